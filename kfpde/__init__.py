@@ -1,0 +1,1 @@
+"""Nonlinear PDEs and inverse problems with Gaussian processes."""

@@ -1,0 +1,1 @@
+"""Tables, meshes, export, storage and plots, on plain arrays."""
