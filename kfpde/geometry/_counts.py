@@ -1,0 +1,56 @@
+"""Meeting a requested number of points: a search over the spacing, then filling the widest gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kfpde.geometry._search import clearance, thin
+from kfpde.geometry.points import Points
+
+
+def fit_count(
+    build: Callable[[float], Points], count: int, step: float, widest: float, dimension: int
+) -> Points:
+    """The largest of `build(step)` found with at most `count` points, or else the smallest."""
+    too_fine, too_wide = 0.0, np.inf
+    best = None
+    for attempt in range(14):
+        step = min(step, widest)
+        points = build(step)
+        if best is None or _misfit(len(points), count) < _misfit(len(best), count):
+            best = points
+        if len(points) > count:
+            too_fine = step
+        else:
+            too_wide = step
+        if 0.97 * count <= len(points) <= count or too_fine >= min(widest, too_wide / 1.01):
+            break
+        change = (max(len(points), 1) / (0.985 * count)) ** (1 / max(dimension, 1))
+        if too_wide == np.inf:
+            # Corners and holes hold their points at any spacing, so the count may hardly move.
+            change = max(change, 1.01) ** (2.5 if attempt else 1)
+        step *= max(change, 0.25)
+        if not too_fine < step < too_wide:
+            step = float(np.sqrt(too_fine * too_wide))
+    assert best is not None
+    return best
+
+
+def _misfit(found: int, count: int) -> tuple[bool, int]:
+    return found > count, abs(found - count)
+
+
+def widest_gaps(taken: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
+    """Indices of up to `count` candidates that lie far from `taken` and from each other."""
+    chosen = np.zeros(0, dtype=np.int64)
+    room = clearance(taken, candidates)
+    while len(chosen) < count and room.max(initial=0) > 0:
+        missing = count - len(chosen)
+        best = np.argsort(-room, kind="stable")[: 4 * missing]
+        best = best[room[best] >= 0.8 * room[best[0]]]
+        new = best[thin(candidates[best], room[best], taken[:0])[:missing]]
+        chosen = np.concatenate([chosen, new])
+        room = np.minimum(room, clearance(candidates[new], candidates, room.max()))
+    return chosen

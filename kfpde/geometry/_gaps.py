@@ -1,0 +1,47 @@
+"""Finding slits and thin gaps, across which the solver would tie unrelated points together."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kfpde.geometry._search import clearance, dots, nearest, normalized
+from kfpde.geometry.points import Points
+
+_GAP_IN_SPACINGS = 3.0
+# Normals within 37° of opposite. On a hole with 12 points round it those are 3.7 spacings apart.
+_OPPOSITE = -0.8
+_MOST_PROBES = 20_000
+
+
+def find_thin_gap(points: Points, scales: np.ndarray) -> np.ndarray | None:
+    index, _, normal = points.contacts
+    has_normal = dots(normal, normal) > 0.5
+    if has_normal.sum() < 2:
+        return None
+    index, space_dimension = index[has_normal], normal.shape[1]
+    normals = np.zeros((len(index), len(scales)))
+    normals[:, :space_dimension] = normalized(normal[has_normal] * scales[:space_dimension])
+    origin = points.coordinates[0]
+    rim = (points.coordinates[index] - origin) / scales
+    probes = np.arange(0, len(rim), len(rim) // _MOST_PROBES + 1)
+    distance, neighbor = nearest(rim, rim[probes], 16 if len(scales) < 3 else 40)
+    alignment = dots(normals[probes, None], normals[neighbor])
+    offsets = rim[neighbor] - rim[probes, None]
+    # Sides that face each other through the material have the offset against their normals.
+    facing = (alignment < _OPPOSITE) & (distance > 0)
+    facing &= dots(offsets, normals[probes, None]) > 0
+    facing &= dots(offsets, normals[neighbor]) < 0
+    suspects = np.flatnonzero(facing.any(axis=1))
+    if not len(suspects):
+        return None
+    width = np.where(facing, distance, np.inf)[suspects]
+    spacing = np.where((alignment > 0.5) & (distance > 0), distance, np.inf)[suspects].min(axis=1)
+    alone = np.isinf(spacing)
+    if alone.any():
+        interior = (points.on("interior") - origin) / scales
+        spacing[alone] = clearance(interior, rim[probes[suspects[alone]]])
+    worst = np.argmin(width.min(axis=1) / spacing)
+    if width[worst].min() >= _GAP_IN_SPACINGS * spacing[worst]:
+        return None
+    pair = [probes[suspects[worst]], neighbor[suspects[worst], width[worst].argmin()]]
+    return points.coordinates[index[pair]].mean(axis=0)

@@ -1,0 +1,143 @@
+"""Spatial searches on plain arrays: neighbours, overlapping boxes, coincident points, thinning."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from pykdtree.kdtree import KDTree
+
+_PAIRS_AT_ONCE = 100_000
+
+
+def norms(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(dots(vectors, vectors))
+
+
+def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", first, second)
+
+
+def normalized(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(norms(vectors), 1e-300)[..., None]
+
+
+def nearest(data: np.ndarray, queries: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and indices, each of shape (queries, min(k, data))."""
+    k = min(k, len(data))
+    if not len(queries) or not k:
+        return np.zeros((len(queries), k)), np.zeros((len(queries), k), dtype=np.int64)
+    distance, index = KDTree(np.ascontiguousarray(data)).query(np.ascontiguousarray(queries), k=k)
+    return distance.reshape(-1, k), index.reshape(-1, k).astype(np.int64)
+
+
+def clearance(data: np.ndarray, queries: np.ndarray, limit: float = np.inf) -> np.ndarray:
+    """The distance to the nearest of `data`, or infinity where that is beyond `limit`."""
+    if not len(data) or not len(queries):
+        return np.full(len(queries), np.inf)
+    tree = KDTree(np.ascontiguousarray(data))
+    bound = float(limit) if np.isfinite(limit) else None
+    return tree.query(np.ascontiguousarray(queries), distance_upper_bound=bound)[0]
+
+
+def thin(candidates: np.ndarray, radius: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """Indices of candidates that keep `radius` from `taken` and each other; earlier ones win."""
+    waiting = np.arange(len(candidates))
+    chosen = [waiting[:0]]
+    # Small first batches clear most candidates by a cheap one-neighbour query.
+    batch_size = max(len(candidates) // 12, 64)
+    while len(waiting):
+        limit = radius[waiting].max()
+        waiting = waiting[clearance(taken, candidates[waiting], limit) >= radius[waiting]]
+        batch = waiting[:batch_size]
+        distance, neighbor = nearest(candidates[batch], candidates[batch], 8)
+        close = distance < radius[batch, None]
+        position = np.arange(len(batch))[:, None]
+        wins = ~(close & (neighbor < position)).any(axis=1)
+        # Where even the last neighbour is close, an earlier rival may have gone unseen.
+        crowded = np.flatnonzero(wins & close[:, -1:].any(axis=1))
+        if 1 < len(crowded) < len(batch):
+            wins[crowded] = False
+            rivals = batch[crowded]
+            wins[crowded[thin(candidates[rivals], radius[rivals], taken[:0])]] = True
+        elif len(crowded) == len(batch):
+            wins[1:] = False
+        chosen.append(batch[wins])
+        taken = candidates[batch[wins]]
+        waiting = np.concatenate([batch[~wins], waiting[batch_size:]])
+    return np.sort(np.concatenate(chosen))
+
+
+def overlap_batches(
+    low: np.ndarray, high: np.ndarray, other_low: np.ndarray, other_high: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Index pairs of boxes that overlap, a bounded number at a time."""
+    stack = [(np.arange(len(low)), np.arange(len(other_low)))] if len(low) else []
+    low, high = np.ascontiguousarray(low.T), np.ascontiguousarray(high.T)
+    while stack:
+        first, second = stack.pop()
+        lows, highs = low.take(first, axis=1), high.take(first, axis=1)
+        start, stop = lows.min(axis=1), highs.max(axis=1)
+        second = second[((other_low[second] <= stop) & (other_high[second] >= start)).all(axis=1)]
+        if len(first) > 1 and len(first) * len(second) > _PAIRS_AT_ONCE and len(low):
+            half = len(first) // 2
+            first = first[np.argpartition(lows[np.argmax(stop - start)], half)]
+            stack += [(first[:half], second), (first[half:], second)]
+            continue
+        meets = np.ones((len(second), len(first)), dtype=bool)
+        for axis in range(len(low)):
+            meets &= lows[axis] <= other_high[second, axis, None]
+            meets &= highs[axis] >= other_low[second, axis, None]
+        rows, columns = np.nonzero(meets)
+        yield first[columns], second[rows]
+
+
+def overlaps(
+    low: np.ndarray, high: np.ndarray, other_low: np.ndarray, other_high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    none = np.zeros(0, dtype=np.int64)
+    firsts, seconds = zip(
+        (none, none), *overlap_batches(low, high, other_low, other_high), strict=True
+    )
+    return np.concatenate(firsts), np.concatenate(seconds)
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first index of each distinct row, in order of appearance, and each row's label."""
+    order = np.lexsort(rows.T)
+    is_new = np.ones(len(rows), dtype=bool)
+    is_new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    first = order[is_new]
+    labels = np.empty(len(rows), dtype=np.int64)
+    labels[order] = np.argsort(np.argsort(first))[np.cumsum(is_new) - 1]
+    return np.sort(first), labels
+
+
+def coincident(points: np.ndarray, tolerance: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `distinct_rows`, for points that agree to within the tolerance on every axis."""
+    order = np.argsort(points, axis=0)
+    ordered = np.take_along_axis(points, order, axis=0)
+    ranks = np.empty(points.shape, dtype=np.int64)
+    steps = np.diff(ordered, axis=0, prepend=ordered[:1]) > tolerance
+    np.put_along_axis(ranks, order, np.cumsum(steps, axis=0), axis=0)
+    return distinct_rows(ranks)
+
+
+def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Labels 0, 1, ... of the connected components of a graph with the given edges."""
+    root = np.arange(count)
+    while (root[first] != root[second]).any():
+        ends = np.sort([root[first], root[second]], axis=0)
+        np.minimum.at(root, ends[1], ends[0])
+        while (root[root] != root).any():
+            root = root[root]
+    return np.unique(root, return_inverse=True)[1]
+
+
+def group_bounds(labels: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The box round each label's boxes, of shape (labels, 2, axes)."""
+    names, labels = np.unique(labels, return_inverse=True)
+    bounds = np.full((len(names), 2, low.shape[1]), np.inf) * [[1], [-1]]
+    np.minimum.at(bounds[:, 0], labels, low)
+    np.maximum.at(bounds[:, 1], labels, high)
+    return bounds

@@ -1,0 +1,144 @@
+"""Boxes in any number of dimensions, sampled by tensor lattices."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.geometry import _checks
+from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity, lattice_counts, refine, tensor
+from kfpde.geometry.domain import Domain, State, tolerance_of
+from kfpde.geometry.points import Contacts, Points
+
+
+class Box(Domain):
+    """A product of intervals: `Box(x=(0, 1), y=(0, 2))`.
+
+    Its faces are the parts "x_min", "x_max", ...; with a name they are `name_x_min`, ..., and
+    `name` is all of them.
+    """
+
+    def __init__(self, /, *, name: str | None = None, **ranges: Any) -> None:
+        if not ranges:
+            raise ProblemError("A box needs at least one axis: kf.Box(x=(0, 1)).")
+        self.axes = _checks.axis_names(ranges, len(ranges))
+        self.bounds = _checks.frozen(np.transpose([_checks.axis_range(*r) for r in ranges.items()]))
+        self._name = name
+        faces = [f"{axis}_{end}" for axis in self.axes for end in ("min", "max")]
+        self._pieces = {"boundary": tuple(range(len(faces)))}
+        if name is not None:
+            self._pieces[_checks.part_name(name)] = self._pieces["boundary"]
+            faces = [f"{name}_{face}" for face in faces]
+        self._pieces |= {face: (piece,) for piece, face in enumerate(faces)}
+
+    def __repr__(self) -> str:
+        ranges = [f"{axis}=({low:g}, {high:g})" for axis, (low, high) in self._ranges.items()]
+        return f"Box({', '.join(ranges + ([f'name={self._name!r}'] if self._name else []))})"
+
+    def to_state(self) -> State:
+        header = {"kind": "box", "axes": list(self.axes), "name": self._name}
+        return header, {"bounds": self.bounds}
+
+    def thin_gap(self, points: Points, scales: Any) -> np.ndarray | None:
+        return None
+
+    @property
+    def _ranges(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.axes, self.bounds.T, strict=True))
+
+    @property
+    def _fill(self) -> float:
+        return 1.0
+
+    @property
+    def _area(self) -> float:
+        return float(2 * (self._extent.prod() / self._extent).sum())
+
+    def _within(self, X: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        within = np.ones(len(X), dtype=bool)
+        for axis, (low, high) in enumerate((self.bounds + [-margin, margin]).T):
+            within &= (X[:, axis] >= low) & (X[:, axis] <= high)
+        return within
+
+    def _contains(self, X: np.ndarray) -> np.ndarray:
+        return self._within(X, tolerance_of(self.bounds))
+
+    def _draw_inside(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._draw_in_bounds(count, rng)
+
+    def _with_faces(self, X: np.ndarray) -> Points:
+        """Points whose contacts are read off coordinates that equal a bound exactly."""
+        faces = [
+            np.flatnonzero(X[:, axis] == end)
+            for axis, ends in enumerate(self.bounds.T)
+            for end in ends
+        ]
+        index = np.concatenate(faces)
+        order = np.argsort(index, kind="stable")
+        piece = np.repeat(np.arange(len(faces)), [len(face) for face in faces])[order]
+        normal = np.zeros((len(piece), len(self.axes)))
+        normal[np.arange(len(piece)), piece // 2] = 2 * (piece % 2) - 1
+        return self._points(X, Contacts(index[order], piece, normal))
+
+    def _lattice(self, counts: np.ndarray) -> Points:
+        check_capacity(np.prod(counts, dtype=float))
+        ticks = [np.linspace(*self.bounds[:, axis], int(n)) for axis, n in enumerate(counts)]
+        return self._with_faces(tensor(ticks))
+
+    def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
+        check_capacity(3.0 ** len(self.axes))
+        return self._lattice(lattice_counts(self._extent / scales, count))
+
+    def _sample_uniform(
+        self, count: int, on_boundary: int | None, rng: np.random.Generator
+    ) -> Points:
+        if count >= 3 ** len(self.axes):
+            return super()._sample_uniform(count, on_boundary, rng)
+        # No lattice is this small, as soon happens in many dimensions.
+        return self._sample_random(count, count // 2 if on_boundary is None else on_boundary, rng)
+
+    def _sample_random(
+        self, count: int, on_boundary: int | None, rng: np.random.Generator
+    ) -> Points:
+        if on_boundary is None and count < 3 ** len(self.axes):
+            on_boundary = count // 2
+        return super()._sample_random(count, on_boundary, rng)
+
+    def _sample_steps(self, steps: np.ndarray, rng: np.random.Generator) -> Points:
+        return self._lattice(np.maximum(np.round(self._extent / steps), 2) + 1)
+
+    def _sample_graded(
+        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+    ) -> Points:
+        widest = spacing(self._draw_inside(256, rng)).max()
+        cells = np.maximum(np.round(self._extent / scales / widest + NUDGE), 3)
+        # Every face refines the same lattice, so the points of neighbouring faces line up.
+        faces = itertools.product((0, 1, None), repeat=len(self.axes))
+        points = [self._refine_face(ends, cells, lambda X: spacing(X) / widest) for ends in faces]
+        return self._with_faces(np.concatenate(points))
+
+    def _refine_face(
+        self, ends: tuple[int | None, ...], cells: np.ndarray, spacing: Spacing
+    ) -> np.ndarray:
+        """Points inside the face that lies at ends[k] of axis k, or spans it where that is None."""
+        free = [axis for axis, end in enumerate(ends) if end is None]
+        corner = np.array([[self.bounds[end or 0, axis] for axis, end in enumerate(ends)]])
+
+        def place(ticks: np.ndarray) -> np.ndarray:
+            X = corner.repeat(len(ticks), axis=0)
+            X[:, free] += ticks * (self._extent / cells)[free]
+            return X
+
+        return place(refine(cells[free], lambda t: spacing(place(t)))[0]) if free else corner
+
+    def _draw_boundary(self, count: int, rng: np.random.Generator) -> Points:
+        if len(self.axes) == 1:
+            return self._with_faces(self.bounds[:count])
+        areas = np.repeat(1 / self._extent, 2)
+        piece = rng.choice(len(areas), count, p=areas / areas.sum())
+        X = self._draw_inside(count, rng)
+        X[np.arange(count), piece // 2] = self.bounds[piece % 2, piece // 2]
+        return self._with_faces(X)

@@ -1,0 +1,253 @@
+"""What every domain offers, and the layouts built from each kind's own sampler."""
+
+from __future__ import annotations
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.geometry import _checks
+from kfpde.geometry._counts import fit_count, widest_gaps
+from kfpde.geometry._gaps import find_thin_gap
+from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity, even_step, fewest_across
+from kfpde.geometry.points import Contacts, Points, as_points
+
+State = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+_LAYOUTS = ("uniform", "random", "grid")
+
+
+def tolerance_of(bounds: np.ndarray) -> np.ndarray:
+    """How far outside, along each axis, still counts as on the boundary."""
+    return 1e-9 * (bounds[1] - bounds[0]) + 4 * np.spacing(np.abs(bounds).max(axis=0))
+
+
+class Domain(ABC):
+    """A region with named axes and named parts of its boundary."""
+
+    axes: tuple[str, ...]
+    bounds: np.ndarray
+    time_axis: str | None = None
+    size: int | None = None
+    _pieces: dict[str, tuple[int, ...]]
+
+    @property
+    def space_axes(self) -> tuple[str, ...]:
+        return tuple(axis for axis in self.axes if axis != self.time_axis)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names that a condition can be put on."""
+        return tuple(self._pieces)
+
+    def contains(self, X: Any) -> np.ndarray:
+        """Whether each point is in the domain or on its boundary."""
+        return self._contains(as_points(X, len(self.axes)))
+
+    def sample(
+        self, M: int, layout: str = "uniform", boundary_fraction: float | None = None, seed: int = 0
+    ) -> Points:
+        """M points: evenly spaced ("uniform"), independent ("random") or a lattice ("grid")."""
+        count, rng = _checks.point_count(M), _checks.generator(seed)
+        check_capacity(count)
+        _check_layout(layout, boundary_fraction)
+        on_boundary = None if boundary_fraction is None else round(boundary_fraction * count)
+        if layout == "grid":
+            return self._sample_even(count, self._natural_scales, rng)
+        if layout == "random":
+            return self._sample_random(count, on_boundary, rng)
+        return self._sample_uniform(count, on_boundary, rng)
+
+    def sample_scaled(self, M: int, scales: Any, seed: int = 0) -> Points:
+        """Nearly M points, evenly spaced in x / scales; more only if the shape needs more."""
+        count = _checks.point_count(M)
+        check_capacity(count)
+        scales = _checks.axis_scales(scales, self.axes)
+        return self._sample_even(count, scales, _checks.generator(seed))
+
+    def sample_graded(self, spacing: Spacing, scales: Any, seed: int = 0) -> Points:
+        """Points whose spacing in x / scales follows `spacing(X)`, for X within the bounds."""
+        if not callable(spacing):
+            raise ProblemError("spacing must be a function of an (n, axes) array of points.")
+
+        def checked_spacing(X: np.ndarray) -> np.ndarray:
+            X = np.clip(X, *self.bounds)
+            values = _checks.real_array(spacing(X) if len(X) else [], "spacing(X)")
+            if values.shape not in ((), (len(X),)) or not ((values > 0) & (values < np.inf)).all():
+                raise ProblemError("spacing(X) must give a positive, finite number for each row.")
+            return np.broadcast_to(values, len(X))
+
+        scales = _checks.axis_scales(scales, self.axes)
+        return self._sample_graded(checked_spacing, scales, _checks.generator(seed))
+
+    def sample_inside(self, n: int, seed: int = 0) -> np.ndarray:
+        """Independent uniform draws from the interior, of shape (n, axes)."""
+        return self._draw_inside(_checks.point_count(n, least=0), _checks.generator(seed))
+
+    def thin_gap(self, points: Points, scales: Any) -> np.ndarray | None:
+        """A place where the boundary faces itself across under three spacings, or None."""
+        return find_thin_gap(points, _checks.axis_scales(scales, self.axes))
+
+    @abstractmethod
+    def to_state(self) -> State:
+        """A JSON-able header and named arrays, from which `domain_from_state` rebuilds it."""
+
+    def __sub__(self, other: Domain) -> Domain:
+        return self._combine("-", other)
+
+    def __or__(self, other: Domain) -> Domain:
+        return self._combine("|", other)
+
+    def __and__(self, other: Domain) -> Domain:
+        return self._combine("&", other)
+
+    def _combine(self, operation: str, other: Domain) -> Domain:
+        from kfpde.geometry._combination import Combination  # It derives from this class.
+
+        return Combination(operation, self, other)
+
+    @abstractmethod
+    def _contains(self, X: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _sample_steps(self, steps: np.ndarray, rng: np.random.Generator) -> Points:
+        """Points that are about steps[k] apart along axis k."""
+
+    @abstractmethod
+    def _sample_graded(
+        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+    ) -> Points: ...
+
+    @abstractmethod
+    def _draw_boundary(self, count: int, rng: np.random.Generator) -> Points:
+        """Uniform draws from the boundary; a boundary of single points gives each just once."""
+
+    @property
+    @abstractmethod
+    def _area(self) -> float:
+        """The measure of the boundary of space."""
+
+    @property
+    def _extent(self) -> np.ndarray:
+        return self.bounds[1] - self.bounds[0]
+
+    @property
+    def _natural_scales(self) -> np.ndarray:
+        return np.ones(len(self.axes))
+
+    @cached_property
+    def _fill(self) -> float:
+        """The share of the bounding box that the domain takes up, estimated."""
+        rng = np.random.default_rng(0)
+        for draws in (20_000, 1_000_000):
+            hits = self._contains(self._draw_in_bounds(draws, rng)).sum()
+            if hits >= 100:
+                break
+        return max(hits, 1) / draws
+
+    def _points(self, coordinates: np.ndarray, contacts: Contacts) -> Points:
+        return Points(self.axes, coordinates, contacts, self._pieces)
+
+    def _draw_in_bounds(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.bounds[0] + self._extent * rng.random((count, len(self.axes)))
+
+    def _draw_inside(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        found = [np.zeros((0, len(self.axes)))]
+        while (missing := count - sum(map(len, found))) > 0:
+            draws = self._draw_in_bounds(int(min(1.1 * missing / self._fill + 16, 2e6)), rng)
+            found.append(draws[self._contains(draws)][:missing])
+            if len(found) > 20 and not sum(map(len, found)):
+                raise ProblemError(
+                    "No random point falls in the domain, which fills too little of its bounding "
+                    "box. Align it with the axes, or give your own points as a kf.PointCloud."
+                )
+        return np.concatenate(found)
+
+    def _fit(
+        self,
+        build: Callable[[np.ndarray], Points],
+        count: int,
+        scales: np.ndarray,
+        dimension: int | None = None,
+    ) -> Points:
+        """Search for the steps, in proportion to `scales`, at which `build` meets the count."""
+        lengths = self._extent / scales
+        lengths = np.exp(np.round(np.log(lengths / lengths.max()), 7))
+        fewest = fewest_across(count, len(lengths))
+        # Axes of equal length gain their next cell at different steps, for finer control.
+        stagger = (np.arange(len(lengths)) + 0.5) / len(lengths) + NUDGE
+
+        def build_at(step: float) -> Points:
+            return build(self._extent / np.maximum(np.floor(lengths / step + stagger), fewest - 1))
+
+        guess = even_step(lengths, 0.985 * count / self._fill, fewest)
+        return fit_count(build_at, count, guess, 1 / (fewest - 1), dimension or len(lengths))
+
+    def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
+        return self._fit(lambda steps: self._sample_steps(steps, rng), count, scales)
+
+    def _sample_random(
+        self, count: int, on_boundary: int | None, rng: np.random.Generator
+    ) -> Points:
+        if on_boundary is None:
+            even = self._sample_even(count, self._natural_scales, rng)
+            on_boundary = round(even._on_boundary().sum() * min(count / len(even), 1))
+        boundary = self._draw_boundary(on_boundary, rng)
+        return boundary._with_interior(self._draw_inside(count - len(boundary), rng))
+
+    def _sample_uniform(
+        self, count: int, on_boundary: int | None, rng: np.random.Generator
+    ) -> Points:
+        scales = self._natural_scales
+        if on_boundary is None or len(self.axes) == 1:
+            return self._filled(self._sample_even(count, scales, rng), count, scales, rng)
+
+        def build(steps: np.ndarray, boundary: bool) -> Points:
+            points = self._sample_steps(steps, rng)
+            return points.select(points._on_boundary() == boundary)
+
+        rim = self._fit(lambda s: build(s, True), max(on_boundary, 1), scales, len(scales) - 1)
+        if len(rim) < on_boundary:
+            extra = self._draw_boundary(30 * (on_boundary - len(rim)) + 1000, rng)
+            rim = rim._joined(extra.select(self._gaps(rim, extra.coordinates, on_boundary, scales)))
+        core = self._fit(lambda s: build(s, False), max(count - len(rim), 1), scales)
+        points = rim._with_interior(core.coordinates[: max(count - len(rim), 0)])
+        return self._filled(points, count, scales, rng)
+
+    def _gaps(
+        self, points: Points, candidates: np.ndarray, count: int, scales: np.ndarray
+    ) -> np.ndarray:
+        # An axis shorter than a few spacings still holds several points, so it counts as longer.
+        step = even_step(self._extent / scales, count / self._fill, 4)
+        steps = np.minimum(step * scales, self._extent / 3)
+        taken, offered = ((X - self.bounds[0]) / steps for X in (points.coordinates, candidates))
+        return widest_gaps(taken, offered, count - len(points))
+
+    def _filled(
+        self, points: Points, count: int, scales: np.ndarray, rng: np.random.Generator
+    ) -> Points:
+        """The points, made up to `count` by more in the widest gaps of the interior."""
+        if len(points) >= count:
+            return points
+        candidates = self._draw_inside(20 * (count - len(points)) + 2000, rng)
+        return points._with_interior(candidates[self._gaps(points, candidates, count, scales)])
+
+
+def _check_layout(layout: Any, boundary_fraction: Any) -> None:
+    if not isinstance(layout, str) or layout not in _LAYOUTS:
+        raise ProblemError(f"There is no layout {layout!r}. Choose from: {', '.join(_LAYOUTS)}.")
+    if boundary_fraction is None:
+        return
+    if not isinstance(boundary_fraction, numbers.Real) or not 0 <= float(boundary_fraction) < 1:
+        raise ProblemError(
+            f"boundary_fraction is {boundary_fraction!r}. Give a number from 0 to below 1."
+        )
+    if layout == "grid":
+        raise ProblemError(
+            'A grid fixes its own boundary points. Drop boundary_fraction, or use layout="uniform".'
+        )
