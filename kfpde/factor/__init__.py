@@ -1,0 +1,1 @@
+"""The sparse inverse-Cholesky factor by itself: arrays in, arrays out."""

@@ -1,0 +1,131 @@
+"""The exact maximin order: each point is the farthest from all that come before it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pykdtree.kdtree import KDTree
+
+from kfpde.errors import ProblemError
+from kfpde.factor.splitting import bounding_box, partition
+from kfpde.kernels.compiled import compiled
+from kfpde.kernels.functionals import point_array
+
+_LEAF_SIZE = 32
+# Control returns to Python this often, so that Ctrl-C is heard.
+_STEPS_PER_CALL = 500_000
+
+
+class _Tree(NamedTuple):
+    """A complete k-d tree. The root is node 1, and node n has the children 2n and 2n + 1."""
+
+    points: np.ndarray
+    index: np.ndarray
+    span: np.ndarray
+    box: np.ndarray
+    gap: np.ndarray  # Each point's squared distance to the chosen ones; -1 once it is chosen.
+    widest_gap: np.ndarray  # The largest gap below each node.
+    visited: np.ndarray
+
+
+@compiled
+def _grow(tree: _Tree) -> None:
+    points, index, span, box, gap, widest_gap, _ = tree
+    leaves = len(span) // 2
+    for node in range(1, 2 * leaves):
+        start, stop = span[node, 0], span[node, 1]
+        axis = bounding_box(points, start, stop, box[node])
+        if node < leaves:
+            cut = (start + stop) // 2
+            partition(points, index, start, stop, cut, axis)
+            span[2 * node, 0], span[2 * node, 1] = start, cut
+            span[2 * node + 1, 0], span[2 * node + 1, 1] = cut, stop
+
+
+@compiled
+def _choose(tree: _Tree, order: np.ndarray, gaps: np.ndarray) -> None:
+    points, index, span, box, gap, widest_gap, visited = tree
+    leaves, dimension = len(span) // 2, points.shape[1]
+    for step in range(len(order)):
+        node = 1
+        while node < leaves:
+            node = 2 * node + (widest_gap[2 * node + 1] > widest_gap[2 * node])
+        chosen = span[node, 0]
+        while gap[chosen] < widest_gap[node]:
+            chosen += 1
+        order[step], gaps[step] = index[chosen], gap[chosen]
+        gap[chosen] = -1.0
+
+        # A node needs a visit only if the new point is nearer to it than its widest gap.
+        visited[0], count, position = 1, 1, 0
+        while position < count:
+            node = visited[position]
+            position += 1
+            if node >= leaves:
+                widest = -1.0
+                for i in range(span[node, 0], span[node, 1]):
+                    squared = 0.0
+                    for k in range(dimension):
+                        squared += (points[i, k] - points[chosen, k]) ** 2
+                    gap[i] = min(gap[i], squared)
+                    widest = max(widest, gap[i])
+                widest_gap[node] = widest
+                continue
+            for child in range(2 * node, 2 * node + 2):
+                squared = 0.0
+                for k in range(dimension):
+                    x = points[chosen, k]
+                    squared += max(box[child, 0, k] - x, x - box[child, 1, k], 0.0) ** 2
+                visited[count] = child
+                count += squared < widest_gap[child] or span[child, 0] <= chosen < span[child, 1]
+        for position in range(count - 1, -1, -1):
+            node = visited[position]
+            if node < leaves:
+                widest_gap[node] = max(widest_gap[2 * node], widest_gap[2 * node + 1])
+
+
+def maximin_order(
+    points: ArrayLike, given: ArrayLike | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Order points from coarse to fine, after the points `given`, in O(M log M).
+
+    Returns the order, and each ordered point's distance to all before it. With nothing given,
+    the first distance is infinite.
+
+    >>> order, lengths = maximin_order([0.0, 0.1, 0.5, 1.0])
+    >>> order.tolist(), lengths.tolist()
+    ([0, 3, 2, 1], [inf, 1.0, 0.5, 0.1])
+    """
+    coordinates = point_array(points).copy()
+    count, dimension = coordinates.shape
+    order, gaps = np.empty(count, np.int64), np.empty(count)
+    if count == 0:
+        return order, gaps
+    leaves = 1 << int(np.ceil(np.log2(max(count / _LEAF_SIZE, 1))))
+    tree = _Tree(
+        points=coordinates,
+        index=np.arange(count),
+        span=np.full((2 * leaves, 2), [0, count], np.int64),
+        box=np.empty((2 * leaves, 2, dimension)),
+        gap=np.full(count, np.inf),
+        widest_gap=np.empty(2 * leaves),
+        visited=np.empty(2 * leaves + 1, np.int64),
+    )
+    _grow(tree)
+    if given is not None and len(earlier := point_array(given)):
+        if earlier.shape[1] != dimension:
+            raise ProblemError(
+                f"`given` has {earlier.shape[1]} axes and the points have {dimension}. "
+                "Pass both with the same columns."
+            )
+        tree.gap[:] = KDTree(earlier).query(coordinates, sqr_dists=True)[0]
+    widest = np.maximum.reduceat(tree.gap, tree.span[leaves:, 0])
+    while len(widest):
+        tree.widest_gap[len(widest) : 2 * len(widest)] = widest
+        widest = np.maximum(widest[:-1:2], widest[1::2])
+    for start in range(0, count, _STEPS_PER_CALL):
+        stop = start + _STEPS_PER_CALL
+        _choose(tree, order[start:stop], gaps[start:stop])
+    return order, np.sqrt(gaps)

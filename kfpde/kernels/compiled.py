@@ -1,0 +1,76 @@
+"""How loops are compiled and spread over threads."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numba
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
+from threadpoolctl import ThreadpoolController
+
+
+T = TypeVar("T")
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # Neither the installation nor the home folder can hold a cache.
+            return numba.njit(**options)(function)
+
+    return decorate
+
+
+compiled = _compiler(fastmath={"contract"})
+# Sums vectorise only if they may be reordered. The order is fixed when compiling.
+compiled_sums = _compiler(fastmath={"contract", "reassoc", "nsz"})
+compiled_parallel = _compiler(parallel=True)
+
+
+def in_threads(task: Callable[[int, int], T], count: int, chunk: int) -> list[T]:
+    """Run task(start, stop) over range(count), in chunks that do not depend on the threads."""
+    starts = range(0, count, chunk)
+    if len(starts) <= 1:
+        return [task(start, count) for start in starts]
+    pool = ThreadPoolExecutor(numba.get_num_threads())
+    try:
+        return list(pool.map(lambda start: task(start, min(start + chunk, count)), starts))
+    finally:
+        pool.shutdown(cancel_futures=True)  # Ctrl-C waits for the running chunks only.
+
+
+class _BlasLimit:
+    """BLAS's thread count belongs to the process, so overlapping solves share one limit."""
+
+    lock = threading.Lock()
+    holders = 0
+    limiter: Any = None
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: its own would fight ours, and reorder its sums."""
+    with _BlasLimit.lock:
+        if _BlasLimit.holders == 0:
+            _BlasLimit.limiter = _blas().limit(limits=1)
+        _BlasLimit.holders += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.holders -= 1
+            if _BlasLimit.holders == 0:
+                _BlasLimit.limiter.restore_original_limits()

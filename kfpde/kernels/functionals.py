@@ -1,0 +1,107 @@
+"""Linear functionals of a field: combinations of its derivatives, each at one point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from kfpde.errors import ProblemError
+
+# How often a derivative is taken along each axis.
+MultiIndex = tuple[int, ...]
+# A sum of derivatives with constant coefficients, such as the Laplacian.
+Operator = tuple[tuple[MultiIndex, float], ...]
+
+
+def derivative(orders: Sequence[int]) -> Operator:
+    """The operator that is one partial derivative."""
+    return ((tuple(int(order) for order in orders), 1.0),)
+
+
+def order_of(operator: Operator) -> int:
+    """The operator's highest order of derivative."""
+    return max(sum(orders) for orders, _ in operator)
+
+
+def point_array(points: ArrayLike) -> np.ndarray:
+    """Finite points of shape (n, axes); a flat array is n points on one axis."""
+    array = np.asarray(points, dtype=float)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ProblemError(f"The points have shape {array.shape}. Pass an array (n, axes).")
+    if not np.isfinite(array).all():
+        row = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
+        raise ProblemError(f"Point {row} is not finite: {array[row]}. Remove or correct it.")
+    return np.ascontiguousarray(array)
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The concatenation of range(start, start + count) over the pairs."""
+    ends = np.cumsum(counts)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+
+
+@dataclass(frozen=True)
+class Functionals:
+    """Functional i is the sum over q of weights[i, q] * operators[q], at points[owner[i]]."""
+
+    points: np.ndarray
+    operators: tuple[Operator, ...]
+    owner: np.ndarray
+    weights: sp.csr_array
+
+    @classmethod
+    def single(
+        cls, points: np.ndarray, operators: Sequence[Operator], owner: np.ndarray, kind: np.ndarray
+    ) -> Functionals:
+        """Functional i is operators[kind[i]] alone."""
+        count = len(owner)
+        weights = sp.csr_array(
+            (np.ones(count), kind.astype(np.int32), np.arange(count + 1, dtype=np.int32)),
+            shape=(count, len(operators)),
+        )
+        return cls(points, tuple(operators), owner, weights)
+
+    @classmethod
+    def everywhere(cls, points: np.ndarray, operators: Sequence[Operator]) -> Functionals:
+        """Every operator at every point, point by point."""
+        owner = np.repeat(np.arange(len(points)), len(operators))
+        return cls.single(points, operators, owner, np.tile(np.arange(len(operators)), len(points)))
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def take(self, rows: np.ndarray | slice) -> Functionals:
+        return Functionals(self.points, self.operators, self.owner[rows], self.weights[rows])
+
+    def scaled(self, factors: np.ndarray) -> Functionals:
+        """Each functional times its factor."""
+        weights = self.weights
+        data = weights.data * np.repeat(factors, np.diff(weights.indptr))
+        weights = sp.csr_array((data, weights.indices, weights.indptr), shape=weights.shape)
+        return Functionals(self.points, self.operators, self.owner, weights)
+
+    def combined(self, matrix: sp.csr_array, owner: np.ndarray) -> Functionals:
+        """The rows of `matrix` as functionals. Row i must read only the point owner[i]."""
+        return Functionals(self.points, self.operators, owner, matrix @ self.weights)
+
+    def followed_by(self, other: Functionals) -> Functionals:
+        """These functionals and then the other's, on these points and then the other's."""
+        operators = tuple(dict.fromkeys(self.operators + other.operators))
+        column = np.array([operators.index(operator) for operator in other.operators], np.int32)
+        mine, theirs = self.weights, other.weights
+        weights = sp.csr_array(
+            (
+                np.concatenate([mine.data, theirs.data]),
+                np.concatenate([mine.indices, column[theirs.indices]]),
+                np.concatenate([mine.indptr, theirs.indptr[1:] + mine.nnz]),
+            ),
+            shape=(len(self) + len(other), len(operators)),
+        )
+        owner = np.concatenate([self.owner, other.owner + len(self.points)])
+        return Functionals(np.vstack([self.points, other.points]), operators, owner, weights)
