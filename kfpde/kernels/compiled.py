@@ -13,26 +13,30 @@ import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from threadpoolctl import ThreadpoolController
 
-
 T = TypeVar("T")
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    # No loop allocates, so reference counting (_nrt) would only cost time, compiling included.
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # Neither the installation nor the home folder can hold a cache.
             return numba.njit(**options)(function)
+        except RuntimeError:  # Neither the installation nor the home folder can hold a cache.
+            return numba.njit(**options | {"cache": False})(function)
 
     return decorate
 
 
-compiled = _compiler(fastmath={"contract"})
-# Sums vectorise only if they may be reordered. The order is fixed when compiling.
-compiled_sums = _compiler(fastmath={"contract", "reassoc", "nsz"})
-compiled_parallel = _compiler(parallel=True)
+# A loop that Python calls, and one that only other loops call.
+compiled = _compiler(cache=True)
+compiled_part = _compiler(no_cpython_wrapper=True, forceinline=True)
+
+
+def thread_count() -> int:
+    """The threads to use: all cores, unless NUMBA_NUM_THREADS or numba.set_num_threads say less."""
+    return int(numba.get_num_threads())
 
 
 def in_threads(task: Callable[[int, int], T], count: int, chunk: int) -> list[T]:
@@ -40,7 +44,7 @@ def in_threads(task: Callable[[int, int], T], count: int, chunk: int) -> list[T]
     starts = range(0, count, chunk)
     if len(starts) <= 1:
         return [task(start, count) for start in starts]
-    pool = ThreadPoolExecutor(numba.get_num_threads())
+    pool = ThreadPoolExecutor(thread_count())
     try:
         return list(pool.map(lambda start: task(start, min(start + chunk, count)), starts))
     finally:

@@ -90,18 +90,13 @@ class Functionals:
         """The rows of `matrix` as functionals. Row i must read only the point owner[i]."""
         return Functionals(self.points, self.operators, owner, matrix @ self.weights)
 
-    def followed_by(self, other: Functionals) -> Functionals:
-        """These functionals and then the other's, on these points and then the other's."""
-        operators = tuple(dict.fromkeys(self.operators + other.operators))
-        column = np.array([operators.index(operator) for operator in other.operators], np.int32)
-        mine, theirs = self.weights, other.weights
+    def over(self, operators: Sequence[Operator]) -> Functionals:
+        """The same functionals, weighted over a longer list of operators."""
+        if tuple(operators) == self.operators:
+            return self
+        column = np.array([operators.index(operator) for operator in self.operators], np.int32)
         weights = sp.csr_array(
-            (
-                np.concatenate([mine.data, theirs.data]),
-                np.concatenate([mine.indices, column[theirs.indices]]),
-                np.concatenate([mine.indptr, theirs.indptr[1:] + mine.nnz]),
-            ),
-            shape=(len(self) + len(other), len(operators)),
+            (self.weights.data, column[self.weights.indices], self.weights.indptr),
+            shape=(len(self), len(operators)),
         )
-        owner = np.concatenate([self.owner, other.owner + len(self.points)])
-        return Functionals(np.vstack([self.points, other.points]), operators, owner, weights)
+        return Functionals(self.points, tuple(operators), self.owner, weights)

@@ -1,0 +1,95 @@
+"""A kernel on particular axes: the covariances between functionals of its field."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from kfpde.kernels.compiled import in_threads
+from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.gram import Placed, add_gram, scratch_for
+from kfpde.kernels.simd import padded_zeros
+from kfpde.kernels.tables import GAUSSIAN, Radial, tabulate
+
+
+class Covariance(ABC):
+    """What the back ends know of a kernel."""
+
+    scales: tuple[float, ...]
+    periods: tuple[float, ...]
+
+    @abstractmethod
+    def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
+        """K(left, right), or K(left, left)."""
+
+    @abstractmethod
+    def variances(self, functionals: Functionals) -> np.ndarray:
+        """The diagonal of K(functionals, functionals)."""
+
+    def embed(self, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """Coordinates whose distances are the kernel's, in scales: periodic axes become circles."""
+        columns = []
+        for x, scale, period in zip((points - origin).T, self.scales, self.periods, strict=True):
+            if period:
+                angle, radius = 2 * np.pi * x / period, period / (2 * np.pi * scale)
+                columns += [radius * np.cos(angle), radius * np.sin(angle)]
+            else:
+                columns.append(x / scale)
+        return np.column_stack(columns)
+
+
+@dataclass(frozen=True)
+class RadialCovariance(Covariance):
+    """Matérn of ν = smoothness + 1/2, or Gaussian. A period of zero leaves an axis open."""
+
+    smoothness: int
+    scales: tuple[float, ...]
+    amplitude: float
+    periods: tuple[float, ...]
+
+    @property
+    def radial(self) -> Radial:
+        root = 1.0 if self.smoothness == GAUSSIAN else math.sqrt(2 * self.smoothness + 1)
+        units = tuple(root / scale for scale in self.scales)
+        return Radial(self.smoothness, units, self.amplitude, self.periods)
+
+    def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
+        right = left if right is None else right
+        operators = tuple(dict.fromkeys(left.operators + right.operators))
+        table = tabulate([self.radial], [operators])
+        origin = right.points[0]
+        rows = self._placed(left.over(operators), origin)
+        columns = rows if right is left else self._placed(right.over(operators), origin)
+        out = padded_zeros(len(left), len(right))
+
+        def fill(start: int, stop: int) -> None:
+            work = scratch_for(table)
+            work.radii[:] = table.periods * table.units[0] / (2 * np.pi)
+            add_gram(table, 0, rows, columns, (start, stop, len(right)), False, out, work)
+
+        in_threads(fill, len(left), max(1, 500_000 // max(len(right), 1)))
+        return out[:, : len(right)]
+
+    def variances(self, functionals: Functionals) -> np.ndarray:
+        point = np.zeros((1, len(self.scales)))
+        between = self.matrix(Functionals.everywhere(point, functionals.operators))
+        weights = functionals.weights
+        if weights.nnz == len(functionals) and (np.diff(weights.indptr) == 1).all():
+            return weights.data**2 * np.diag(between)[weights.indices]
+        return np.einsum("iq,iq->i", weights @ between, weights.toarray())
+
+    def _placed(self, functionals: Functionals, origin: np.ndarray) -> Placed:
+        count, dimension = len(functionals), len(self.scales)
+        offsets = functionals.points[functionals.owner] - origin
+        positions = padded_zeros(3 * dimension, count)
+        positions[:dimension, :count] = (offsets * self.radial.units).T
+        for axis in np.flatnonzero(self.periods):
+            half_angles = np.pi * offsets[:, axis] / self.periods[axis]
+            positions[dimension + axis, :count] = np.sin(half_angles)
+            positions[2 * dimension + axis, :count] = np.cos(half_angles)
+        weights = padded_zeros(len(functionals.operators), count)
+        weights[:, :count] = functionals.weights.toarray().T
+        return Placed(positions, weights)

@@ -1,0 +1,156 @@
+"""The kernels that users name: Matérn, Gaussian, and the base class for their own."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.kernels.autodiff import AutodiffCovariance
+from kfpde.kernels.covariance import Covariance, RadialCovariance
+from kfpde.kernels.tables import GAUSSIAN
+
+Scale = float | Mapping[str, float] | Sequence[float]
+
+# Beyond this the Bessel polynomials overflow, and the kernel is Gaussian to the eye.
+_LARGEST_NU = 50.5
+
+
+class Kernel(ABC):
+    """A covariance function. Subclass it and write `__call__(self, x, y)` in jax.numpy.
+
+    x and y are two points, each a vector over the domain's axes. JAX takes the derivatives.
+    Such kernels run on the dense back end.
+    """
+
+    @abstractmethod
+    def __call__(self, x: Any, y: Any) -> Any:
+        """The covariance of the field's values at x and y."""
+
+
+def positive_number(value: Any, what: str) -> float:
+    """The value as a float, or an error if it is not a finite number above zero."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise ProblemError(f"{what} is {value!r}. Give a positive, finite number.")
+    return number
+
+
+def _settle(kernel: Matern | Gaussian) -> None:
+    """Replace the scale and the amplitude by checked copies."""
+    scale: Any = kernel.scale
+    if isinstance(scale, Mapping):
+        scale = {axis: positive_number(each, f"The scale of {axis}") for axis, each in scale.items()}
+    elif np.ndim(scale) == 1:
+        scale = tuple(positive_number(each, "A kernel's scale") for each in scale)
+    else:
+        scale = positive_number(scale, "The kernel's scale")
+    object.__setattr__(kernel, "scale", scale)
+    object.__setattr__(kernel, "amplitude", positive_number(kernel.amplitude, "The amplitude"))
+
+
+def _squared_distance(x: Any, y: Any, scale: Scale) -> Any:
+    import jax.numpy as jnp
+
+    scales = np.array(list(scale.values()) if isinstance(scale, Mapping) else scale)
+    return jnp.sum(((jnp.asarray(x) - jnp.asarray(y)) / scales) ** 2)
+
+
+@dataclass(frozen=True)
+class Matern(Kernel):
+    """The Matérn kernel of half-integer `nu`, in √(2ν) r / scale.
+
+    `scale` is a number or a dict by axis, and `amplitude` is the field's standard deviation.
+    Called on two points, it takes a dict's scales in the dict's order.
+    """
+
+    nu: float
+    scale: Scale
+    amplitude: float = 1.0
+
+    def __post_init__(self) -> None:
+        nu = positive_number(self.nu, "nu")
+        if nu % 1 != 0.5 or nu > _LARGEST_NU:
+            raise ProblemError(
+                f"nu is {self.nu!r}. Give a half-integer such as 2.5 or 3.5, up to {_LARGEST_NU}."
+            )
+        object.__setattr__(self, "nu", nu)
+        _settle(self)
+
+    def __call__(self, x: Any, y: Any) -> Any:
+        import jax.numpy as jnp
+
+        r = jnp.sqrt(2 * self.nu * _squared_distance(x, y, self.scale))
+        current, lagged = 1.0, r
+        for n in range(1, int(self.nu) + 1):
+            current, lagged = current + lagged / (2 * n - 1), r * r * current / (2 * n - 1)
+        return self.amplitude**2 * jnp.exp(-r) * current
+
+
+@dataclass(frozen=True)
+class Gaussian(Kernel):
+    """amplitude² exp(−r² / (2 scale²)), for the dense back end. `scale` is as for `Matern`."""
+
+    scale: Scale
+    amplitude: float = 1.0
+
+    def __post_init__(self) -> None:
+        _settle(self)
+
+    def __call__(self, x: Any, y: Any) -> Any:
+        import jax.numpy as jnp
+
+        return self.amplitude**2 * jnp.exp(-_squared_distance(x, y, self.scale) / 2)
+
+
+def is_radial(kernel: Kernel) -> bool:
+    """Whether the compiled loops know this kernel: a subclass may have changed the formula."""
+    return type(kernel).__call__ in (Matern.__call__, Gaussian.__call__)
+
+
+def scales_on(scale: Scale, axes: Sequence[str]) -> tuple[float, ...]:
+    """One scale for each axis, in their order."""
+    if isinstance(scale, Mapping):
+        if set(scale) != set(axes):
+            raise ProblemError(
+                f"The kernel has scales for {', '.join(map(str, scale))}, but the axes are "
+                f"{', '.join(axes)}. Give one scale for each axis, or a single number."
+            )
+        return tuple(scale[axis] for axis in axes)
+    scales = tuple(scale) if isinstance(scale, Sequence) else (scale,) * len(axes)
+    if len(scales) != len(axes):
+        raise ProblemError(
+            f"The kernel has {len(scales)} scales for {len(axes)} axes. Give one for each axis."
+        )
+    return scales
+
+
+def bind(
+    kernel: Kernel, axes: Sequence[str], extents: Sequence[float], periodic: Sequence[int] = ()
+) -> Covariance:
+    """The kernel's covariance on axes of these lengths, some of which repeat."""
+    periods = tuple(float(each) * (axis in periodic) for axis, each in enumerate(extents))
+    if isinstance(kernel, Matern | Gaussian) and is_radial(kernel):
+        smoothness = int(kernel.nu) if isinstance(kernel, Matern) else GAUSSIAN
+        return RadialCovariance(smoothness, scales_on(kernel.scale, axes), kernel.amplitude, periods)
+    return AutodiffCovariance(kernel, tuple(map(float, extents)), periods)
+
+
+def unbind(covariance: Covariance, axes: Sequence[str]) -> Kernel:
+    """The kernel that `bind` would turn into this covariance."""
+    if isinstance(covariance, AutodiffCovariance):
+        assert isinstance(covariance.function, Kernel)
+        return covariance.function
+    assert isinstance(covariance, RadialCovariance)
+    scale = dict(zip(axes, covariance.scales, strict=True))
+    if covariance.smoothness == GAUSSIAN:
+        return Gaussian(scale, covariance.amplitude)
+    return Matern(covariance.smoothness + 0.5, scale, covariance.amplitude)
