@@ -1,0 +1,157 @@
+"""Splitting lines of text into cells, and telling which delimiter a file uses."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+
+from kfpde.errors import ProblemError
+from kfpde.io._layout import Row, commonest
+from kfpde.io._numbers import is_number
+
+SPACES = " "
+
+_WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t]+)')
+# A name runs on through its unit and COMSOL's parameters, as in "u (m/s) @ t=1, Re=100".
+_NAME = re.compile(r"\S+(?:\s+(?:\([^)]*\)|\[[^\]]*\]))?(?:\s+@\s+(?:\S+[,:]\s+)*\S+)?")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+(?=[,;\t]))")
+_CLOSING_COMMENT = re.compile(r'(?<=\d)[ \t]+# [^"]*$')
+
+
+def uncommented(line: str, markers: tuple[str, ...]) -> str | None:
+    """What follows the marker, if the line is a comment."""
+    start = line.lstrip(' "')
+    if not start.startswith(markers) or _SPREADSHEET_ERROR.match(start):
+        return None
+    return start.lstrip("".join(markers)).lstrip(" ")
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The cells of a single line, however it is quoted."""
+    if delimiter == SPACES:
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def split_rows(
+    lines: Sequence[str], first_line: int, delimiter: str, markers: tuple[str, ...]
+) -> Iterator[Row]:
+    """The rows that are not empty. A quoted cell may run over several lines."""
+    numbered = enumerate(lines, first_line)
+    for number, line in numbered:
+        comment = uncommented(line, markers)
+        if comment is not None:
+            yield Row(number, split_line(comment, delimiter), is_comment=True)
+            continue
+        if "#" in line and "#" in markers:
+            line = _CLOSING_COMMENT.sub("", line)
+        if delimiter == SPACES:
+            cells = split_line(line, delimiter)
+        elif '"' not in line:
+            cells = [cell.strip() for cell in line.split(delimiter)]
+        else:
+            cells = _quoted_row(number, line, numbered, delimiter)
+        if any(cells):
+            yield Row(number, cells)
+
+
+def _quoted_row(
+    number: int, line: str, following: Iterator[tuple[int, str]], delimiter: str
+) -> list[str]:
+    unclosed = ProblemError(
+        f"line {number} opens a quotation mark that does not close its cell. Close or remove it."
+    )
+
+    def lines() -> Iterator[str]:
+        yield line + "\n"
+        for _, more in following:
+            # Otherwise two stray marks would swallow the rows between them.
+            cells = more.split(delimiter)
+            if len(cells) == line.count(delimiter) + 1 > 1 and any(
+                map(is_number, more.partition('"')[0].split(delimiter)[:-1] or cells[:0])
+            ):
+                break
+            yield more + "\n"
+        raise unclosed
+
+    try:
+        cells = next(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise unclosed from error
+    return [cell.strip() for cell in cells]
+
+
+def split_names(line: str, width: int) -> list[str]:
+    """Names that spaces set apart, though they may hold spaces too."""
+    words = split_line(line, SPACES)
+    ways = [re.split(r"\s{2,}|\t", line.strip()), _NAME.findall(line)]
+    ways.insert(0 if '"' in line else 2, words)
+    return next((names for names in ways if len(names) == width), words)
+
+
+def find_delimiter(
+    lines: Sequence[str], first_line: int, markers: tuple[str, ...], decimal: str | None
+) -> str:
+    """The delimiter under which the later of these lines hold the most digits in numbers."""
+    with_digits = [
+        line for line in lines if uncommented(line, markers) is None and re.search(r"\d", line)
+    ]
+    body = [_CLOSING_COMMENT.sub("", line) for line in with_digits[len(with_digits) // 2 :][-40:]]
+    splits = {mark: [split_line(line, mark) for line in body] for mark in "\t;|," + SPACES}
+    digits = {
+        mark: sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
+        for mark, rows in splits.items()
+        if mark != SPACES and 2 * sum(len(row) > 1 for row in rows) >= max(len(rows), 1)
+    }
+    best = max(digits, key=digits.__getitem__, default=SPACES)
+    if best == "\t" and _tabs_only_align(splits["\t"], splits[SPACES]):
+        return SPACES
+    if best == "," and all(is_number(w) for row in splits[SPACES] for w in row if "," in w):
+        return _comma_or_spaces(lines, first_line, markers, decimal, splits)
+    return best
+
+
+def _tabs_only_align(by_tabs: list[list[str]], by_spaces: list[list[str]]) -> bool:
+    if len(set(map(len, by_spaces))) > 1:
+        return False
+    crowded = (
+        cell.split() for row in by_tabs for cell in row if " " in cell and not is_number(cell)
+    )
+    ragged = len({len(row) for row in by_tabs}) > 1 and all(row[-1] for row in by_tabs)
+    return ragged or any(all(map(is_number, words)) for words in crowded)
+
+
+def _comma_or_spaces(
+    lines: Sequence[str],
+    first_line: int,
+    markers: tuple[str, ...],
+    decimal: str | None,
+    splits: dict[str, list[list[str]]],
+) -> str:
+    """Every comma could lie within a number, as in 1,5: the line of names has to tell."""
+    if decimal:
+        return SPACES if decimal == "," else ","
+    above: list[str] = []
+    for number, line in enumerate(lines, first_line):  # noqa: B007
+        comment = uncommented(line, markers)
+        if comment is None and any("," in w and is_number(w) for w in split_line(line, SPACES)):
+            break
+        above += [comment or line] if re.search(r"[^\W\d]", line) else []
+    widths = [len(row) for row in splits[","]]
+    if above and len(split_line(above[-1], ",")) == commonest(widths):
+        return ","
+    if len(set(widths)) > 1 or any(len(row) > 1 for row in splits[SPACES]):
+        return SPACES
+    if any("." in row[0] for row in splits[SPACES]) or widths[0] > 2:
+        return ","
+    if above and uncommented(lines[number - first_line - 1], markers) is None:
+        return SPACES
+    raise ProblemError(
+        f"line {number} has {line.strip()!r}, which may be two numbers or one with a decimal "
+        "comma. Pass delimiter=',' for two, or decimal=',' for one."
+    )

@@ -1,0 +1,239 @@
+"""`read_table` and `Table`: columns of measurements, from files as people save them."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import CapacityError, ProblemError
+from kfpde.io._columns import NamedColumns, Options, text_column
+from kfpde.io._delimited import read_delimited
+from kfpde.io._files import PathLike, as_path, reading
+from kfpde.io._workbook import read_workbook
+from kfpde.io.interpolation import Interpolant
+
+MAX_FILE_BYTES = 2**30
+
+Key = str | int
+
+_UNIT_OR_PARAMETERS = re.compile(r"\s*[(\[@].*|\s+/\s.*")
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"\x93NUMPY": "a NumPy array. Read it with numpy.load",
+    b"%PDF": "a PDF file. Save the table as CSV",
+}
+
+
+def read_table(
+    path: PathLike,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | bool | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    comments: str | Sequence[str] = ("#", "%", "//", "```"),
+    missing: str | float | Sequence[str | float] = (),
+    text: Key | Sequence[Key] = (),
+) -> Table:
+    """Read a text table or an .xlsx sheet. Options are needed only where a file is ambiguous.
+
+    delimiter: the character between columns; " " stands for any run of spaces and tabs.
+    decimal: "." or ","; the other may then separate thousands.
+    header: the number of the line of names, from 1, or False if there is none.
+    encoding: a code page such as "cp1251", for a file that is neither Unicode nor Western.
+    sheet: the name of a workbook's sheet, or its position from 0.
+    comments: what starts a line that is left out.
+    missing: further words or numbers that stand for a missing value, which is read as NaN.
+    text: columns to keep as text, by name or position.
+    """
+    source = as_path(path)
+    markers = tuple(filter(None, _several(comments)))
+    options = Options(
+        delimiter, decimal, header, encoding, sheet, markers, _several(missing), _several(text)
+    )
+    _check_options(options)
+    with reading(source) as file:
+        size = os.fstat(file.fileno()).st_size
+        if size > MAX_FILE_BYTES:
+            raise CapacityError(
+                f"{source} has {size:,} bytes; the limit is {MAX_FILE_BYTES:,}. Split or thin it."
+            )
+        data = file.read()
+    try:
+        return Table._of(_parse(data, options))
+    except (ProblemError, CapacityError) as error:
+        raise type(error)(f"Cannot read {source}: {error}") from error.__cause__
+
+
+def _several(values: Any) -> tuple[Any, ...]:
+    if isinstance(values, str) or not np.iterable(values):
+        return () if values is None else (values,)
+    return tuple(values)
+
+
+def _check_options(options: Options) -> None:
+    delimiter, header = options.delimiter, options.header
+    is_character = isinstance(delimiter, str) and re.fullmatch(r'[^\w"\r\n.+-]', delimiter)
+    is_line = isinstance(header, Integral) and (header is False or header > 0)
+    for name, is_valid, remedy in (
+        ("delimiter", is_character, 'one character, such as "," or "\\t", or " " for any spaces'),
+        ("decimal", options.decimal in (".", ","), '"." or ","'),
+        ("header", is_line, "the number of the line of names, from 1, or False if there is none"),
+        ("comments", all(isinstance(m, str) for m in options.comments), 'a list such as ["#"]'),
+    ):
+        if getattr(options, name) is not None and not is_valid:
+            raise ProblemError(f"{name} is {getattr(options, name)!r}. Give {remedy}.")
+
+
+def _parse(data: bytes, options: Options) -> NamedColumns:
+    if not data or data.isspace():
+        raise ProblemError("it is empty. Export the table again.")
+    for signature, description in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise ProblemError(f"it is {description}.")
+    return (read_workbook if data.startswith(b"PK\x03\x04") else read_delimited)(data, options)
+
+
+class Table:
+    """Columns of equal length: `table["T"]`, `table[0]`, or `table[["x", "y"]]` for points.
+
+    `kf.read_table` makes one from a file, and `Table(columns)` from a dict of arrays or a pandas
+    DataFrame. A name may be given without its unit or in another case, if only one column fits.
+    """
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        if not hasattr(columns, "items"):
+            raise ProblemError('Give a table its columns by name: kf.Table({"x": x, "k": k}).')
+        named = [(str(name), _as_column(name, values)) for name, values in columns.items()]
+        if len({len(values) for _, values in named}) != 1:
+            lengths = {name: len(values) for name, values in named}
+            raise ProblemError(f"The columns have the lengths {lengths}. Give equally long ones.")
+        self._columns = named
+
+    @classmethod
+    def _of(cls, columns: NamedColumns) -> Table:
+        table = cls.__new__(cls)
+        table._columns = columns
+        return table
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the columns, with "" where the file gives none."""
+        return tuple(name for name, _ in self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns[0][1])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and len(self._matches(name)) == 1
+
+    def __getitem__(self, key: Key | Sequence[Key] | slice) -> np.ndarray:
+        """A copy of one column, or of several columns of numbers as an array (rows, columns)."""
+        if isinstance(key, slice):
+            key = range(len(self._columns))[key]
+        if isinstance(key, str) or not np.iterable(key):
+            return self._columns[self._position(key)][1].copy()
+        return np.array([self._numbers(each) for each in key]).reshape(-1, len(self)).T.copy()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"Table({len(self):,} rows; {self._listing()})"
+
+    def interpolate(
+        self,
+        column: Key,
+        over: Key | Sequence[Key] | Mapping[str, Key],
+        *,
+        method: str = "linear",
+        outside: str | float = "error",
+    ) -> Interpolant:
+        """A column as a function of the axes, for `given`. Rows without a value are left out.
+
+        over: the columns of coordinates, or a dict from each axis to its column.
+        method: "linear", "nearest", or "cubic" (on a line, on a grid, or scattered in a plane).
+        outside: beyond the data, raise an "error", take the "nearest" value, or this number.
+        """
+        if isinstance(over, Mapping):
+            axes, keys = list(over), list(over.values())
+        else:
+            keys = list(_several(over))
+            axes = [_stem(k if isinstance(k, str) else self.names[self._position(k)]) for k in keys]
+        position = self._position(column)
+        name = self.names[position] or f"column {position}"
+        return Interpolant(name, axes, self[keys], self._numbers(column), method, outside)
+
+    def _numbers(self, key: Key) -> np.ndarray:
+        values = self._columns[self._position(key)][1]
+        if values.dtype == object:
+            raise ProblemError(
+                f"Column {key!r} holds text, such as {values[0]!r}. Choose columns of numbers."
+            )
+        return values
+
+    def _position(self, key: Any) -> int:
+        if isinstance(key, Integral) and -len(self._columns) <= int(key) < len(self._columns):
+            return int(key)
+        found = self._matches(key) if isinstance(key, str) else []
+        if len(found) == 1:
+            return found[0]
+        fault = f"{key!r} fits the columns {found}" if found else f"There is no column {key!r}"
+        raise ProblemError(f"{fault}. Choose by name or position from: {self._listing()}.")
+
+    def _matches(self, key: str) -> list[int]:
+        for wanted, form in (
+            (key, str),
+            (_plain(key), _stem),
+            (_any_case(key), _any_case),
+            (_any_case(key), lambda name: _any_case(_stem(name))),
+        ):
+            if found := [k for k, name in enumerate(self.names) if form(name) == wanted]:
+                return found
+        return []
+
+    def _listing(self) -> str:
+        shown = [f"{k}: {name or '(no name)'}" for k, name in enumerate(self.names[:30])]
+        return ", ".join(shown) + (", …" if len(self._columns) > len(shown) else "")
+
+
+def _as_column(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.empty((0, 0))
+    if array.ndim != 1 or not len(array) or array.dtype.kind == "c":
+        raise ProblemError(f"Column {name!r} must be a list of real numbers or of text. Check it.")
+    if array.dtype.kind in "biuf" or not (
+        array.dtype.kind in "mMS" or any(isinstance(value, str) for value in array)
+    ):
+        try:
+            return array.astype(float)
+        except (TypeError, ValueError):
+            pass
+    return text_column(map(str, array))
+
+
+def _plain(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).split())
+
+
+def _stem(name: str) -> str:
+    return _UNIT_OR_PARAMETERS.sub("", _plain(name))
+
+
+def _any_case(name: str) -> str:
+    # T is not t, nor P p: only the coordinates among single letters mean the same in both cases.
+    name = _plain(name)
+    return name if len(name) == 1 and name not in "XYZ" else name.casefold()
