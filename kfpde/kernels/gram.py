@@ -123,13 +123,15 @@ def add_gram(
     field: int,
     rows: Placed,
     columns: Placed,
-    window: tuple[int, int, int],
-    upper: bool,
+    window: tuple[int, int, int, int],
     out: np.ndarray,
     work: Scratch,
 ) -> None:
-    """Add one field's covariances to out[start:stop, :width], or to its upper triangle."""
-    start, stop, width = window
+    """Add one field's covariances to out[start:stop, :width].
+
+    The window is (start, stop, width, skew). Row i may leave out the columns before i − skew.
+    """
+    start, stop, width, skew = window
     monomials, radial, radii = work
     dimension = len(radii)
     store(monomials, (0, 0), 1.0)
@@ -140,7 +142,7 @@ def add_gram(
         end = start + 1
         while end < stop and _same_point(rows.positions, start, end, dimension):
             end += 1
-        for column in range(start // 8 * 8 if upper else 0, width, LANES):
+        for column in range(max(start - skew, 0) // 8 * 8, width, LANES):
             squared = _separate(rows.positions, start, columns.positions, column, work)
             _radial(squared, table.smoothness[field], table.deepest[field], radial)
             multiply_out(monomials, 1 + 3 * dimension, table.products)
@@ -151,6 +153,7 @@ def add_gram(
                     weights = table.coefficients[term] * load(columns.weights, (right, column))
                     sums += weights * (load(monomials, (m, 0)) * load(radial, (k, 0)))
                 for row in range(start, end):
-                    if (weight := rows.weights[left, row]) != 0:
+                    weight = rows.weights[left, row]
+                    if weight != 0:
                         store(out, (row, column), load(out, (row, column)) + weight * sums)
         start = end

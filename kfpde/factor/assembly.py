@@ -1,0 +1,170 @@
+"""The compiled loop that computes each block's conditional and packs it for the sweeps.
+
+With z_own | z_parents ~ N(A z_parents, L Lᵀ), a block stores W = [A | L] in the covariance form,
+and W = L⁻¹ [−A | I] in the precision form. Both are ragged: row i ends at own column i. Four rows
+at a time are interleaved, a vector of each in turn, so that a sweep reads one stream.
+
+Single precision halves the bytes that a sweep reads, but alone it would spoil the exact
+reproduction of polynomials, which carries all the accuracy. So each block repeats a few of its
+columns, the anchors, with weights that cancel the rounding error on polynomials of low degree.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kfpde.factor.conditional import Source, Workspace, fill_matrix, pad, place, round_up
+from kfpde.factor.elimination import back_substitute, eliminate
+from kfpde.factor.pattern import Pattern
+from kfpde.factor.prior import Prior
+from kfpde.kernels.compiled import compiled, compiled_part
+from kfpde.kernels.simd import LANES, as_single, filled, load, store
+
+
+class Blocks(NamedTuple):
+    """Block b has the rows rows[b]:rows[b + 1], and reads its own run of `columns`."""
+
+    rows: np.ndarray
+    column_bounds: np.ndarray
+    columns: np.ndarray
+    value_bounds: np.ndarray
+    values: np.ndarray
+
+
+class Solved(NamedTuple):
+    """One thread's Wᵀ, by the local matrix's rows, and the functional that each row stands for."""
+
+    transposed: np.ndarray
+    functional: np.ndarray
+
+
+def packed_sizes(own: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """How many values blocks of so many rows and columns take up."""
+    sizes = np.zeros(len(own), np.int64)
+    for row in range(0, own.max(), 4):
+        sizes += (row < own) * 4 * LANES * -(-(columns + row + 4) // LANES)
+    return sizes
+
+
+def allocate(pattern: Pattern, first: np.ndarray, anchors: int, dtype: type) -> Blocks:
+    rows = first[pattern.bounds]
+    running = np.concatenate([[0], np.cumsum(np.diff(first)[pattern.parents])])
+    column_bounds = running[pattern.parent_bounds] + anchors * np.arange(len(rows))
+    sizes = packed_sizes(np.diff(rows), np.diff(column_bounds))
+    value_bounds = np.concatenate([[0], np.cumsum(sizes)])
+    memory: np.ndarray = np.zeros(value_bounds[-1] + 16, dtype)
+    values = memory[-memory.ctypes.data % 64 // memory.itemsize :]
+    return Blocks(rows, column_bounds, np.zeros(column_bounds[-1], np.uint32), value_bounds, values)
+
+
+@compiled_part
+def _solve(
+    edges: tuple[int, int, int, int], own: int, precision: bool, work: Workspace, out: np.ndarray
+) -> None:
+    first = edges[2]
+    for row in range(edges[3]):
+        for j in range(0, own, LANES):
+            store(out, (row, j), filled(0.0) if precision else load(work.matrix, (row, first + j)))
+    for i in range(edges[3] - first):
+        for j in range(i):
+            out[first + i, j] = 0.0
+        if precision:
+            out[first + i, i] = 1.0
+    back_substitute(work.matrix, work.pivots[0], edges[3] if precision else first, out, own)
+
+
+@compiled_part
+def _lagrange_basis(anchored: np.ndarray, size: int, work: Workspace, anchors: np.ndarray) -> None:
+    """Recombine these polynomials so that each is one at its own anchor and zero at the others."""
+    basis, deviation = work.polynomials, work.deviations
+    for k in range(len(anchored)):
+        row, largest, anchors[k] = anchored[k], 0.0, 0
+        for column in range(size):
+            if abs(basis[row, column]) > largest * deviation[column]:
+                largest, anchors[k] = abs(basis[row, column]) / deviation[column], column
+        # What is left of a polynomial that the others already span is rounding error.
+        scale = 1 / basis[row, anchors[k]] if largest > 1e-13 else 0.0
+        for j in range(0, size, LANES):
+            store(basis, (row, j), load(basis, (row, j)) * scale)
+        for other in anchored:
+            factor = basis[other, anchors[k]] * (other != row)
+            for j in range(0, size, LANES):
+                store(basis, (other, j), load(basis, (other, j)) - factor * load(basis, (row, j)))
+
+
+@compiled_part
+def _cancel_rounding(
+    anchored: np.ndarray, first: int, size: int, own: int, basis: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the anchors' weights over the rows of the polynomials, from `first` on."""
+    for k in range(len(anchored)):
+        for j in range(0, own, LANES):
+            sums = filled(0.0)
+            for row in range(size):
+                exact = load(out, (row, j))
+                sums += basis[anchored[k], row] * (exact - as_single(exact))
+            store(out, (first + k, j), sums)
+
+
+@compiled_part
+def _pack(
+    out: np.ndarray, source_rows: np.ndarray, columns: int, own: int, values: np.ndarray
+) -> None:
+    at = np.uint64(0)
+    for i in range(0, own, 4):
+        length = columns + min(i + 4, own)
+        for j in range(0, columns + i + 4, LANES):
+            for lane in range(min(LANES, length - j)):
+                line = out[source_rows[j + lane], i:]
+                for k in range(4):
+                    values[at + np.uint64(k * LANES + lane)] = line[k]
+            at += np.uint64(4 * LANES)
+
+
+@compiled
+def assemble(
+    prior: Prior,
+    source: Source,
+    pattern: Pattern,
+    blocks: Blocks,
+    precision: bool,
+    span: tuple[int, int],
+    work: Workspace,
+    solved: Solved,
+) -> int:
+    """Fill the blocks of the span, and return how many functionals were lost to rounding."""
+    lost, out, functional = 0, solved.transposed, solved.functional[0]
+    source_rows, anchors = solved.functional[1], solved.functional[2]
+    for block in range(span[0], span[1]):
+        parents = pattern.parents[pattern.parent_bounds[block] : pattern.parent_bounds[block + 1]]
+        origin, count = source.points[pattern.bounds[block]], np.int64(0)
+        functional[0] = blocks.rows[block]  # Idle anchors point here if there are no parents.
+        for parent in parents:
+            for row in range(source.first[parent], source.first[parent + 1]):
+                functional[count + row - source.first[parent]] = row
+            count = place(source, np.int64(parent), origin, count, work)
+        first = column = pad(count, round_up(count) + round_up(len(work.polynomials)), work)
+        for point in range(pattern.bounds[block], pattern.bounds[block + 1]):
+            column = place(source, point, origin, column, work)
+        own, size = column - first, pad(column, round_up(column), work)
+        edges = np.int64(0), round_up(count), first, size
+        fill_matrix(prior, edges, size, size, len(parents) >= pattern.neighbors, work)
+        lost += eliminate(work.matrix, edges, size, work.pivots)
+        _solve(edges, own, precision, work, out)
+
+        columns = blocks.columns[blocks.column_bounds[block] : blocks.column_bounds[block + 1]]
+        anchored = prior.polynomials.anchored[: len(columns) - count]
+        # In the covariance form the own columns multiply innovations, which are not smooth.
+        smooth = column if precision else count
+        _lagrange_basis(anchored, smooth, work, anchors)
+        _cancel_rounding(anchored, edges[1], smooth, own, work.polynomials, out)
+        for i in range(own):
+            functional[first + i], source_rows[len(columns) + i] = blocks.rows[block] + i, first + i
+        for j in range(count):
+            columns[j], source_rows[j] = functional[j], j
+        for k in range(len(anchored)):
+            columns[count + k], source_rows[count + k] = functional[anchors[k]], edges[1] + k
+        _pack(out, source_rows, len(columns), own, blocks.values[blocks.value_bounds[block] :])
+    return lost

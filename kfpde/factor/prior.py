@@ -1,0 +1,92 @@
+"""What the local conditionals know of the prior: its kernels, and the polynomials beside them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kfpde.kernels.functionals import MultiIndex, Operator
+from kfpde.kernels.tables import MonomialList, Radial, Table, in_kernel_units, tabulate, unsigned
+
+# The variance, in a magnified block, of polynomials that the conditional mean is to reproduce.
+LARGE_VARIANCE = 1e8
+
+
+class Polynomials(NamedTuple):
+    """Each field's monomials, and what each operator makes of them."""
+
+    bounds: np.ndarray  # Where each field's monomials start.
+    degrees: np.ndarray
+    least_variances: np.ndarray
+    anchored: np.ndarray  # The monomials that rounding to single precision must not disturb.
+    products: np.ndarray
+    term_bounds: np.ndarray  # Where each monomial's terms start.
+    terms: np.ndarray  # The operator, and the monomial that it leaves.
+    coefficients: np.ndarray
+
+
+class Prior(NamedTuple):
+    """A sum of independent Matérn fields. `magnify` selects the stabilised conditional."""
+
+    table: Table
+    polynomials: Polynomials
+    nugget: float
+    magnify: bool
+
+
+def describe_prior(
+    kernels: Sequence[Radial],
+    operators: Sequence[Sequence[Operator]],
+    nugget: float,
+    magnify: bool,
+    reproducing: int = 0,
+) -> Prior:
+    """The prior of the kernels, each under its own operators, whose terms share one order.
+
+    The conditional means reproduce as many polynomials as `reproducing` neighbours determine.
+    """
+    dimension = len(kernels[0].units)
+    monomials, first = MonomialList(dimension), 0
+    bounds, term_bounds = [0], [0]
+    degrees, least, anchored, terms, coefficients = [], [], [], [], []
+    for kernel, own in zip(kernels, operators, strict=True):
+        p = kernel.smoothness
+        exact = [k for k in range(p + 3) if math.comb(k + dimension, k) <= 0.8 * reproducing]
+        for powers in _monomials(dimension, max([p, *exact])) if magnify else []:
+            for number, operator in enumerate(own, first):
+                for orders, factor in in_kernel_units(operator, kernel):
+                    if times := math.prod(map(math.perm, powers, orders)):
+                        left = tuple(a - b for a, b in zip(powers, orders, strict=True))
+                        terms.append((number, monomials.number(left)))
+                        coefficients.append(factor * times)
+            if sum(powers) < p:
+                anchored.append(len(degrees))
+            degrees.append(sum(powers))
+            least.append(LARGE_VARIANCE * (sum(powers) in exact))
+            term_bounds.append(len(terms))
+        bounds.append(len(degrees))
+        first += len(own)
+    polynomials = Polynomials(
+        bounds=np.array(bounds, np.int64),
+        degrees=np.array(degrees, np.int64),
+        least_variances=np.array(least, float),
+        anchored=np.array(anchored, np.int64),
+        products=monomials.products(),
+        term_bounds=unsigned(term_bounds),
+        terms=unsigned(terms).reshape(-1, 2),
+        coefficients=np.array(coefficients, float),
+    )
+    return Prior(tabulate(kernels, operators), polynomials, float(nugget), bool(magnify))
+
+
+def _monomials(dimension: int, degree: int) -> list[MultiIndex]:
+    """Exponents, by rising degree."""
+    return [
+        tuple(map(axes.count, range(dimension)))
+        for k in range(degree + 1)
+        for axes in itertools.combinations_with_replacement(range(dimension), k)
+    ]

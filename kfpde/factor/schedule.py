@@ -1,0 +1,111 @@
+"""Which tiles may be swept at the same time, and how threads share them out.
+
+Tiles of one wave touch no common point, and waves keep the order of all tiles that do. So any
+number of threads does the same arithmetic in the same order as one.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from kfpde.factor.pattern import Pattern
+from kfpde.kernels.compiled import compiled, compiled_part
+
+# The two counters lie on different cache lines.
+TAKEN, FINISHED = 0, 16
+_SPINS = 20_000
+
+
+class Schedule(NamedTuple):
+    """Ticket k is the blocks from first[k] towards stop[k]; it waits for after[k] tickets."""
+
+    first: np.ndarray
+    stop: np.ndarray
+    after: np.ndarray
+    step: int
+
+
+@compiled
+def _number_waves(pattern: Pattern, last_touched: np.ndarray, waves: np.ndarray) -> None:
+    for tile in range(len(waves)):
+        start, stop = pattern.tiles[tile], pattern.tiles[tile + 1]
+        parents = pattern.parents[pattern.parent_bounds[start] : pattern.parent_bounds[stop]]
+        for point in parents:
+            waves[tile] = max(waves[tile], last_touched[point] + 1)
+        for point in parents:
+            last_touched[point] = waves[tile]
+        for point in range(pattern.bounds[start], pattern.bounds[stop]):
+            last_touched[point] = waves[tile]
+
+
+def schedules(pattern: Pattern) -> tuple[Schedule, Schedule]:
+    """The schedule from coarse to fine, and its reverse."""
+    waves = np.zeros(len(pattern.tiles) - 1, np.int32)
+    _number_waves(pattern, np.zeros(len(pattern.order), np.int32), waves)
+    tiles = np.argsort(waves, kind="stable")
+    first, stop, waves = pattern.tiles[tiles], pattern.tiles[tiles + 1], waves[tiles]
+    forward = Schedule(first, stop, np.searchsorted(waves, waves), 1)
+    waves = -waves[::-1]
+    return forward, Schedule(stop[::-1] - 1, first[::-1] - 1, np.searchsorted(waves, waves), -1)
+
+
+def _counter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+@intrinsic
+def count_up(typing: Any, counters: Any, which: Any) -> Any:
+    """Add one to a counter atomically, and return what it held."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        one = context.get_constant(types.int64, 1)
+        address = _counter(context, builder, signature, arguments)
+        return builder.atomic_rmw("add", address, one, "acq_rel")
+
+    return types.int64(counters, types.int64), generate
+
+
+@intrinsic
+def _read(typing: Any, counters: Any, which: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_counter(context, builder, signature, arguments), "acquire", 8)
+
+    return types.int64(counters, types.int64), generate
+
+
+@compiled_part
+def may_start(schedule: Schedule, counters: np.ndarray, ticket: int) -> bool:
+    """Wait a moment for the ticket's wave. If that is in vain, another thread needs the core."""
+    spins = 0
+    while spins < _SPINS and _read(counters, FINISHED) < schedule.after[ticket]:
+        spins += 1
+    return spins < _SPINS
+
+
+def run(work: Callable[[int, np.ndarray, int], int], threads: int) -> None:
+    """Call work(thread, counters, ticket) in each thread until it has no ticket left to wait for."""
+    counters = np.zeros(2 * FINISHED, np.int64)
+    abandoned = threading.Event()
+
+    def serve(thread: int) -> None:
+        ticket = -1
+        while (ticket := work(thread, counters, ticket)) >= 0 and not abandoned.is_set():
+            time.sleep(0)
+
+    others = [threading.Thread(target=serve, args=(k,), daemon=True) for k in range(1, threads)]
+    try:
+        for other in others:
+            other.start()
+        serve(0)
+        for other in others:
+            other.join()
+    finally:
+        abandoned.set()

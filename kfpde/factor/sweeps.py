@@ -1,0 +1,103 @@
+"""The compiled sweeps over the blocks, for one vector. Memory bandwidth bounds them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kfpde.factor.assembly import Blocks
+from kfpde.factor.schedule import FINISHED, TAKEN, Schedule, count_up, may_start
+from kfpde.kernels.compiled import compiled, compiled_part
+from kfpde.kernels.simd import LANES, filled, load, prefetch, store, total
+
+# With Θ = C Cᵀ, PULL applies C and PUSH applies Cᵀ, in place. PRECISION adds Θ⁻¹ x to `out`.
+PULL, PUSH, PRECISION = range(3)
+
+
+@compiled_part
+def _fetch(values: np.ndarray, at: int) -> None:
+    for line in range(0, 4 * LANES, 16):
+        prefetch(values, at + line)
+
+
+@compiled_part
+def _multiply(
+    values: np.ndarray, columns: int, own: int, ahead: int, wide: np.ndarray, tall: np.ndarray
+) -> None:
+    """tall = W wide"""
+    at = 0
+    for i in range(0, own, 4):
+        a = b = c = d = filled(0.0)
+        for j in range(0, columns + i + 4, LANES):
+            _fetch(values, at + ahead)
+            x = load(wide, j)
+            a += load(values, at) * x
+            b += load(values, at + LANES) * x
+            c += load(values, at + 2 * LANES) * x
+            d += load(values, at + 3 * LANES) * x
+            at += 4 * LANES
+        tall[i], tall[i + 1], tall[i + 2], tall[i + 3] = total(a), total(b), total(c), total(d)
+
+
+@compiled_part
+def _multiply_transposed(
+    values: np.ndarray, columns: int, own: int, ahead: int, tall: np.ndarray, wide: np.ndarray
+) -> None:
+    """wide = Wᵀ tall"""
+    at = 0
+    for j in range(0, columns + own + 3, LANES):
+        store(wide, j, 0.0)
+    for i in range(0, own, 4):
+        a, b, c, d = tall[i], tall[i + 1], tall[i + 2], tall[i + 3]
+        for j in range(0, columns + i + 4, LANES):
+            _fetch(values, at + ahead)
+            sums = load(wide, j) + load(values, at) * a + load(values, at + LANES) * b
+            sums = sums + load(values, at + 2 * LANES) * c + load(values, at + 3 * LANES) * d
+            store(wide, j, sums)
+            at += 4 * LANES
+
+
+@compiled
+def sweep(
+    blocks: Blocks,
+    mode: int,
+    x: np.ndarray,
+    out: np.ndarray,
+    schedule: Schedule,
+    buffers: np.ndarray,
+    counters: np.ndarray,
+    ticket: int,
+) -> int:
+    """Serve tickets until none is left (returns −1) or one has to wait (returns it)."""
+    wide, tall = buffers[0], buffers[1]
+    if ticket < 0:
+        ticket = count_up(counters, TAKEN)
+    while ticket < len(schedule.first):
+        if not may_start(schedule, counters, ticket):
+            return ticket
+        for block in range(schedule.first[ticket], schedule.stop[ticket], schedule.step):
+            columns = blocks.columns[blocks.column_bounds[block] : blocks.column_bounds[block + 1]]
+            start, stop = blocks.rows[block], blocks.rows[block + 1]
+            own_x, own_out, own_wide = x[start:stop], out[start:stop], wide[len(columns) :]
+            values = blocks.values[blocks.value_bounds[block] :]
+            ahead = blocks.value_bounds[max(block + schedule.step, 0)] - blocks.value_bounds[block]
+            if mode == PUSH:
+                for i in range(len(own_x)):
+                    tall[i], own_out[i] = own_x[i], 0.0
+            else:
+                for j in range(len(columns)):
+                    wide[j] = x[columns[j]]
+                for i in range(len(own_x)):
+                    own_wide[i] = own_x[i]
+                _multiply(values, len(columns), len(own_x), ahead, wide, tall)
+            if mode == PULL:
+                for i in range(len(own_x)):
+                    own_out[i] = tall[i]
+            else:
+                _multiply_transposed(values, len(columns), len(own_x), ahead, tall, wide)
+                for j in range(len(columns)):
+                    out[columns[j]] += wide[j]
+                for i in range(len(own_x)):
+                    own_out[i] += own_wide[i]
+        count_up(counters, FINISHED)
+        ticket = count_up(counters, TAKEN)
+    return -1
