@@ -1,0 +1,25 @@
+"""What the user states, and its translation into measurements and constraints."""
+
+from kfpde.problem.collocation import Collocation, Linearization
+from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
+from kfpde.problem.formulation import Formulation, formulate
+from kfpde.problem.observations import Observations
+from kfpde.problem.problem import Problem
+from kfpde.problem.unknowns import Field, Parameter
+
+__all__ = [
+    "At",
+    "Collocation",
+    "Dirichlet",
+    "Equation",
+    "Field",
+    "Formulation",
+    "Linearization",
+    "Neumann",
+    "Observations",
+    "Parameter",
+    "Periodic",
+    "Problem",
+    "Robin",
+    "formulate",
+]

@@ -1,0 +1,105 @@
+"""Calling a user's function with the arguments that it asks for by name."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import Error, ProblemError
+from kfpde.geometry._checks import real_array
+
+# Known values as a function of points of shape (n, axes).
+Data = Callable[[np.ndarray], np.ndarray]
+
+
+class ByName:
+    """A function whose parameters have been matched with the names on offer."""
+
+    def __init__(self, function: Callable[..., Any], offered: Sequence[str], what: str) -> None:
+        if hasattr(function, "lower"):
+            # A jitted function takes only arrays, and is compiled with the rest anyway.
+            function = getattr(function, "__wrapped__", function)
+        self.function, self.what = function, what
+        choices = f"The names on offer are: {', '.join(offered)}."
+        try:
+            every = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            every = [inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)]
+        named = [each for each in every if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+        if every and not named:
+            raise ProblemError(
+                f"{what} does not name its parameters. Wrap it in a lambda. {choices}"
+            )
+        for each in named:
+            if each.default is each.empty and each.name not in offered:
+                raise ProblemError(f"{what} asks for {each.name!r}, which is unknown. {choices}")
+            if each.default is not each.empty and each.name in offered:
+                raise ProblemError(
+                    f"{what} has a default for {each.name!r}, which the problem also supplies. "
+                    "Remove the default, or rename the parameter."
+                )
+        self._wanted = [each for each in named if each.name in offered]
+        self.names = [each.name for each in self._wanted]
+
+    def __call__(self, lookup: Callable[[str], Any]) -> Any:
+        arguments = {name: lookup(name) for name in self.names}
+        leading = [arguments.pop(p.name) for p in self._wanted if p.kind == p.POSITIONAL_ONLY]
+        return self.function(*leading, **arguments)
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """For functions called on arrays: they may use jax.numpy, and their results are checked."""
+    jax = sys.modules.get("jax")
+    with np.errstate(all="ignore"), jax.enable_x64(True) if jax else contextlib.nullcontext():
+        yield
+
+
+def is_tabulated(value: Any) -> bool:
+    """Whether this is an interpolated table or a solved field, which JAX cannot trace."""
+    return callable(value) and hasattr(value, "axes")
+
+
+def is_solved_field(value: Any) -> bool:
+    return is_tabulated(value) and hasattr(value, "d")
+
+
+def as_data(value: Any, axes: Sequence[str], what: str) -> Data:
+    """A number, a NumPy function of the axes, a table or a solved field, as a function of points."""
+    if not callable(value):
+        return lambda X: np.full(len(X), value)
+    if is_solved_field(value):
+        if not set(value.axes) <= set(axes):
+            raise ProblemError(
+                f"{what} is a field over {', '.join(value.axes)}, but this problem's axes are "
+                f"{', '.join(axes)}. Give the axes the same names in both problems."
+            )
+        columns = [axes.index(axis) for axis in value.axes]
+        return lambda X: np.asarray(value(X[:, columns]), dtype=float)
+    function = ByName(value, axes, what)
+
+    def data(X: np.ndarray) -> np.ndarray:
+        try:
+            with eagerly():
+                result = function(lambda axis: X[:, axes.index(axis)].copy())
+        except Error:
+            raise
+        except (TypeError, ValueError) as error:
+            raise ProblemError(
+                f"{what} failed on arrays of coordinates ({error}). Write it in NumPy, with "
+                "np.where in place of `if`."
+            ) from error
+        values = real_array(result, what)
+        if values.shape not in ((), (len(X),), (len(X), 1)):
+            raise ProblemError(
+                f"{what} returns shape {values.shape} for {len(X)} points. Return one number for "
+                "each point, and give each component of a vector its own name."
+            )
+        return np.broadcast_to(values.ravel(), len(X))
+
+    return data

@@ -1,0 +1,114 @@
+"""Equations, boundary conditions, and the places where they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from kfpde.errors import ProblemError
+from kfpde.problem._values import Value, finite_number, number_or_function, settle, some_points
+
+
+class At:
+    """Single points anywhere in the domain, for `on=`: `At([[0.0, 0.0]])`."""
+
+    def __init__(self, points: Any) -> None:
+        self.points = some_points(points, "The points of kf.At")
+
+    def __repr__(self) -> str:
+        count = len(self.points)
+        return f"At({self.points.tolist()})" if count <= 2 else f"At({count:,} points)"
+
+
+Place = str | Collection[str] | Callable[..., Any] | At
+
+
+def _settle_place(condition: Equation | _Prescribed | Robin) -> None:
+    on = condition.on
+    if not (isinstance(on, str | At) or callable(on)):
+        on = tuple(on) if isinstance(on, Collection) else ()
+        if not on or not all(isinstance(name, str) for name in on):
+            raise ProblemError(
+                f"on={condition.on!r} selects nothing. Give a part's name, a list of names, a "
+                "function of the axes, or kf.At(points)."
+            )
+    slack = finite_number(condition.slack, "slack")
+    if slack < 0:
+        raise ProblemError(
+            f"slack is {slack:g}. Give 0 for an exact condition, or more to relax it."
+        )
+    settle(condition, on=on, slack=slack)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """residual = 0, where `residual` returns a number or a tuple of them.
+
+    The function is written for one point in jax.numpy, and asks for axes, unknowns, given data and
+    `normal` by parameter name. `slack` is the residual's standard deviation; 0 makes it exact.
+    """
+
+    residual: Callable[..., Any]
+    on: Place = "interior"
+    slack: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.residual):
+            raise ProblemError(
+                f"An equation's residual is {self.residual!r}. Give a function, such as "
+                "lambda u: u.laplacian + 1, or one function that returns a tuple."
+            )
+        _settle_place(self)
+
+
+@dataclass(frozen=True)
+class _Prescribed:
+    value: Value
+    on: Place = "boundary"
+    field: str | None = None
+    slack: float = 0.0
+
+    def __post_init__(self) -> None:
+        settle(self, value=number_or_function(self.value, f"The {type(self).__name__} value"))
+        _settle_place(self)
+
+
+class Dirichlet(_Prescribed):
+    """u = value, a number or a function. `field` may be left out when there is only one."""
+
+
+class Neumann(_Prescribed):
+    """∂u/∂n = value, along the outward normal."""
+
+
+@dataclass(frozen=True)
+class Robin:
+    """a u + b ∂u/∂n = value, each of the three a number or a function."""
+
+    a: Value
+    b: Value
+    value: Value
+    on: Place = "boundary"
+    field: str | None = None
+    slack: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("a", "b", "value"):
+            settle(self, **{name: number_or_function(getattr(self, name), f"Robin's {name}")})
+        if self.a == 0 and self.b == 0:
+            raise ProblemError("Robin's a and b are both zero. Make one of them nonzero.")
+        _settle_place(self)
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """Every field repeats along this axis of a box."""
+
+    axis: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.axis, str):
+            raise ProblemError(
+                f'The periodic axis is {self.axis!r}. Give kf.Periodic("x") once for each axis.'
+            )

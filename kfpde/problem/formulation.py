@@ -1,0 +1,217 @@
+"""A problem traced once, ready to be collocated at any points and cut into time slabs."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.geometry import Contacts, Domain, Points, SpaceTime, as_points
+from kfpde.geometry._search import nearest
+from kfpde.geometry.domain import tolerance_of
+from kfpde.problem import placement, posedness
+from kfpde.problem.arguments import Data
+from kfpde.problem.collocation import Collocation, Model
+from kfpde.problem.conditions import Periodic
+from kfpde.problem.corners import settle_corners
+from kfpde.problem.coverage import check_coverage
+from kfpde.problem.jets import Axes, Read
+from kfpde.problem.priors import Prior, Profile, Transform
+from kfpde.problem.problem import Problem
+from kfpde.problem.rules import Rule, prescribed, rules_of
+from kfpde.problem.sites import Sites, contacts_of, normals_at, selected
+from kfpde.problem.trial import Trial, finite_sites
+from kfpde.problem.unknowns import Field, Parameter
+
+
+def formulate(problem: Problem) -> Formulation:
+    """Trace the user's functions, and refuse a statement that cannot fix its solution."""
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"The problem is {problem!r}. Give kf.Problem(domain, conditions).")
+    domain, fields = problem.domain, problem.fields
+    axes = Axes(domain.axes, len(domain.space_axes))
+    repeating = {each.axis for each in problem.conditions if isinstance(each, Periodic)}
+    periodic = tuple(sorted(map(domain.axes.index, repeating)))
+    rules = tuple(rules_of(problem, axes))
+    priors = {name: Prior(name, field, domain.axes) for name, field in fields.items()}
+    model = Model(axes, priors, problem.parameters)
+    posedness.check_statement(rules, model, periodic)
+    return Formulation(domain, fields, problem.parameters, periodic, rules, model, domain)
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """`periodic` holds axis numbers. A time slab's `domain` is a part of the `whole`."""
+
+    domain: Domain
+    fields: dict[str, Field]
+    parameters: dict[str, Parameter]
+    periodic: tuple[int, ...]
+    rules: tuple[Rule, ...]
+    model: Model
+    whole: Domain
+
+    @property
+    def orders(self) -> dict[str, int]:
+        """The highest order of derivative that is read of each field."""
+        reads = [read for rule in self.rules for read in rule.reads]
+        return {name: max(r.order for r in reads if r.field == name) for name in self.fields}
+
+    @property
+    def time_orders(self) -> dict[str, int]:
+        """The highest order of time derivative that the interior equations take of each field."""
+        return posedness.time_orders([rule for rule in self.rules if rule.is_interior], self.model)
+
+    @property
+    def has_data(self) -> bool:
+        return any(rule.observations is not None for rule in self.rules)
+
+    @property
+    def fixed_points(self) -> np.ndarray:
+        """The points of `At` and of observations, which every collocation includes."""
+        return self._joined([rule.points for rule in self.rules if rule.points is not None])
+
+    @property
+    def can_march(self) -> bool:
+        """Whether each instant follows from the one before, so that time can be cut into slabs."""
+        domain, orders = self.domain, self.time_orders
+        if not isinstance(domain, SpaceTime) or self.has_data or self.parameters:
+            return False
+        lasting = [rule for rule in self.rules if not self._is_initial(rule)]
+        return (
+            self.model.axes.space not in self.periodic
+            and any(orders.values())
+            and all(rule.points is None for rule in lasting)
+            and posedness.time_orders(lasting, self.model) == orders
+        )
+
+    def mean(self, name: str) -> Profile:
+        """The latent field's prior mean: a number, or a function of points and a multi-index."""
+        return self.model.priors[name].mean
+
+    def transform(self, name: str) -> Transform | None:
+        """The k-th derivative of the field's transform, as a function of (ξ, k)."""
+        return self.model.priors[name].transform
+
+    def selections(self, points: Points) -> list[np.ndarray]:
+        """For each condition that is neither interior nor data, the indices that it selects."""
+        contacts = placement.open_contacts(points, self.domain, self.periodic)
+        points = Points(points.axes, points.coordinates, contacts, points.parts)
+        return [
+            np.unique(contacts.index[contacts_of(rule, points)])
+            if rule.points is None
+            else self._among(rule.points, points.coordinates)
+            for rule in self.rules
+            if not rule.is_interior and rule.observations is None
+        ]
+
+    def collocate(self, points: Points, *, data_share: int | None = None) -> Collocation:
+        """The constraints at these points, with at most `data_share` of each independent data set."""
+        entries = {r: _share(r, r.points, data_share) for r in self.rules if r.points is not None}
+        extra = self._joined([np.asarray(rule.points)[entry] for rule, entry in entries.items()])
+        points, index = placement.place(points, extra, self.domain, self.periodic)
+        ends = np.cumsum([len(entry) for entry in entries.values()], dtype=int)
+        indices = dict(zip(entries, np.split(index, ends), strict=False))
+        X, placed = points.coordinates, []
+        for rule in self.rules:
+            if rule.is_interior:
+                placed.append(Sites.at(rule, np.arange(len(points))))
+            elif rule in entries:
+                normal = None
+                if rule.residual.needs_normal:
+                    normal = normals_at(rule, X[indices[rule]], points, self.domain)
+                placed.append(Sites.at(rule, indices[rule], normal=normal, entry=entries[rule]))
+            else:
+                placed.append(self._on_boundary(rule, points))
+        settle_corners(placed, points)
+        placed = [finite_sites(sites.pruned().with_known(X), points) for sites in placed]
+        if not self.has_data:
+            check_coverage(placed, points, self.model, self.domain)
+        Trial(placed, points, self.model).drop_surplus()
+        return Collocation(points, [s.pruned() for s in placed if s.active.any()], self.model)
+
+    def probe(self, X: Any) -> Collocation:
+        """The interior equations alone, at any points and unchecked."""
+        none = np.zeros(0, dtype=int)
+        contacts = Contacts(none, none, np.zeros((0, self.model.axes.space)))
+        points = Points(self.domain.axes, as_points(X, len(self.domain.axes)), contacts, {})
+        placed = [Sites.at(rule, np.arange(len(points))) for rule in self.rules if rule.is_interior]
+        return Collocation(points, [s.with_known(points.coordinates) for s in placed], self.model)
+
+    def continued(
+        self, interval: Sequence[float], state: Mapping[str, Sequence[Data]] | None
+    ) -> Formulation:
+        """The problem over one slab of time.
+
+        `state[name][k]` gives the field's k-th time derivative at the slab's first instant, and
+        replaces the initial conditions. The first slab has no state.
+        """
+        assert isinstance(self.whole, SpaceTime)
+        axes = self.model.axes
+        domain = SpaceTime(self.whole.space, **{axes.names[-1]: tuple(interval)})
+        if state is None:
+            return dataclasses.replace(self, domain=domain)
+        starting = (r.number for r in self.rules if self._is_initial(r) or "initial" in r.parts)
+        number = next(starting, 0)
+        rules = [
+            dataclasses.replace(rule, parts=tuple(p for p in rule.parts if p != "initial"))
+            for rule in self.rules
+            if not self._is_initial(rule)
+        ]
+        for name, derivatives in state.items():
+            label = f"the state of {name} at {axes.names[-1]} = {interval[0]:g}"
+            for k, values in enumerate(derivatives):
+                residual = prescribed(Read(name, axes.partial(*[axes.space] * k)), values, label)
+                rules.append(Rule(number, label, residual, parts=("initial",)))
+        return dataclasses.replace(self, domain=domain, rules=tuple(rules))
+
+    def _is_initial(self, rule: Rule) -> bool:
+        if rule.points is None:
+            return set(rule.parts) == {"initial"}
+        bounds = self.whole.bounds
+        return bool((rule.points[:, -1] <= bounds[0, -1] + tolerance_of(bounds)[-1]).all())
+
+    def _joined(self, arrays: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.zeros((0, len(self.domain.axes))), *arrays])
+
+    def _among(self, wanted: np.ndarray, X: np.ndarray) -> np.ndarray:
+        low, tolerance = self.domain.bounds[0], tolerance_of(self.domain.bounds)
+        wanted = placement.wrapped(wanted, self.domain, self.periodic)
+        distance, index = nearest((X - low) / tolerance, (wanted - low) / tolerance)
+        return np.unique(index[distance <= 1])
+
+    def _on_boundary(self, rule: Rule, points: Points) -> Sites:
+        mask = contacts_of(rule, points)
+        if not mask.any() and not self._holds_at_another_time(rule, points):
+            remedy = "Name a part that has points, or use more points."
+            if rule.selector is not None:
+                remedy = (
+                    "Its function is tried on the boundary of space only: compare with "
+                    "jnp.isclose, use more points if the piece is small, or use kf.At(points)."
+                )
+            elif self.periodic:
+                remedy = "The faces of a periodic axis are no boundary: remove the condition."
+            raise ProblemError(f"{rule.label} selects none of the {len(points):,} points. {remedy}")
+        return Sites.at(rule, *(each[mask] for each in points.contacts))
+
+    def _holds_at_another_time(self, rule: Rule, points: Points) -> bool:
+        if rule.selector is None or self.domain is self.whole:
+            return False
+        index, _, normal = points.contacts
+        side = normal.any(axis=1)
+        X, normal = points.coordinates[index[side]], normal[side]
+        # Golden-ratio shifts give every boundary point of the slab new instants all over the run.
+        (start, end), shifts = self.whole.bounds[:, -1], np.arange(32 * len(X)) * 0.6180339887 % 1
+        X, normal = np.tile(X, (32, 1)), np.tile(normal, (32, 1))
+        X[:, -1] = start + (end - start) * shifts
+        return bool(selected(rule.selector, points.axes, X, normal).any())
+
+
+def _share(rule: Rule, points: np.ndarray, count: int | None) -> np.ndarray:
+    if count is None or rule.observations is None or not rule.observations.independent:
+        return np.arange(len(points))
+    return placement.spread(points, count)

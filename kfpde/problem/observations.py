@@ -1,0 +1,119 @@
+"""Measured values, with their noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.errors import ProblemError
+from kfpde.geometry._checks import frozen, real_array
+from kfpde.problem._values import some_points
+
+
+class Observations:
+    """values = of(points) + noise, or with `weights`, weights @ of(points) + noise.
+
+    `noise` is one standard deviation, one for each value, or a covariance matrix. `of` is a
+    field's name or a function written like a residual. `weights` is a matrix, values by points.
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        values: Any,
+        noise: Any,
+        of: str | Callable[..., Any] | None = None,
+        weights: Any = None,
+    ) -> None:
+        self.points = some_points(points, "The observations' points")
+        self.values = _checked_values(values)
+        self.weights = None if weights is None else _checked_weights(weights)
+        expected = (len(self.values), len(self.points))
+        if self.weights is None and expected[0] != expected[1]:
+            raise ProblemError(
+                f"The observations have {expected[1]} points and {expected[0]} values. "
+                "Give one value for each point, and the points as rows."
+            )
+        if self.weights is not None and self.weights.shape != expected:
+            raise ProblemError(
+                f"The weights have shape {self.weights.shape}. Give a row for each value and a "
+                f"column for each point: {expected}."
+            )
+        self.noise = _checked_noise(noise, len(self.values))
+        if not (of is None or isinstance(of, str) or callable(of)):
+            raise ProblemError(f"of is {of!r}. Give a field's name, or a function of the fields.")
+        self.of = of
+
+    def __repr__(self) -> str:
+        return f"Observations({len(self.values):,} values)"
+
+    @property
+    def independent(self) -> bool:
+        """Whether each value has its own point and its own noise, so that any may be left out."""
+        return self.weights is None and self.noise.ndim == 1
+
+
+def _finite(array: np.ndarray, what: str) -> np.ndarray:
+    if not np.isfinite(array).all():
+        bad = np.argwhere(~np.isfinite(array))
+        raise ProblemError(
+            f"{what} must be finite, but entry {', '.join(map(str, bad[0]))} is "
+            f"{array[tuple(bad[0])]} ({len(bad)} such in all). Remove or correct them."
+        )
+    return frozen(array)
+
+
+def _checked_values(values: Any) -> np.ndarray:
+    array = np.atleast_1d(real_array(values, "The observed values"))
+    if array.size != len(array) or not array.size:
+        raise ProblemError(
+            f"The observed values have shape {array.shape}. Give a flat array, and a separate "
+            "kf.Observations for each quantity."
+        )
+    return _finite(array.ravel(), "The observed values")
+
+
+def _checked_weights(weights: Any) -> sp.csr_array:
+    if not sp.issparse(weights):
+        weights = np.atleast_2d(real_array(weights, "The weights"))
+        if weights.ndim != 2:
+            raise ProblemError(f"The weights have shape {weights.shape}. Give a matrix.")
+    matrix = sp.csr_array(weights, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise ProblemError("Some weights are not finite. Remove or correct them.")
+    if len(empty := np.flatnonzero(np.diff(matrix.indptr) == 0)):
+        raise ProblemError(f"Row {empty[0]} of the weights is all zero. Remove it and its value.")
+    return matrix
+
+
+def _checked_noise(noise: Any, count: int) -> np.ndarray:
+    """A standard deviation for each value, or a covariance matrix that is not diagonal."""
+    array = real_array(noise.toarray() if sp.issparse(noise) else noise, "The noise")
+    if array.shape not in ((), (count,), (count, count)) or noise is None:
+        raise ProblemError(
+            f"The noise has shape {array.shape}, for {count} values. Give one standard deviation, "
+            "one for each value, or a square covariance matrix."
+        )
+    if array.ndim < 2:
+        array = _finite(np.broadcast_to(array, count), "The noise")
+        if array.min() < 0:
+            raise ProblemError(
+                f"The noise is negative ({array.min():g}). Give a standard deviation, 0 or more."
+            )
+        return array
+    array = _finite(array, "The noise covariance")
+    deviations = np.sqrt(np.abs(array.diagonal()))
+    if (np.abs(array - array.T) > 1e-6 * np.outer(deviations, deviations)).any():
+        raise ProblemError("The noise covariance is not symmetric. Give the matrix, not a factor.")
+    try:
+        np.linalg.cholesky(array)
+    except np.linalg.LinAlgError:
+        raise ProblemError(
+            "The noise covariance is not positive definite. Check its entries, or add the "
+            "variance of an independent error to its diagonal."
+        ) from None
+    return frozen(deviations if np.count_nonzero(array) == count else (array + array.T) / 2)

@@ -1,0 +1,138 @@
+"""Checks that a statement can fix its solution, from what its conditions read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from kfpde.errors import ProblemError
+from kfpde.problem.collocation import Model
+from kfpde.problem.jets import Read
+from kfpde.problem.rules import Rule
+
+
+def time_orders(rules: Sequence[Rule], model: Model) -> dict[str, int]:
+    orders = dict.fromkeys(model.priors, 0)
+    for field, derivative in (read for rule in rules for read in rule.reads):
+        orders[field] = max(orders[field], model.axes.time_order(derivative))
+    return orders
+
+
+def check_statement(rules: Sequence[Rule], model: Model, periodic: Sequence[int]) -> None:
+    if not rules:
+        raise ProblemError(
+            "There is no condition or data to fix the solution. Add a kf.Equation with its "
+            "boundary conditions, or kf.Observations."
+        )
+    _check_all_read(rules, model)
+    equations = [rule for rule in rules if rule.is_interior]
+    _check_not_too_many(equations)
+    # With data, the prior settles whatever the conditions leave open.
+    if any(rule.observations is not None for rule in rules):
+        return
+    _check_enough(equations, model)
+    others = [rule for rule in rules if not rule.is_interior]
+    if not others:
+        _check_needs_no_condition(equations, model, periodic)
+    if model.axes.space not in periodic:
+        _check_initial(equations, others, model)
+    _check_constants(rules, model)
+
+
+def _check_all_read(rules: Sequence[Rule], model: Model) -> None:
+    read = {each.field for rule in rules for each in rule.reads}
+    read.update(*(rule.residual.parameters for rule in rules))
+    for name in (*model.priors, *model.parameters):
+        if name not in read:
+            raise ProblemError(
+                f"No equation or observation depends on {name}, so nothing can determine it. "
+                "Use it in a condition, or remove it from unknowns."
+            )
+
+
+def _residuals(rules: Sequence[Rule]) -> list[list[Read]]:
+    return [reads for rule in rules for reads in rule.residual.reads]
+
+
+def _matching(residuals: Sequence[list[Read]]) -> dict[str, int]:
+    """As many fields as can be, each paired with a residual of its own that reads it."""
+    partner: dict[str, int] = {}
+
+    def pair(j: int, tried: set[str]) -> bool:
+        for field, _ in residuals[j]:
+            if field not in tried:
+                tried.add(field)
+                if field not in partner or pair(partner[field], tried):
+                    partner[field] = j
+                    return True
+        return False
+
+    for j in range(len(residuals)):
+        pair(j, set())
+    return partner
+
+
+def _check_not_too_many(equations: Sequence[Rule]) -> None:
+    exact = _residuals([rule for rule in equations if not rule.slack])
+    if len(paired := _matching(exact)) < len(exact):
+        raise ProblemError(
+            f"There are more equations than fields: {len(exact)} hold exactly in the interior, and "
+            f"can be solved for only {len(paired)} ({', '.join(paired)}). Give a boundary or "
+            "initial condition its on=, remove an equation, or relax one with slack=."
+        )
+
+
+def _check_enough(equations: Sequence[Rule], model: Model) -> None:
+    residuals = _residuals(equations)
+    if left := [name for name in model.priors if name not in _matching(residuals)]:
+        raise ProblemError(
+            f"There are fewer equations than fields: {len(residuals)} in the interior for "
+            f"{', '.join(model.priors)}, which leaves none for {', '.join(left)}. Add a "
+            "kf.Equation or kf.Observations, or move what is known to given=."
+        )
+
+
+def _check_needs_no_condition(
+    equations: Sequence[Rule], model: Model, periodic: Sequence[int]
+) -> None:
+    for _, derivative in (read for rule in equations for read in rule.reads):
+        orders = [1] * model.axes.space if isinstance(derivative, str) else derivative
+        if any(order and axis not in periodic for axis, order in enumerate(orders)):
+            raise ProblemError(
+                "There is no boundary condition, initial condition or data to fix the solution. "
+                "Add one, such as kf.Dirichlet(0.0), or kf.Observations."
+            )
+
+
+def _check_initial(equations: Sequence[Rule], others: Sequence[Rule], model: Model) -> None:
+    axes, orders = model.axes, time_orders(equations, model)
+    by_equation = [max(axes.time_order(r.derivative) for r in row) for row in _residuals(equations)]
+    needed = min(sum(orders.values()), sum(by_equation))
+    # A row of single points can stand for an instant, such as the last.
+    starts = [
+        r for r in others if "initial" in r.parts or (r.points is not None and len(r.points) > 1)
+    ]
+    stated = {(r.field, axes.time_order(r.derivative)) for rule in starts for r in rule.reads}
+    missing = [(name, k) for name, n in orders.items() for k in range(n) if (name, k) not in stated]
+    if min(len(_residuals(starts)), len(stated)) >= needed or not missing:
+        return
+    (name, k), time = missing[0], axes.names[-1]
+    along = ", ".join([f'"{time}"'] * k)
+    which = f', field="{name}"' if len(orders) > 1 else ""
+    remedy = f'kf.Equation(lambda {name}: {name}.d({along}), on="initial")'
+    raise ProblemError(
+        f"The initial {('value', 'velocity', 'time derivative')[min(k, 2)]} of {name} is missing: "
+        f"the equations are of order {orders[name]} in {time}. Add a condition such as "
+        + (f"{remedy}." if k else f'kf.Dirichlet(0.0, on="initial"{which}).')
+    )
+
+
+def _check_constants(rules: Sequence[Rule], model: Model) -> None:
+    anchored = {read.field for rule in rules for read in rule.reads if not read.order}
+    for name in model.priors:
+        if name not in anchored:
+            which = f', field="{name}"' if len(model.priors) > 1 else ""
+            raise ProblemError(
+                f"{name} is fixed only up to a constant, since every condition holds only its "
+                f"derivatives. Add kf.Dirichlet(0.0, on=kf.At([[{', '.join(model.axes.names)}]])"
+                f"{which}) at a point of your choice."
+            )

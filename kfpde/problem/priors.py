@@ -1,0 +1,146 @@
+"""Means, first guesses and transforms of fields, with their derivatives."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.geometry._checks import location
+from kfpde.kernels.chain_rule import chain_terms
+from kfpde.kernels.functionals import MultiIndex
+from kfpde.problem import tracing
+from kfpde.problem._values import Value
+from kfpde.problem.arguments import ByName, as_data, is_solved_field, is_tabulated
+from kfpde.problem.unknowns import Field
+
+# A constant, or the partial derivatives of a function at points of shape (n, axes).
+Profile = float | Callable[[np.ndarray, MultiIndex], np.ndarray]
+# The k-th derivative of G, entry by entry.
+Transform = Callable[[np.ndarray, int], np.ndarray]
+
+
+class Prior:
+    """A field's transform, and the mean and first guess of the latent field under it."""
+
+    def __init__(self, name: str, field: Field, axes: tuple[str, ...]) -> None:
+        self.transform = None if field.transform is None else _transform(field.transform, name)
+        self.mean = self.initial = _profile(field.mean, axes, f"The mean of {name}")
+        if field.initial is not None:
+            self.initial = _profile(field.initial, axes, f"The first guess of {name}")
+            if self.transform is not None:
+                self.initial = _latent(self.initial, self.mean, self.transform, name)
+
+
+def _derivatives(
+    function: Callable[..., Any], count: int, source: Callable[..., Any], what: str
+) -> Callable[[tuple[int, ...]], tracing.Batched]:
+    closed = tracing.single(tracing.trace(function, count, what), what)
+    tracing.warn_of_float32(closed, [source], what)
+    traced = tracing.as_function(closed)
+    return functools.cache(lambda along: tracing.Batched(tracing.differentiated(traced, along)))
+
+
+def _transform(function: Callable[[Any], Any], name: str) -> Transform:
+    derivative = _derivatives(function, 1, function, f"The transform of {name}")
+    return lambda xi, k: derivative((0,) * k)([np.ravel(xi)], np.size(xi)).reshape(np.shape(xi))
+
+
+def _profile(value: Value, axes: tuple[str, ...], what: str) -> Profile:
+    if not callable(value):
+        return value
+    evaluate = (_tabulated if is_tabulated(value) else _traced)(value, axes, what)
+
+    def profile(X: np.ndarray, orders: MultiIndex) -> np.ndarray:
+        along = tuple(axis for axis, times in enumerate(orders) for _ in range(times))
+        values = evaluate(X, along)
+        if not np.isfinite(values).all():
+            derivative = "".join(f" by {axes[axis]}" for axis in along)
+            raise ProblemError(
+                f"{what}{', differentiated' + derivative + ',' if along else ''} is not finite at "
+                f"{location(X[np.argmin(np.isfinite(values))])}. Give a function that is smooth "
+                "on the whole domain."
+            )
+        return values
+
+    return profile
+
+
+def _traced(value: Any, axes: tuple[str, ...], what: str) -> Callable[..., np.ndarray]:
+    function = ByName(value, axes, what)
+    derivative = _derivatives(
+        lambda *point: function(lambda axis: point[axes.index(axis)]), len(axes), value, what
+    )
+    return lambda X, along: derivative(along)(list(X.T), len(X))[0]
+
+
+def _tabulated(value: Any, axes: tuple[str, ...], what: str) -> Callable[..., np.ndarray]:
+    data = as_data(value, axes, what)
+
+    def evaluate(X: np.ndarray, along: Sequence[int]) -> np.ndarray:
+        names = [axes[axis] for axis in along]
+        if not names:
+            return data(X)
+        if not set(names) <= set(value.axes):
+            return np.zeros(len(X))
+        if not is_solved_field(value):
+            raise ProblemError(
+                f"{what} is a table, and the conditions need its derivatives. Fit a field to the "
+                "table with kf.Observations, and give that field instead."
+            )
+        return as_data(value.d(*names), axes, what)(X)
+
+    return evaluate
+
+
+def _at(profile: Profile, X: np.ndarray, orders: MultiIndex) -> np.ndarray:
+    return profile(X, orders) if callable(profile) else np.full(len(X), profile * (not any(orders)))
+
+
+def _latent(visible: Profile, mean: Profile, transform: Transform, name: str) -> Profile:
+    """The ξ for which G(ξ) is the visible profile, on the branch nearest to the mean."""
+    if not callable(visible) and not callable(mean):
+        return float(_invert(transform, np.array([visible]), np.array([mean]), name)[0])
+
+    def latent(X: np.ndarray, orders: MultiIndex) -> np.ndarray:
+        value = (0,) * len(orders)
+        xi = _invert(transform, _at(visible, X, value), _at(mean, X, value), name)
+        outer = functools.cache(lambda k: transform(xi, k))
+
+        @functools.cache
+        def partial(orders: MultiIndex) -> np.ndarray:
+            known = sum(
+                count * outer(len(factors)) * math.prod(map(partial, factors))
+                for count, factors in chain_terms(orders)
+                if len(factors) > 1
+            )
+            return (_at(visible, X, orders) - known) / outer(1)
+
+        return partial(orders) if any(orders) else xi
+
+    return latent
+
+
+@np.errstate(all="ignore")
+def _invert(transform: Transform, target: np.ndarray, xi: np.ndarray, name: str) -> np.ndarray:
+    """Newton's method in a trust region, which keeps an exponential from overflowing."""
+    radius, miss = np.ones(len(xi)), transform(xi, 0) - target
+    for _ in range(300):
+        step = np.clip(np.nan_to_num(-miss / transform(xi, 1)), -radius, radius)
+        if (np.abs(step) <= 1e-14 * (1 + np.abs(xi))).all():
+            break
+        trial = transform(xi + step, 0) - target
+        better = np.abs(trial) <= np.abs(miss)
+        xi, miss = np.where(better, xi + step, xi), np.where(better, trial, miss)
+        radius = np.where(better, 2.0, 0.25) * np.abs(step)
+    reached = np.abs(miss) < 1e-9 * (1 + np.abs(xi)) * np.abs(transform(xi, 1))
+    if not reached.all():
+        raise ProblemError(
+            f"The first guess of {name} takes the value {target[np.argmin(reached)]:g}, which its "
+            "transform does not reach with a nonzero slope. Give a guess well inside its range."
+        )
+    return xi

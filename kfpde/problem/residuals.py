@@ -1,0 +1,189 @@
+"""A condition's residuals at a point, as functions of the derivatives that they read."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kfpde.problem import tracing
+from kfpde.problem.arguments import ByName, Data
+from kfpde.problem.dependence import dependence
+from kfpde.problem.jets import NORMAL, Axes, Jet, Read
+
+Lookup = Callable[[str], Any]
+# For each residual, its derivative by each read or parameter that it depends on.
+Slopes = list[dict[Read | str, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The names that a user's function may ask for."""
+
+    axes: Axes
+    fields: tuple[str, ...]
+    parameters: tuple[str, ...]
+    given: Mapping[str, Data]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.axes.names, *self.fields, *self.parameters, *self.given, "normal"]
+
+
+class Residual(ABC):
+    """`reads[j]` is what residual j depends on. `labels` names the rows of the known data."""
+
+    reads: list[list[Read]]
+    labels: list[str]
+    parameters: frozenset[str] = frozenset()
+    needs_normal: bool
+
+    @abstractmethod
+    def known(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """All that does not depend on the unknowns, of shape (labels, points)."""
+
+    @abstractmethod
+    def evaluate(
+        self, unknowns: Mapping[Read | str, Any], known: np.ndarray
+    ) -> tuple[np.ndarray, Slopes]:
+        """The residuals, of shape (residuals, points), and their derivatives."""
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A known function of the points and their normals."""
+
+    label: str
+    values: Callable[[np.ndarray, np.ndarray], Any]
+    needs_normal: bool = False
+
+    @classmethod
+    def of(cls, label: str, data: Data) -> Coefficient:
+        return cls(label, lambda X, normal: data(X))
+
+
+class Linear(Residual):
+    """Σ coefficient · read − value, which needs no JAX to evaluate."""
+
+    def __init__(self, terms: Mapping[Read, Coefficient], value: Coefficient) -> None:
+        self.reads = [list(terms)]
+        self._coefficients = [*terms.values(), value]
+        self.labels = [each.label for each in self._coefficients]
+        self.needs_normal = any(each.needs_normal for each in self._coefficients) or any(
+            read.derivative == NORMAL for read in terms
+        )
+
+    def known(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        return np.array([each.values(X, normal) for each in self._coefficients], dtype=float)
+
+    def evaluate(
+        self, unknowns: Mapping[Read | str, Any], known: np.ndarray
+    ) -> tuple[np.ndarray, Slopes]:
+        slopes: dict[Read | str, np.ndarray] = dict(zip(self.reads[0], known[:-1], strict=True))
+        total = sum(slope * unknowns[read] for read, slope in slopes.items()) - known[-1]
+        return total[None], [slopes]
+
+
+class Traced(Residual):
+    """A body that looks its arguments up by name, differentiated by JAX."""
+
+    def __init__(
+        self, body: Callable[[Lookup], Any], functions: Sequence[ByName], scope: Scope, what: str
+    ) -> None:
+        self._scope = scope
+        asked: dict[Hashable, None] = {}
+
+        def discover(number: Any) -> Any:
+            return body(self._lookup(lambda key: asked.setdefault(key) or number))
+
+        tracing.trace(discover, 1, what)
+        keys = list(asked)
+        closed = tracing.trace(
+            lambda *inputs: body(self._lookup(dict(zip(keys, inputs, strict=True)).__getitem__)),
+            len(keys),
+            what,
+        )
+        tracing.warn_of_float32(closed, [each.function for each in functions], what)
+        used: list[list[Any]] = [
+            [keys[k] for k in np.flatnonzero(row)] for row in dependence(closed.jaxpr)
+        ]
+        self._varying = [[key for key in row if self._is_unknown(key)] for row in used]
+        self.reads = [[key for key in row if isinstance(key, Read)] for row in used]
+        self._inputs = list(dict.fromkeys(key for row in used for key in row))
+        self._known = [key for key in self._inputs if not self._is_unknown(key)]
+        self.labels = [
+            f"given[{key!r}]" if key in scope.given else f"The coordinate {key}"
+            for key in self._known
+        ]
+        self.parameters = frozenset(scope.parameters).intersection(self._inputs)
+        self.needs_normal = any(
+            isinstance(key, int) or (isinstance(key, Read) and key.derivative == NORMAL)
+            for key in self._inputs
+        )
+        self._batched = tracing.Batched(self._with_slopes(tracing.as_function(closed), keys))
+
+    def _is_unknown(self, key: Hashable) -> bool:
+        return isinstance(key, Read) or key in self._scope.parameters
+
+    def _lookup(self, number: Callable[[Hashable], Any]) -> Lookup:
+        """Inputs are keyed by a read, a name, or the number of the normal's component."""
+        import jax.numpy as jnp
+
+        axes = self._scope.axes
+
+        def lookup(name: str) -> Any:
+            if name == "normal":
+                return jnp.stack([number(axis) for axis in range(axes.space)])
+            return Jet(name, axes, number) if name in self._scope.fields else number(name)
+
+        return lookup
+
+    def _with_slopes(self, function: Callable[..., Any], keys: list[Any]) -> Callable[..., Any]:
+        import jax
+
+        unknown = [key for key in self._inputs if self._is_unknown(key)]
+
+        def with_slopes(*inputs: Any) -> list[Any]:
+            point = dict(zip(self._inputs, inputs, strict=False))
+
+            def varied(*values: Any) -> Any:
+                moved = point | dict(zip(unknown, values, strict=True))
+                return function(*(moved.get(key, inputs[-1]) for key in keys))
+
+            at = [point[key] for key in unknown]
+            if not at:
+                return varied()
+            # Forward mode, since in reverse a NaN leaks from the unused branch of a jnp.where.
+            values, slopes = jax.vmap(
+                lambda *tangents: jax.jvp(varied, at, list(tangents)), out_axes=(None, 0)
+            )(*np.eye(len(at)))
+            return values + [
+                slopes[j][unknown.index(key)] for j, row in enumerate(self._varying) for key in row
+            ]
+
+        return with_slopes
+
+    def known(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        scope, known = self._scope, np.empty((len(self._known), len(X)))
+        for row, key in zip(known, self._known, strict=True):
+            if isinstance(key, int):
+                row[:] = normal[:, key]
+            else:
+                row[:] = (
+                    scope.given[key](X) if key in scope.given else X[:, scope.axes.names.index(key)]
+                )
+        return known
+
+    def evaluate(
+        self, unknowns: Mapping[Read | str, Any], known: np.ndarray
+    ) -> tuple[np.ndarray, Slopes]:
+        values = {**unknowns, **dict(zip(self._known, known, strict=True))}
+        # A constant function needs one input all the same, to be mapped over.
+        outputs = self._batched([values[key] for key in self._inputs] or [0.0], known.shape[1])
+        slopes = iter(outputs[len(self.reads) :])
+        return outputs[: len(self.reads)], [
+            {key: next(slopes) for key in row} for row in self._varying
+        ]

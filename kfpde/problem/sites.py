@@ -1,0 +1,147 @@
+"""Where among the points each rule holds."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.geometry import Domain, Points
+from kfpde.geometry._checks import location
+from kfpde.geometry._search import dots, nearest
+from kfpde.geometry.domain import tolerance_of
+from kfpde.problem.arguments import ByName, eagerly
+from kfpde.problem.rules import Rule
+
+NO_PIECE = -1
+
+
+@dataclass
+class Sites:
+    """A rule's points, once for each piece of boundary on which the rule meets them.
+
+    `active[j]` marks where residual j is imposed, and `entry` numbers a rule's own points.
+    """
+
+    rule: Rule
+    point: np.ndarray
+    piece: np.ndarray
+    normal: np.ndarray
+    entry: np.ndarray
+    active: np.ndarray
+    known: np.ndarray
+
+    @classmethod
+    def at(
+        cls,
+        rule: Rule,
+        point: np.ndarray,
+        piece: np.ndarray | None = None,
+        normal: np.ndarray | None = None,
+        entry: np.ndarray | None = None,
+    ) -> Sites:
+        count = len(point)
+        return cls(
+            rule,
+            point,
+            np.full(count, NO_PIECE, dtype=np.int8) if piece is None else piece,
+            np.zeros((count, 0)) if normal is None else normal,
+            point if entry is None else entry,
+            np.ones((len(rule.residual.reads), count), dtype=bool),
+            np.zeros((0, count)),
+        )
+
+    def take(self, mask: np.ndarray) -> Sites:
+        if mask.all():
+            return dataclasses.replace(self)
+        rows = (self.point, self.piece, self.normal, self.entry)
+        point, piece, normal, entry = (each.compress(mask, axis=0) for each in rows)
+        active, known = (each.compress(mask, axis=1) for each in (self.active, self.known))
+        return Sites(self.rule, point, piece, normal, entry, active, known)
+
+    def pruned(self) -> Sites:
+        return self.take(self.active.any(axis=0))
+
+    def with_known(self, X: np.ndarray) -> Sites:
+        """The sites with the rule's known data evaluated, which is done only once."""
+        residual = self.rule.residual
+        known = np.zeros((len(residual.labels), 0))
+        if len(self.point):
+            known = residual.known(X.take(self.point, axis=0), self.normal)
+        return dataclasses.replace(self, known=known)
+
+
+def selected(
+    selector: ByName, axes: tuple[str, ...], X: np.ndarray, normal: np.ndarray
+) -> np.ndarray:
+    """Where an `on=` function is true."""
+
+    def at(rows: slice | int) -> np.ndarray:
+        return np.asarray(
+            selector(lambda name: normal[rows].T if name == "normal" else X[rows, axes.index(name)])
+        )
+
+    with eagerly():
+        try:
+            mask = at(slice(None))
+        except (TypeError, ValueError):
+            mask = np.array(None)
+        if mask.shape != (len(X),):
+            # The function is written for one point, and so need not work on arrays.
+            mask = np.array([at(row) for row in range(len(X))])
+    if len(X) and (mask.dtype != bool or mask.shape != (len(X),)):
+        raise ProblemError(
+            f"{selector.what} does not return one truth value. Write a test, such as "
+            f"lambda {axes[0]}: {axes[0]} < 0.5."
+        )
+    return mask.astype(bool)
+
+
+def contacts_of(rule: Rule, points: Points) -> np.ndarray:
+    """A mask of the contacts at which a boundary rule holds."""
+    index, piece, normal = points.contacts
+    if rule.selector is None:
+        if missing := [name for name in rule.parts if name not in points.parts]:
+            raise ProblemError(
+                f"The points have no part {missing[0]!r}. Take them from this problem's domain."
+            )
+        return np.isin(piece, [each for name in rule.parts for each in points.parts[name]])
+    side, X = normal.any(axis=1), points.coordinates[index]
+    mask = side.copy()
+    mask[side] = selected(rule.selector, points.axes, X[side], normal[side])
+    # A function true on one face is true at its edges too, where the other face is not meant.
+    edge = side & (np.bincount(index[side], minlength=len(points))[index] > 1)
+    meant, unit = mask.copy(), _in_unit_box(X)
+    for each in np.unique(piece[mask & edge]):
+        asking, face = mask & edge & (piece == each), side & ~edge & (piece == each)
+        if face.any():
+            meant[asking] = mask[face][nearest(unit[face], unit[asking])[1][:, 0]]
+    return meant | (mask & ~np.isin(index, index[meant]))
+
+
+def _in_unit_box(X: np.ndarray) -> np.ndarray:
+    if not len(X):
+        return X
+    extent = np.ptp(X, axis=0)
+    return (X - X.min(axis=0)) / np.where(extent > 0, extent, 1)
+
+
+def normals_at(rule: Rule, X: np.ndarray, points: Points, domain: Domain) -> np.ndarray:
+    """Normals at points that the user chose, which are known where the boundary is flat."""
+    index, _, normal = points.contacts
+    side, space = normal.any(axis=1), normal.shape[1]
+    anchors, normal = points.coordinates[index[side], :space], normal[side]
+    tolerance = tolerance_of(domain.bounds)[:space]
+    on_face = np.zeros((len(X), 1), dtype=bool)
+    if len(anchors):
+        near = nearest(anchors, X[:, :space], 8)[1]
+        offset = dots(X[:, None, :space] - anchors[near], normal[near])
+        on_face = np.abs(offset) <= np.abs(normal[near]) @ tolerance
+    if not on_face.any(axis=1).all():
+        raise ProblemError(
+            f"{rule.label} uses the normal at {location(X[np.argmin(on_face.any(axis=1))])}, which "
+            "is not on a flat piece of boundary. Write it with u.grad and a direction of your own."
+        )
+    return normal[near[np.arange(len(X)), on_face.argmax(axis=1)]]

@@ -1,0 +1,140 @@
+"""Tracing a function of one point in float64, and running it over many."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import AccuracyWarning, Error, ProblemError
+from kfpde.problem.dependence import variables
+
+# JAX compiles once for each shape, so points go through in padded chunks that fit the cache.
+CHUNK = 2048
+
+
+def trace(function: Callable[..., Any], count: int, what: str) -> Any:
+    """The closed jaxpr from `count` scalars to each number that the function returns."""
+    import jax
+
+    try:
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(lambda *inputs: _numbers(function(*inputs), what))(
+                *[jax.ShapeDtypeStruct((), np.float64)] * count
+            )
+    except Error:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        raise ProblemError(f"{what} {_explanation(error)}") from error
+
+
+def _explanation(error: Exception) -> str:
+    import jax
+
+    cause = str(error).partition("\n")[0]
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return (
+            "uses a Python `if`, `and`, `or`, `min` or `max` on a value that JAX traces. "
+            "Use jnp.where, &, |, jnp.minimum and jnp.maximum."
+        )
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or isinstance(
+        error.__cause__, jax.errors.JAXTypeError
+    ):
+        return (
+            "applies NumPy, SciPy or math to a value that JAX traces. Use jax.numpy (jnp.sin for "
+            "np.sin), or pass the NumPy function to the problem in given=."
+        )
+    return (
+        f"failed: {cause.rstrip('.')}. It is called for one point: axes, parameters and given data "
+        "are numbers, and a field offers .value, .d(axis), .grad, .hessian, .laplacian and .dn."
+    )
+
+
+def _numbers(result: Any, what: str) -> list[Any]:
+    import jax.numpy as jnp
+
+    if isinstance(result, tuple | list) and result:
+        return [number for entry in result for number in _numbers(entry, what)]
+    if result is None or isinstance(result, str | dict) or not np.size(result):
+        raise ProblemError(f"{what} returns {result!r}. Return a number or a tuple of numbers.")
+    array = jnp.asarray(result)
+    if array.dtype.kind == "c":
+        raise ProblemError(f"{what} is complex. Use one field for each of the two real parts.")
+    if array.dtype.kind == "b":
+        raise ProblemError(
+            f"{what} returns a truth value. Write a - b for a == b, and jnp.where(test, 1.0, 0.0) "
+            "for a step."
+        )
+    array = array.astype(np.float64)
+    return [array[index] for index in np.ndindex(array.shape)] if array.ndim else [array]
+
+
+def single(closed: Any, what: str) -> Any:
+    """The jaxpr, once it is known to return one number."""
+    if (count := len(closed.jaxpr.outvars)) != 1:
+        raise ProblemError(f"{what} returns {count} numbers. Return one, and state the rest apart.")
+    return closed
+
+
+def warn_of_float32(closed: Any, functions: Sequence[Callable[..., Any]], what: str) -> None:
+    """Look in the functions too: tracing widens a captured scalar without a trace."""
+    captured = [variable.aval for variable in variables(closed.jaxpr)]
+    for function in filter(inspect.isfunction, functions):
+        scope = inspect.getclosurevars(function)
+        captured += [*scope.nonlocals.values(), *scope.globals.values()]
+        captured += function.__defaults__ or ()
+    if any(str(getattr(each, "dtype", "")) in ("float32", "float16") for each in captured):
+        warnings.warn(
+            f"{what} uses a float32 array, which holds only seven digits. jax.numpy makes those "
+            "outside the function: create the array with NumPy, or inside the function.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def as_function(closed: Any) -> Callable[..., list[Any]]:
+    from jax.extend.core import jaxpr_as_fun
+
+    return jaxpr_as_fun(closed)
+
+
+class Batched:
+    """A function from a list of scalars to a list of scalars, compiled once for all counts."""
+
+    def __init__(self, function: Callable[..., Sequence[Any]]) -> None:
+        import jax
+
+        self._compiled = jax.jit(lambda chunk: jax.numpy.stack(jax.vmap(function)(*chunk)))
+
+    def __call__(self, inputs: Sequence[Any], count: int) -> np.ndarray:
+        """Shape (outputs, count). Each input is an array over the points, or one number."""
+        import jax
+
+        table = np.empty((max(-(-count // CHUNK), 1), len(inputs), CHUNK))
+        whole, rest = divmod(count, CHUNK)
+        for k, values in enumerate(inputs):
+            values = np.broadcast_to(values, count)
+            table[:whole, k] = values[: whole * CHUNK].reshape(whole, CHUNK)
+            # A real point pads the chunk, since a user's loop might not end on arbitrary numbers.
+            table[whole:, k] = values[-1] if count else 1.0
+            table[whole:, k, :rest] = values[whole * CHUNK :]
+        with jax.enable_x64(True), jax.debug_nans(False):
+            chunks = [self._compiled(chunk) for chunk in table]
+            return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, :count]
+
+
+def differentiated(function: Callable[..., list[Any]], along: Sequence[int]) -> Callable[..., Any]:
+    """The derivative along each of these arguments in turn."""
+    import jax
+
+    if not along:
+        return function
+    inner, k = differentiated(function, along[1:]), along[0]
+
+    def derivative(*inputs: Any) -> Any:
+        return jax.jvp(lambda v: inner(*inputs[:k], v, *inputs[k + 1 :]), (inputs[k],), (1.0,))[1]
+
+    return derivative
