@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from kfpde.io._layout import Layout, Row, filled_width
 from kfpde.io._numbers import NumberReader, is_number
 
 NamedColumns = list[tuple[str, np.ndarray]]
+
+_SUMMARY = re.compile(r"(grand )?(total|sum|summe|mean|average)s?:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,10 @@ def text_column(cells: Iterable[str]) -> np.ndarray:
     return np.array([unicodedata.normalize("NFC", cell.strip()) for cell in cells], dtype=object)
 
 
+def is_summary(label: str) -> bool:
+    return bool(_SUMMARY.fullmatch(label))
+
+
 class Columns:
     """`numeric[k]` says whether column k holds numbers, and is None until it has a value."""
 
@@ -42,6 +49,7 @@ class Columns:
         self.numeric: list[bool | None] = [None] * len(layout.names)
         self._blocks: list[list[np.ndarray]] = [[] for _ in layout.names]
         self._footnote: Row | None = None
+        self._last: Row | None = None
         for key in options.text:
             if key not in self._labels and key not in range(len(self._labels)):
                 raise ProblemError(f"text= has {key!r}. Choose from: {self._labels}.")
@@ -55,6 +63,7 @@ class Columns:
     def add_rows(self, rows: Sequence[Row]) -> None:
         data = [row for row in rows if not row.is_comment and self._is_data(row)]
         lines = [row.line for row in data]
+        self._last = data[-1] if data else self._last
         for k, blocks in enumerate(self._blocks):
             cells = [row.cells[k] for row in data]
             if self.numeric[k] is None:
@@ -69,11 +78,17 @@ class Columns:
             self._refuse_commented_labels(rows)
 
     def add_arrays(self, arrays: Sequence[np.ndarray]) -> None:
+        self._last = None
         for blocks, array in zip(self._blocks, arrays, strict=True):
             blocks.append(array)
 
     def finish(self) -> NamedColumns:
         self.numbers.settle()
+        if self._last and is_summary(self._last.cells[0]):
+            raise ProblemError(
+                f"line {self._last.line}, {self._last.cells[0]!r}, seems to sum up the rows above. "
+                "Delete it, or give it another label if it is data."
+            )
         used = [k for k, name in enumerate(self._names) if name or self.numeric[k] is not None]
         columns = [np.concatenate(blocks) for blocks in self._blocks]
         for column in columns:

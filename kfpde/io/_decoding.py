@@ -19,6 +19,8 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
 _WESTERN_SIGNS = re.compile(r"[\xa0°µ²³±·×€£§‰–—‘’“”„«»…ºª]+|[À-ÿ]")
 _WESTERN_LETTERS = re.compile(r"[À-ÏÑ-ÖØ-Üß-ïñ-öø-üŒœŠšŽž’]{1,3}")
+# COMSOL describes the model in the user's language, on lines that are never read.
+_DESCRIPTION = re.compile(r"^[%#] ?\w+:.*(?=\n[%#])", re.MULTILINE)
 _PROBE = 4096
 
 
@@ -36,7 +38,7 @@ def decode(data: bytes, encoding: str | None) -> str:
                 f"line {line} is not valid {encoding}. Give the right encoding=, or save the file "
                 "again as UTF-8."
             ) from error
-        return _western(_tidy(data.decode("cp1252", "replace")))
+        return _western(_DESCRIPTION.sub("", _tidy(data.decode("cp1252", "replace"))))
     return _tidy(text)
 
 

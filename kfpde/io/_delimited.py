@@ -1,25 +1,20 @@
-"""Reading a text table: regular blocks by NumPy's reader, the others cell by cell."""
+"""Reading a text table: regular blocks by the compiled scanner, the others through `csv`."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
 
 from kfpde.errors import CapacityError
-from kfpde.io._columns import Columns, NamedColumns, Options, text_column
+from kfpde.io._columns import Columns, NamedColumns, Options, is_summary
 from kfpde.io._decoding import decode
 from kfpde.io._layout import SAMPLE_ROWS, Row, find_layout
 from kfpde.io._numbers import NumberReader
-from kfpde.io._splitting import (
-    SPACES,
-    find_delimiter,
-    split_line,
-    split_names,
-    split_rows,
-    uncommented,
-)
+from kfpde.io._scanner import scan
+from kfpde.io._splitting import SPACES, find_delimiter, split_names, split_rows, uncommented
 
 MAX_LINE_CHARACTERS = 2**20
 
@@ -51,7 +46,9 @@ def read_delimited(data: bytes, options: Options) -> NamedColumns:
     columns.add_rows([row for row in rows if row.line >= layout.first_line])
 
     def add(block: str, first_line: int) -> None:
-        arrays = _read_regular(block, delimiter, markers, columns)
+        # A short file is read before the scanner would have been compiled.
+        is_long = len(text) > _BLOCK_CHARACTERS
+        arrays = _read_regular(block, delimiter, markers, columns) if is_long else None
         if arrays is None:
             columns.add_rows(list(split_rows(block.split("\n"), first_line, delimiter, markers)))
         else:
@@ -119,65 +116,30 @@ def _read_regular(
     block: str, delimiter: str, markers: tuple[str, ...], columns: Columns
 ) -> list[np.ndarray] | None:
     """The block's columns, or None if anything in it needs a closer look."""
-    mark, has_text = columns.numbers.mark, False in columns.numeric
-    if not block.strip() or not columns.is_open or not any(columns.numeric):
+    numbers, numeric = columns.numbers, [kind is not False for kind in columns.numeric]
+    if not columns.is_open or not delimiter.isascii() or not any(columns.numeric):
         return None
-    if has_text and any(marker in block for marker in markers):
+    scanned = scan(block, delimiter, numbers.mark, numeric)
+    if scanned is None:
         return None
-    if mark != "." and "." in block and not (mark == "," and has_text):
+    values, words = scanned.values, unicodedata.normalize("NFC", scanned.words)
+    if "# " in words or any(f"\n{marker}" in f"\n{words}" for marker in markers):
         return None
-    if mark == "," and not has_text:
-        if delimiter == ",":
+    cells = np.array([word.strip() for word in words.split("\n")[:-1]], dtype=object)
+    rows, owners = np.divmod(np.flatnonzero(np.isnan(values)), len(numeric))
+    arrays = list(values.T)
+    for k in np.flatnonzero(np.bincount(owners)):
+        own = cells[owners == k]
+        if not numeric[k]:
+            arrays[k] = own
+            continue
+        known = {cell: numbers.without_doubt(cell) for cell in set(own)}
+        if None in known.values():
             return None
-        block = block.replace(",", ".")
-    arrays = _load(block, delimiter, columns, commas=mark == "," and has_text)
-    if arrays is None and not has_text and delimiter != SPACES and '"' not in block:
-        arrays = _load(_gaps_filled(block, delimiter), delimiter, columns, commas=False)
-        # A row of bare delimiters is an empty row, not one of missing values.
-        if arrays is not None and np.isnan(arrays).all(axis=0).any():
-            return None
+        arrays[k][rows[owners == k]] = [known[cell] for cell in own]
+    unopened = [k for k, kind in enumerate(columns.numeric) if kind is None]
+    # A row without a number may be empty or a footnote, rather than one of missing values.
+    numberless = len(cells) and np.isnan(values.T.copy()).all(axis=0).any()
+    if numberless or not np.isnan(values[:, unopened]).all() or is_summary(str(arrays[0][-1])):
+        return None
     return arrays
-
-
-def _gaps_filled(block: str, delimiter: str) -> str:
-    block = f"\n{block}\n"
-    for before, after in (2 * delimiter, 2 * delimiter, "\n" + delimiter, delimiter + "\n"):
-        block = block.replace(before + after, f"{before}nan{after}")
-    return block.strip("\n")
-
-
-def _load(block: str, delimiter: str, columns: Columns, commas: bool) -> list[np.ndarray] | None:
-    lines = block.strip("\n").split("\n")
-    spare = len(split_line(lines[0], delimiter)) - len(columns.numeric)
-    kinds = [*columns.numeric, *[None] * spare]
-    try:
-        records = np.loadtxt(
-            lines,
-            dtype=[(str(k), float if kind else object) for k, kind in enumerate(kinds)],
-            delimiter=None if delimiter == SPACES else delimiter,
-            converters={k: _with_comma for k, kind in enumerate(kinds) if kind and commas},
-            comments=None,
-            quotechar='"',
-            ndmin=1,
-        )
-    except ValueError:
-        return None
-    if '"' in block and (len(records) != len(lines) or lines[-1].count('"') % 2):
-        return None
-    arrays = []
-    for k, kind in enumerate(kinds):
-        cells = records[str(k)]
-        if kind is None:
-            if not set(cells) <= {"", "nan"}:
-                return None
-            cells = np.full(len(cells), np.nan)
-        elif not kind and '"' in block and any(cell.lstrip().startswith('"') for cell in cells):
-            return None
-        arrays.append(text_column(cells) if kind is False else cells)
-    return arrays[: len(columns.numeric)]
-
-
-def _with_comma(cell: str) -> float:
-    if "." in cell or "_" in cell:
-        raise ValueError(cell)
-    return float(cell.replace(",", "."))

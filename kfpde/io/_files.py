@@ -6,7 +6,7 @@ import errno
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -37,8 +37,24 @@ def reading(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` only once it is whole and on the disk."""
+def replacing(path: Path, together: ExitStack | None = None) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` only once it is whole and on the disk.
+
+    With `together`, it waits for that stack to close, so that no file of a set is replaced until
+    all are written.
+    """
+    with ExitStack() as alone:
+        target, draft = (together or alone).enter_context(_drafting(path))
+        with open(draft, "xb") as file:
+            with suppress(OSError):
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+
+
+@contextmanager
+def _drafting(path: Path) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".kfpde-{os.urandom(8).hex()}.part")
     try:
@@ -48,12 +64,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             _require_ordinary(target)
             if not os.access(target, os.W_OK):
                 raise PermissionError(errno.EACCES, "it is read-only")
-        with open(draft, "xb") as file:
-            with suppress(OSError):
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
+        yield target, draft
         os.replace(draft, target)
     except OSError as error:
         if error.errno == errno.ENOSPC:

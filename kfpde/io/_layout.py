@@ -177,4 +177,7 @@ class _Finder:
 
     def _is_units(self, row: Row) -> bool:
         cells = self._numeric_cells(row.cells)
-        return any(map(self._is_text, cells)) and all(map(_UNIT.fullmatch, cells))
+        dimensionless = set(row.cells) <= {"", "-"}
+        return (dimensionless or any(map(self._is_text, cells))) and all(
+            map(_UNIT.fullmatch, cells)
+        )

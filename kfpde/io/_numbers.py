@@ -106,6 +106,14 @@ class NumberReader:
                 )
         return values
 
+    def without_doubt(self, cell: str) -> float | None:
+        """The cell's value, if it is missing or a number that tells nothing new of the marks."""
+        found = readings(cell)
+        if not found:
+            return math.nan if self.is_missing(cell) else None
+        is_plain = cell.isascii() and not {".", ","}.intersection(cell) - {self.mark}
+        return found.get(self.mark or ".") if is_plain else None
+
     def settle(self) -> None:
         """Decide the cells such as 1,234 by the rest of the table, or refuse to guess."""
         for mark, doubts in self._doubts.items():

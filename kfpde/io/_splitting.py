@@ -71,10 +71,8 @@ def _quoted_row(
         yield line + "\n"
         for _, more in following:
             # Otherwise two stray marks would swallow the rows between them.
-            cells = more.split(delimiter)
-            if len(cells) == line.count(delimiter) + 1 > 1 and any(
-                map(is_number, more.partition('"')[0].split(delimiter)[:-1] or cells[:0])
-            ):
+            unquoted = more.partition('"')[0].split(delimiter)[:-1]
+            if more.count(delimiter) == line.count(delimiter) and any(map(is_number, unquoted)):
                 break
             yield more + "\n"
         raise unclosed

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from kfpde.errors import CapacityError, ProblemError
 from kfpde.geometry._checks import axis_names, location, real_array
 from kfpde.geometry._search import distinct_rows, nearest
+from kfpde.io._cells import grid_of
 
 MAX_SCATTERED_AXES = 4
 
@@ -147,13 +147,11 @@ def _on_grid(places: np.ndarray, values: np.ndarray, degree: int) -> _Function |
     """A tensor-product spline that is NaN beyond the data, if the places fill a grid."""
     from scipy.interpolate import NdBSpline, make_interp_spline  # Slow to import.
 
-    ticks, index = zip(*(np.unique(axis, return_inverse=True) for axis in places.T), strict=True)
-    shape = tuple(map(len, ticks))
-    if math.prod(shape) != len(places):
+    if (grid := grid_of(places)) is None:
         return None
-    coefficients = np.empty(shape)
-    coefficients[index] = values
-    knots, degrees = [], tuple(min(degree, count - 1) for count in shape)
+    ticks, rows = grid
+    coefficients = values[rows]
+    knots, degrees = [], tuple(min(degree, count - 1) for count in rows.shape)
     for axis, (along, k) in enumerate(zip(ticks, degrees, strict=True)):
         spline = make_interp_spline(along, coefficients, k=k, axis=axis)
         coefficients = np.moveaxis(spline.c, 0, axis)
@@ -182,7 +180,7 @@ def _on_simplices(name: str, places: np.ndarray, values: np.ndarray, degree: int
         mesh = Delaunay(places)
     except QhullError as error:
         raise ProblemError(
-            f"The places at which {name} is given lie on one line or plane. Use fewer axes in over=."
+            f"{name} is given only on one line or plane. Use fewer axes in over=."
         ) from error
     interpolator = (LinearNDInterpolator if degree == 1 else CloughTocher2DInterpolator)(
         mesh, values

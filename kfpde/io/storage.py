@@ -48,9 +48,10 @@ def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str
     target = as_path(path)
     _check_limits(target, len(index), sum(array.nbytes for array in stored.values()))
     preamble = _PREAMBLE.pack(_SIGNATURE, FORMAT_VERSION, len(index))
+    pieces: list[bytes | memoryview] = [preamble, index, *map(_bytes_of, stored.values())]
     checksum = 0
     with replacing(target) as file:
-        for piece in (preamble, index, *map(_bytes_of, stored.values())):
+        for piece in pieces:
             file.write(piece)
             checksum = zlib.crc32(piece, checksum)
         file.write(_CHECKSUM.pack(checksum))

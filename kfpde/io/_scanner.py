@@ -1,0 +1,149 @@
+"""A compiled pass over the regular rows of a long table, several times faster than `loadtxt`.
+
+It converts plain decimal numbers, exactly as `float` does, and hands every other cell back as text.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+_NEWLINE, _TAB, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _NINE, _SMALL_E, _LARGE_E = b'\n\t "+-09eE'
+_MAX_POWER = 250
+_POWERS = np.array(
+    [
+        (float(power), float(power - Fraction(float(power))))
+        for power in (Fraction(10) ** k for k in range(-_MAX_POWER, _MAX_POWER + 1))
+    ]
+)
+
+
+class Scan(NamedTuple):
+    """`values` is NaN where a cell is left as text; `words` holds those cells, row by row."""
+
+    values: np.ndarray
+    words: str
+
+
+def scan(block: str, delimiter: str, mark: str | None, numeric: list[bool]) -> Scan | None:
+    """None if a row has the wrong length or unusual quoting. Each word ends in a line break."""
+    data = np.frombuffer(f"{block}\n".encode(), np.uint8)
+    rows = int(np.count_nonzero(data == _NEWLINE))
+    values = np.empty((min(rows, len(data) // len(numeric) + 1), len(numeric)))
+    words = np.empty(len(data), np.uint8)
+    point = ord(mark) if mark else -1
+    rows, length = _scan(data, ord(delimiter), point, np.array(numeric), values, words)
+    return Scan(values[:rows], words[:length].tobytes().decode()) if rows > 0 else None
+
+
+@njit(cache=True, nogil=True)
+def _scan(
+    data: np.ndarray,
+    delimiter: int,
+    mark: int,
+    numeric: np.ndarray,
+    values: np.ndarray,
+    words: np.ndarray,
+) -> tuple[int, int]:
+    at = row = column = length = 0
+    while at < len(data):
+        start, stop, at = _cell(data, at, delimiter)
+        if at < 0 or (column >= len(numeric) and start < stop):
+            return -1, 0
+        ends_row = data[at] == _NEWLINE
+        at += ends_row or delimiter != _SPACE
+        if ends_row and column == 0 and start == stop:
+            continue
+        if column < len(numeric):
+            value = _number(data, start, stop, mark) if numeric[column] else np.nan
+            values[row, column] = value
+            if np.isnan(value):
+                for k in range(start, stop):
+                    words[length + k - start] = data[k]
+                length += stop - start + 1
+                words[length - 1] = _NEWLINE
+        column += 1
+        if ends_row:
+            if column < len(numeric):
+                return -1, 0
+            row, column = row + 1, 0
+    return row, length
+
+
+@njit(inline="always")
+def _cell(data: np.ndarray, at: int, delimiter: int) -> tuple[int, int, int]:
+    """Where a cell's text starts and stops, and where what follows it begins (-1 if in doubt)."""
+    tab = _SPACE if delimiter == _TAB else _TAB
+    while data[at] == _SPACE or data[at] == tab:
+        at += 1
+    quoted = data[at] == _QUOTE
+    start = at = at + quoted
+    closing = _QUOTE if quoted else delimiter
+    also = _TAB if closing == _SPACE else closing
+    while data[at] != closing and data[at] != also and data[at] != _NEWLINE:
+        at += 1
+    if quoted and data[at] != _QUOTE:
+        return 0, 0, -1
+    stop, at = at, at + quoted
+    if data[at] != delimiter and data[at] != _NEWLINE and not (delimiter == _SPACE and not quoted):
+        return 0, 0, -1
+    while delimiter == _SPACE and (data[at] == _SPACE or data[at] == _TAB):
+        at += 1
+    while stop > start and data[stop - 1] == _SPACE:
+        stop -= 1
+    return start, stop, at
+
+
+@njit(inline="always")
+def _number(data: np.ndarray, at: int, stop: int, mark: int) -> float:
+    """The cell's value, or NaN if it is anything but a plain number."""
+    sign = -1.0 if data[at] == _MINUS else 1.0
+    at += data[at] == _MINUS or data[at] == _PLUS
+    whole = digits = power = fractional = 0
+    rest, weight = 0.0, 1.0
+    while at < stop:
+        if _ZERO <= data[at] <= _NINE:
+            digits += 1
+            if whole < 10**17:
+                whole, power = 10 * whole + (data[at] - _ZERO), power - fractional
+            else:
+                weight /= 10
+                rest, power = rest + weight * (data[at] - _ZERO), power + 1 - fractional
+        elif data[at] == mark and not fractional:
+            fractional = 1
+        else:
+            break
+        at += 1
+    if at + 1 < stop and (data[at] == _SMALL_E or data[at] == _LARGE_E):
+        direction, exponent = -1 if data[at + 1] == _MINUS else 1, 0
+        at += 2 if at + 2 < stop and (direction < 0 or data[at + 1] == _PLUS) else 1
+        while at < stop and _ZERO <= data[at] <= _NINE and exponent < 1000:
+            exponent, at = 10 * exponent + (data[at] - _ZERO), at + 1
+        power += direction * exponent
+    if at != stop or not digits or abs(power) > _MAX_POWER:
+        return np.nan
+    return sign * _rounded(whole, rest, power)
+
+
+@njit
+def _rounded(whole: int, rest: float, power: int) -> float:
+    """(whole + rest) 10^power by Dekker's double-length product; NaN if too near a tie to tell."""
+    a, b = float(whole), _POWERS[_MAX_POWER + power, 0]
+    a_low, b_low = (whole - int(a)) + rest, _POWERS[_MAX_POWER + power, 1]
+    a_top, b_top = _top_half(a), _top_half(b)
+    a_end, b_end = a - a_top, b - b_top
+    product = a * b
+    tail = (a_top * b_top - product) + a_top * b_end + a_end * b_top + a_end * b_end
+    tail += a * b_low + a_low * b
+    doubt = product * 2.0**-95
+    below, above = product + (tail - doubt), product + (tail + doubt)
+    return below if below == above else np.nan
+
+
+@njit
+def _top_half(value: float) -> float:
+    spread = (2.0**27 + 1) * value
+    return spread - (spread - value)

@@ -1,0 +1,167 @@
+"""Pictures of fields, points and convergence, through matplotlib."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError, import_optional
+from kfpde.geometry import Domain, Points
+from kfpde.io._cells import simplices_within
+from kfpde.io._section import Section
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+_DEVIATIONS_FOR_95_PERCENT = 1.959964
+_MOST_PARTS = 10
+_LONGEST_TRUE_SHAPE = 8
+
+
+def plot_field(
+    domain: Domain,
+    evaluate: Function,
+    label: str,
+    *,
+    deviation: Function | None = None,
+    at: Mapping[str, float] | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """A curve over one free axis or filled contours over two. Returns the matplotlib axes.
+
+    `at` fixes axes; beyond the first two that it leaves free, the others are cut at their middle.
+    `deviation` gives a curve its 95% band. `style` goes to `Axes.plot` or `Axes.tricontourf`.
+    """
+    section = Section(domain, at)
+    if len(section.free) == 1:
+        ax = _curve(section, evaluate, label, deviation, ax, style)
+    else:
+        ax = _contours(section, evaluate, label, ax, style)
+        if domain.time_axis not in section.free:
+            _keep_shape(ax, np.ptp(domain.bounds[:, section.columns], axis=0))
+    ax.set_xlabel(section.free[0])
+    if section.fixed:
+        ax.set_title(f"{label} at {section}")
+    return ax
+
+
+def plot_points(points: Points, ax: Any = None) -> Any:
+    """The points along their first three axes, coloured by part. Returns the matplotlib axes."""
+    ax = _axes(ax, projection="3d" if len(points.axes) > 2 else None)
+    shown = points.axes[: 3 if ax.name == "3d" else 2]
+    size = float(np.clip(120 / np.sqrt(len(points) + 1), 0.5, 5))
+    names = ["interior", *_telling_parts(points)]
+    lines = []
+    for name in names:
+        X = points.on(name)[:, : len(shown)]
+        columns = (X[:, 0], np.zeros(len(X))) if len(shown) == 1 else X.T
+        look = {"color": "0.6", "ms": size} if name == "interior" else {"ms": size + 1}
+        lines += ax.plot(*columns, "o", mew=0, label=name, rasterized=len(X) > 10_000, **look)
+    ax.set(**{f"{own}label": axis for own, axis in zip("xyz", shown, strict=False)})
+    if len(shown) == 1:
+        ax.set_yticks([])
+    # Normals span only the space axes, so they tell whether a shown axis is time.
+    elif len(points) and len(shown) <= points.contacts.normal.shape[1]:
+        _keep_shape(ax, np.ptp(points.coordinates[:, : len(shown)], axis=0))
+    beside = (1.12 if ax.name == "3d" else 1, 1)
+    legend = ax.legend(lines, names, loc="upper left", bbox_to_anchor=beside, frameon=False)
+    for handle in legend.legend_handles:
+        handle.set_markersize(6)
+    return ax
+
+
+def plot_history(series: Mapping[str, Sequence[float]], ax: Any = None) -> Any:
+    """Each series against the step, on a logarithmic scale. Returns the matplotlib axes."""
+    ax = _axes(ax)
+    lines = []
+    for name, values in series.items():
+        heights = np.asarray(values, dtype=float)
+        heights = np.where(heights > 0, heights, np.nan)
+        lines += ax.plot(np.arange(1, len(heights) + 1), heights, "o-", ms=4, label=name)
+    if any(np.isfinite(line.get_ydata()).any() for line in lines):
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set_xlabel("step")
+    ax.legend(lines, list(series))
+    return ax
+
+
+def _axes(ax: Any, projection: str | None = None) -> Any:
+    if ax is None:
+        pyplot = import_optional("matplotlib.pyplot", "Plotting")
+        return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+    if not isinstance(ax, import_optional("matplotlib.axes", "Plotting").Axes):
+        raise ProblemError(f"ax is {ax!r:.60}. Give one matplotlib Axes, or leave it out.")
+    return ax
+
+
+def _curve(
+    section: Section,
+    evaluate: Function,
+    label: str,
+    deviation: Function | None,
+    ax: Any,
+    style: dict[str, Any],
+) -> Any:
+    own, inside = section.cover()
+    ax = _axes(ax)
+    order = np.argsort(own[:, 0])
+    X, inside = section.place(own[order]), inside[order]
+
+    def with_gaps(function: Function) -> np.ndarray:
+        values = np.full(len(X), np.nan)
+        values[inside] = function(X[inside])
+        return values
+
+    x, values = X[:, section.columns[0]], with_gaps(evaluate)
+    (line,) = ax.plot(x, values, **style)
+    line.set_label(label)
+    if deviation is not None:
+        reach = _DEVIATIONS_FOR_95_PERCENT * with_gaps(deviation)
+        look = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% band"}
+        ax.fill_between(x, values - reach, values + reach, **look)
+    ax.set_ylabel(label)
+    return ax
+
+
+def _contours(
+    section: Section, evaluate: Function, label: str, ax: Any, style: dict[str, Any]
+) -> Any:
+    own, inside = section.cover()
+    ax = _axes(ax)
+    X = section.place(own[inside])
+    values = np.asarray(evaluate(X), dtype=float)
+    triangles = simplices_within(own[inside], section.contains)
+    triangles = triangles[np.isfinite(values)[triangles].all(axis=1)]
+    if not len(triangles):
+        raise ProblemError(f"{label} has no finite values to draw. Check the field.")
+    low, high = values[triangles].min(), values[triangles].max()
+    defaults: dict[str, Any] = {} if "norm" in style or "locator" in style else {"levels": 20}
+    # Contours of a constant would show only its rounding errors.
+    if high - low <= 1e-12 * abs(high):
+        defaults["levels"] = high + (abs(high) or 1) * np.linspace(-0.05, 0.05, 6)
+    filled = ax.tricontourf(*X[:, section.columns].T, triangles, values, **(defaults | style))
+    # An inset keeps the bar as tall as the picture, whatever the picture's shape.
+    ax.figure.colorbar(filled, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label=label)
+    ax.set_ylabel(section.free[1])
+    return ax
+
+
+def _keep_shape(ax: Any, extent: np.ndarray) -> None:
+    if 0 < extent.max() <= _LONGEST_TRUE_SHAPE * extent.min():
+        ax.set_aspect("equal")
+
+
+def _telling_parts(points: Points) -> list[str]:
+    """The finest names of the boundary's pieces, or coarser ones if those are too many."""
+    pieces = np.unique(points.contacts.piece).tolist()
+    finest = sorted(points.parts, key=lambda name: (name == "boundary", len(points.parts[name])))
+    coarsest = sorted(finest, key=lambda name: (name == "boundary", -len(points.parts[name])))
+    for preferred in (finest, coarsest):
+        owner = {piece: name for name in reversed(preferred) for piece in points.parts[name]}
+        names = list(dict.fromkeys(owner[piece] for piece in pieces if piece in owner))
+        if len(names) <= _MOST_PARTS:
+            return names
+    return [name for name in ("boundary", "initial") if name in points.parts]
