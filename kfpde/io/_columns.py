@@ -91,6 +91,8 @@ class Columns:
             )
         used = [k for k, name in enumerate(self._names) if name or self.numeric[k] is not None]
         columns = [np.concatenate(blocks) for blocks in self._blocks]
+        if not used or not len(columns[0]):
+            raise ProblemError("it has no rows below its names. Check the file and header=.")
         for column in columns:
             if self.numbers.sentinels and column.dtype != object:
                 column[np.isin(column, self.numbers.sentinels)] = np.nan

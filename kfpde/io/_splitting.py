@@ -71,7 +71,7 @@ def _quoted_row(
         yield line + "\n"
         for _, more in following:
             # Otherwise two stray marks would swallow the rows between them.
-            unquoted = more.partition('"')[0].split(delimiter)[:-1]
+            unquoted = more.partition('"')[0].split(delimiter)[: -1 if '"' in more else None]
             if more.count(delimiter) == line.count(delimiter) and any(map(is_number, unquoted)):
                 break
             yield more + "\n"

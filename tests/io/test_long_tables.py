@@ -1,0 +1,81 @@
+"""The compiled scanner reads what `float` and the cell-by-cell reader do."""
+
+import numpy as np
+import pytest
+
+from kfpde.errors import Error, ProblemError
+from kfpde.io import _delimited
+from kfpde.io._scanner import scan
+from kfpde.io.tables import read_table
+
+
+@pytest.mark.parametrize("form", ["%r", "%.18e", "%.3E", "%.25g", "%+.6f"])
+def test_numbers_are_rounded_as_float_does(form):
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=20_000) * 10.0 ** rng.integers(-200, 200, 20_000)
+    cells = [form % number for number in [*numbers.tolist(), *rng.random(20_000).tolist()]]
+    values = scan("\n".join(cells), ",", ".", [True]).values[:, 0]
+    converted = ~np.isnan(values)
+    assert converted.mean() > 0.99
+    np.testing.assert_array_equal(values[converted], np.array(list(map(float, cells)))[converted])
+
+
+def test_anything_but_a_plain_number_is_handed_back():
+    cells = ["9007199254740993", "1e400", "5e-324", "1.2.3", "1-2", "1e", "1e+", "-", ".", "e5"]
+    assert scan("\n".join(cells), ",", ".", [True]).words.split() == cells
+
+
+@pytest.mark.parametrize("dialect", [",.", ";,", "\t.", " .", " ,"])
+@pytest.mark.parametrize("label", [[], ["probe é"], ['"a, b"']])
+def test_flawed_rows_are_read_as_in_a_short_file(tmp_path, monkeypatch, dialect, label):
+    def outcome():
+        try:
+            table = read_table(path)
+        except Error as error:
+            return str(error)
+        return repr([table[k].tolist() for k in range(len(table.names))])
+
+    def line(cells):
+        return delimiter.join(cell.replace(".", mark) for cell in cells)
+
+    delimiter, mark = dialect
+    label = [cell.replace(" é", "é") for cell in label] if delimiter == " " else label
+    rows = [line([*label, f"{k}.5", "-2.25e3"]) for k in range(12)]
+    cells = [
+        "",
+        "NA",
+        "nan",
+        "-inf",
+        '"7.5"',
+        " 7 ",
+        "1e400",
+        "1D+2",
+        "−1",
+        "1.2.3",
+        "7 # ok",
+        '"7',
+    ]
+    flaws = [line([*label, "1", cell]) for cell in cells] + ["", "  ", "# note", "Source: us", "1"]
+    flaws += [line(["", ""]), line([*label, "1", "2", ""]), line([*label, "1", "2", "3"])]
+    flaws += [line([word, "1", "2"]) for word in ("Total", "#5", '"a ""b"""')]
+    path = tmp_path / "long.csv"
+    monkeypatch.setattr(_delimited, "SAMPLE_ROWS", 6)
+    monkeypatch.setattr(_delimited, "_BLOCK_CHARACTERS", 50)
+    for flaw in flaws:
+        for after in (rows[:3], []):
+            path.write_text("\n".join([*rows, flaw, *after]), encoding="utf-8")
+            scanned = outcome()
+            with monkeypatch.context() as patch:
+                patch.setattr(_delimited, "scan", lambda *_: None)
+                assert scanned == outcome(), flaw
+
+
+def test_a_long_table_is_exact_and_its_flaw_is_placed(tmp_path):
+    values = np.random.default_rng(1).normal(size=(20_000, 3))
+    path = tmp_path / "long.txt"
+    np.savetxt(path, values, header="x y T")
+    np.testing.assert_array_equal(read_table(path)[["x", "y", "T"]], values)
+    with open(path, "a") as file:
+        file.write("1 2 3..\n")
+    with pytest.raises(ProblemError, match="line 20002 has '3..'"):
+        read_table(path)
