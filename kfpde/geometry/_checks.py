@@ -67,6 +67,16 @@ def axis_range(axis: str, ends: Any) -> tuple[float, float]:
     return low, high
 
 
+def bounds_of(points: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
+    ranges = [(float(column.min()), float(column.max())) for column in points.T]
+    for axis, (low, high) in zip(axes, ranges, strict=True):
+        if low == high:
+            raise ProblemError(
+                f"The domain is empty: all of it has {axis} = {low:g}. Leave that axis out."
+            )
+    return frozen(np.transpose([axis_range(*pair) for pair in zip(axes, ranges, strict=True)]))
+
+
 def point_count(count: Any, least: int = 1) -> int:
     is_number = isinstance(count, numbers.Real) and not isinstance(count, bool)
     if not is_number or not float(count).is_integer() or count < least:

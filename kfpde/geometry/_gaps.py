@@ -1,4 +1,4 @@
-"""Finding slits and thin gaps, across which the solver would tie unrelated points together."""
+"""Gaps at the boundary: the one that interior points keep, and slits too thin for the points."""
 
 from __future__ import annotations
 
@@ -11,6 +11,26 @@ _GAP_IN_SPACINGS = 3.0
 # Normals within 37° of opposite. On a hole with 12 points round it those are 3.7 spacings apart.
 _OPPOSITE = -0.8
 _MOST_PROBES = 20_000
+
+
+def clear_of_boundary(
+    points: Points, X: np.ndarray, steps: np.ndarray, size: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Whether X is half of `size` or more, in x / steps, from the boundary that `points` have."""
+    index, _, normal = points.contacts
+    origin, size = points.coordinates[0], np.broadcast_to(size, len(X))
+    rim, ticks = (points.coordinates[index] - origin) / steps, (X - origin) / steps
+    normals = np.zeros(rim.shape)
+    normals[:, : normal.shape[1]] = normalized(normal * steps[: normal.shape[1]])
+    # Each contact stands for the patch of its tangent plane that reaches to the next ones.
+    reach = (0.82 if len(steps) < 3 else 0.99) * size
+    room = clearance(rim, ticks, size.max(initial=0))
+    clear = room > 0.6 * size
+    near = np.flatnonzero(clear & (room < reach))
+    distance, contact = nearest(rim, ticks[near], 2 * len(steps))
+    height = np.abs(dots(ticks[near, None] - rim[contact], normals[contact]))
+    clear[near] = ~((distance < reach[near, None]) & (height < 0.55 * size[near, None])).any(axis=1)
+    return clear
 
 
 def find_thin_gap(points: Points, scales: np.ndarray) -> np.ndarray | None:

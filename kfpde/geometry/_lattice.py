@@ -65,6 +65,15 @@ def lattice_counts(lengths: np.ndarray, count: int) -> np.ndarray:
     return trials[np.argmin(np.round(cost, 6))].astype(np.int64)
 
 
+def graded_cells(
+    lengths: np.ndarray, spacing: Spacing, probes: np.ndarray
+) -> tuple[np.ndarray, Spacing]:
+    """The cells of the lattice at the widest spacing, and the spacing in units of such a cell."""
+    widest = min(spacing(probes).max(), lengths.max() / 3)
+    cells = np.maximum(np.round(lengths / widest + NUDGE), 3)
+    return cells, lambda X: np.minimum(spacing(X) / widest, 1)
+
+
 def refine(
     cells: np.ndarray,
     spacing: Spacing | None,

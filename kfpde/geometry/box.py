@@ -9,7 +9,14 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import _checks
-from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity, lattice_counts, refine, tensor
+from kfpde.geometry._lattice import (
+    Spacing,
+    check_capacity,
+    graded_cells,
+    lattice_counts,
+    refine,
+    tensor,
+)
 from kfpde.geometry.domain import Domain, State, tolerance_of
 from kfpde.geometry.points import Contacts, Points
 
@@ -113,11 +120,10 @@ class Box(Domain):
     def _sample_graded(
         self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
     ) -> Points:
-        widest = spacing(self._draw_inside(256, rng)).max()
-        cells = np.maximum(np.round(self._extent / scales / widest + NUDGE), 3)
+        cells, relative = graded_cells(self._extent / scales, spacing, self._draw_inside(256, rng))
         # Every face refines the same lattice, so the points of neighbouring faces line up.
         faces = itertools.product((0, 1, None), repeat=len(self.axes))
-        points = [self._refine_face(ends, cells, lambda X: spacing(X) / widest) for ends in faces]
+        points = [self._refine_face(ends, cells, relative) for ends in faces]
         return self._with_faces(np.concatenate(points))
 
     def _refine_face(

@@ -13,7 +13,7 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import _checks
 from kfpde.geometry._counts import fit_count, widest_gaps
-from kfpde.geometry._gaps import find_thin_gap
+from kfpde.geometry._gaps import clear_of_boundary, find_thin_gap
 from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity, even_step, fewest_across
 from kfpde.geometry.points import Contacts, Points, as_points
 
@@ -150,6 +150,10 @@ class Domain(ABC):
                 break
         return max(hits, 1) / draws
 
+    def _surely_contains(self, X: np.ndarray) -> np.ndarray:
+        """As `_contains`, but false wherever the boundary is too vaguely known to tell."""
+        return self._contains(X)
+
     def _points(self, coordinates: np.ndarray, contacts: Contacts) -> Points:
         return Points(self.axes, coordinates, contacts, self._pieces)
 
@@ -160,7 +164,7 @@ class Domain(ABC):
         found = [np.zeros((0, len(self.axes)))]
         while (missing := count - sum(map(len, found))) > 0:
             draws = self._draw_in_bounds(int(min(1.1 * missing / self._fill + 16, 2e6)), rng)
-            found.append(draws[self._contains(draws)][:missing])
+            found.append(draws[self._surely_contains(draws)][:missing])
             if len(found) > 20 and not sum(map(len, found)):
                 raise ProblemError(
                     "No random point falls in the domain, which fills too little of its bounding "
@@ -219,12 +223,15 @@ class Domain(ABC):
         points = rim._with_interior(core.coordinates[: max(count - len(rim), 0)])
         return self._filled(points, count, scales, rng)
 
+    def _even_steps(self, count: int, scales: np.ndarray) -> np.ndarray:
+        # An axis shorter than a few spacings still holds several points, so it counts as longer.
+        step = even_step(self._extent / scales, count / self._fill, 4)
+        return np.minimum(step * scales, self._extent / 3)
+
     def _gaps(
         self, points: Points, candidates: np.ndarray, count: int, scales: np.ndarray
     ) -> np.ndarray:
-        # An axis shorter than a few spacings still holds several points, so it counts as longer.
-        step = even_step(self._extent / scales, count / self._fill, 4)
-        steps = np.minimum(step * scales, self._extent / 3)
+        steps = self._even_steps(count, scales)
         taken, offered = ((X - self.bounds[0]) / steps for X in (points.coordinates, candidates))
         return widest_gaps(taken, offered, count - len(points))
 
@@ -235,6 +242,9 @@ class Domain(ABC):
         if len(points) >= count:
             return points
         candidates = self._draw_inside(20 * (count - len(points)) + 2000, rng)
+        clear = clear_of_boundary(points, candidates, self._even_steps(count, scales))
+        if clear.sum() >= 2 * (count - len(points)):
+            candidates = candidates[clear]
         return points._with_interior(candidates[self._gaps(points, candidates, count, scales)])
 
 

@@ -1,0 +1,291 @@
+"""Differences, unions and intersections of shapes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.geometry._checks import frozen
+from kfpde.geometry._crossings import cuts, seams
+from kfpde.geometry._curves import Curves, joined
+from kfpde.geometry._faces import SMOOTH, Faces
+from kfpde.geometry._search import coincident, distinct_rows, dots, normalized, overlaps
+from kfpde.geometry._shape import Shape
+from kfpde.geometry._surfaces import triangles
+from kfpde.geometry.box import Box
+from kfpde.geometry.domain import Domain, State
+from kfpde.geometry.mesh import BoxMesh
+from kfpde.geometry.points import expand
+
+# In tolerances: how far to look to either side of a face, and along it from an edge.
+_ACROSS, _ALONG = 2, 200
+
+
+class Combination(Shape):
+    """Shapes joined from left to right by "-", "|" and "&".
+
+    Where the faces of several coincide, that piece of boundary belongs to the first of them.
+    """
+
+    def __init__(self, operation: str, first: Domain, second: Domain) -> None:
+        _check_operands(operation, first, second)
+        # A chain is kept flat, so that a thousand holes do not nest a thousand deep.
+        earlier = first._terms if isinstance(first, Combination) else [("|", first)]
+        self._terms: list[tuple[str, Domain]] = [*earlier, (operation, second)]
+        self.axes = first.axes
+        leaves, signs = _leaves_of(first)
+        more, more_signs = _leaves_of(second)
+        self._leaves: list[Shape] = leaves + more
+        self._signs: list[int] = signs + [-s if operation == "-" else s for s in more_signs]
+        self._boxes = np.array([leaf.bounds for leaf in self._leaves])
+        self._precision = max(leaf._precision for leaf in self._leaves)
+        self._tolerance = max(
+            self._precision * float(np.ptp(self._boxes, axis=1).min()),
+            1e-12 * float(np.ptp(self._boxes, axis=1).max()),
+        ) + 16 * float(np.spacing(np.abs(self._boxes).max()))
+        self._witnesses: np.ndarray = self._find_witnesses(first, second)
+        if not len(self._witnesses) and not len(self._remains[0]):
+            raise ProblemError(
+                f"The domain {self!r:.300} is empty. Check the shapes' positions and sizes, and "
+                "their order: a - b removes b from a."
+            )
+
+    def __repr__(self) -> str:
+        text = repr(self._terms[0][1])
+        for operation, term in self._terms[1:]:
+            text = f"({text} {operation} {term!r})"
+        return text
+
+    def to_state(self) -> State:
+        terms, arrays = [], {}
+        for number, (operation, term) in enumerate(self._terms):
+            header, own = term.to_state()
+            terms.append([operation, header])
+            arrays |= {f"{number}.{name}": array for name, array in own.items()}
+        return {"kind": "combination", "terms": terms}, arrays
+
+    def _find_witnesses(self, first: Domain, second: Domain) -> np.ndarray:
+        """A few inner points, which show that it is not empty before the boundary is traced."""
+        X, Y = (
+            each._witnesses
+            if isinstance(each, Combination)
+            else each._draw_in_bounds(64, np.random.default_rng(0))
+            for each in (first, second)
+        )
+        operation, added = self._terms[-1][0], _leaves_of(second)[0]
+        if operation != "|" and isinstance(first, Combination) and len(added) == 1:
+            return X[added[0]._side(X, self._tolerance) == (-1 if operation == "-" else 1)]
+        X = np.concatenate([X, Y])
+        return X[self._side(X, self._tolerance) > 0][:256]
+
+    def _fold(self, sides: Iterator[np.ndarray]) -> np.ndarray:
+        """The side of the whole, from those of the leaves in order."""
+        side: Any = np.int8(-1)
+        for operation, term in self._terms:
+            own = term._fold(sides) if isinstance(term, Combination) else next(sides)
+            own = -own if operation == "-" else own
+            side = np.maximum(side, own) if operation == "|" else np.minimum(side, own)
+        return side
+
+    def _leaf_sides(self, X: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
+        columns = np.ascontiguousarray(X.T)
+        for leaf, (low, high) in zip(self._leaves, self._boxes, strict=True):
+            near = np.ones(len(X), dtype=bool)
+            for column, start, stop in zip(columns, low - tolerance, high + tolerance, strict=True):
+                near &= (column >= start) & (column <= stop)
+            side, rows = np.full(len(X), -1, dtype=np.int8), np.flatnonzero(near)
+            if len(rows):
+                side[rows] = leaf._side(X.take(rows, axis=0), tolerance)
+            yield side
+
+    def _side(self, X: np.ndarray, tolerance: float) -> np.ndarray:
+        return self._fold(self._leaf_sides(X, tolerance))
+
+    def _contains(self, X: np.ndarray) -> np.ndarray:
+        tolerance = self._tolerance
+        side = self._side(X, tolerance)
+        inside, rows = side >= 0, np.flatnonzero(side == 0)
+        # On two leaves at once, as at the mouth of a flush notch, there may be nothing left.
+        rows = rows[np.sum([each == 0 for each in self._leaf_sides(X[rows], tolerance)], 0) > 1]
+        if len(rows):
+            around = np.array(list(itertools.product((-1, 1), repeat=len(self.axes))))
+            probes = X[rows, None] + 8 * tolerance * around * [1, 0.83, 0.61][: len(self.axes)]
+            hits = self._side(probes.reshape(-1, len(self.axes)), tolerance) > 0
+            inside[rows] = hits.reshape(len(rows), -1).any(axis=1)
+            if len(self.axes) > 1:
+                inside[rows[self._edges.locate(X[rows], 4 * tolerance)[0]]] = True
+        return inside
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        """The number of each leaf's first piece."""
+        return np.cumsum([0, *(len(leaf._family) for leaf in self._leaves)])
+
+    @cached_property
+    def _owner(self) -> np.ndarray:
+        return expand(np.array([len(leaf._faces.piece) for leaf in self._leaves]))[0]
+
+    @cached_property
+    def _faces(self) -> Faces:  # type: ignore[override]
+        sets = [leaf._faces for leaf in self._leaves]
+        faces = Faces(*map(np.concatenate, zip(*sets, strict=True)))
+        sign = np.array(self._signs)[self._owner]
+        return faces._replace(
+            normal=faces.normal * sign[:, None] + 0.0,
+            radius=faces.radius * sign,
+            piece=faces.piece + self._offsets[self._owner],
+        )
+
+    @property
+    def _family(self) -> np.ndarray:
+        pairs = zip(self._leaves, self._offsets, strict=False)
+        return np.concatenate([leaf._family + offset for leaf, offset in pairs])
+
+    @cached_property
+    def _pieces(self) -> dict[str, tuple[int, ...]]:  # type: ignore[override]
+        alive = set(self._remains[1].tolist())
+        pieces: dict[str, list[int]] = {}
+        for leaf, offset in zip(self._leaves, self._offsets.tolist(), strict=False):
+            for name, numbers in leaf._pieces.items():
+                pieces.setdefault(name, []).extend(alive & {k + offset for k in numbers})
+        return {name: tuple(sorted(numbers)) for name, numbers in pieces.items() if numbers}
+
+    @cached_property
+    def bounds(self) -> np.ndarray:  # type: ignore[override]
+        return frozen([self._remains[0].min(axis=0), self._remains[0].max(axis=0)])
+
+    @cached_property
+    def _remains(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points of the boundary that span its bounding box, and the pieces that survive."""
+        faces = self._faces
+        if len(self.axes) == 1:
+            return self._end_faces()
+        spans, alive = list(self._edges.boxes(0)), [self._edges.faces[self._edges.faces >= 0]]
+        if len(self.axes) == 3:
+            tiles, face = triangles(faces)
+            alive.append(face[self._survives(face, faces.project(face, tiles.mean(axis=1)))])
+            for corner in tiles.swapaxes(0, 1):
+                inset = _ALONG * self._tolerance * normalized(tiles.mean(axis=1) - corner)
+                spans.append(corner[self._test(face, faces.project(face, corner + inset))[0]])
+        return np.concatenate(spans), faces.piece[np.concatenate(alive)]
+
+    def _end_faces(self) -> tuple[np.ndarray, np.ndarray]:
+        X = self._faces.corners[:, 0]
+        alive = self._survives(np.arange(len(X)), X)
+        return X[alive], self._faces.piece[alive]
+
+    def _survives(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
+        bounding, claimed = self._test(face, X)
+        return bounding & ~claimed
+
+    def _test(self, face: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the faces have the domain on their inner side only; if an earlier one has too."""
+        step = _ACROSS * self._tolerance * self._faces.normals_at(face, X)
+        owner, claimed = self._owner[face], np.zeros(len(X), dtype=bool)
+
+        def sides() -> Iterator[np.ndarray]:
+            for leaf, side in enumerate(self._leaf_sides(np.concatenate([X - step, X + step]), 0)):
+                pair, own = side.reshape(2, -1), self._signs[leaf] * np.array([[1], [-1]])
+                claimed[(owner > leaf) & (pair == own).all(axis=0)] = True
+                pair[:, owner == leaf] = own
+                yield pair
+
+        inner, outer = self._fold(sides())
+        return (inner > 0) & (outer < 0), claimed
+
+    def _curves(self) -> Curves:
+        return self._edges
+
+    @cached_property
+    def _edges(self) -> Curves:
+        """The curves of the leaves and their seams, cut where they cross; what survives of them."""
+        faces, tolerance = self._faces, self._tolerance
+        firsts = np.searchsorted(self._owner, np.arange(len(self._leaves)))
+        sets = [leaf._curves() for leaf in self._leaves]
+        sets = [each._replace(faces=each.faces + firsts[k]) for k, each in enumerate(sets)]
+        if len(self.axes) == 3:
+            low, high = faces.boxes(tolerance)
+            for start, stop in itertools.pairwise([*firsts[1:], len(low)]):
+                one, other = overlaps(low[start:stop], high[start:stop], low[:start], high[:start])
+                sets.append(seams(faces, one + start, other, tolerance))
+        curves = joined(sets)
+        curves = curves.split(*cuts(curves, faces, self._owner, tolerance), 4 * tolerance)
+        ends = curves.ends.reshape(-1, len(self.axes))
+        curves = curves.split(*curves.locate(ends, 2 * tolerance)[1:], 4 * tolerance)
+        curves = self._surviving(curves)
+        return curves._replace(ends=_snapped(curves.ends, faces.corners))
+
+    def _surviving(self, curves: Curves) -> Curves:
+        """Each distinct curve once, with the faces that are boundary beside it."""
+        faces, tolerance = self._faces, self._tolerance
+        middle = curves.at(curves.rows, 0.5)
+        if len(self.axes) == 2:
+            return curves.take(self._survives(curves.faces[:, 0], middle))
+        first, label = coincident(middle, 2 * tolerance)
+        pairs = np.column_stack([np.repeat(label, 2), curves.faces.ravel()])
+        curve, face = pairs[distinct_rows(pairs)[0]].T
+        X = middle[first[curve]]
+        normal = faces.normals_at(face, X)
+        aside = (
+            _ALONG * tolerance * normalized(np.cross(normal, curves.velocity(first[curve], 0.5)))
+        )
+        probes = [faces.project(face, X + aside), faces.project(face, X - aside)]
+        alive = np.any(
+            [faces.covers(face, P, tolerance) & self._survives(face, P) for P in probes], 0
+        )
+        order = np.flatnonzero(alive)[np.argsort(curve[alive], kind="stable")]
+        curve, face, normal = curve[order], face[order], normal[order]
+        # Of the faces that carry each other on smoothly, one is enough.
+        rank = expand(np.bincount(curve))[1]
+        row, back = expand(rank)
+        alike = faces.piece[face[row]] == faces.piece[face[row - back - 1]]
+        alike &= dots(normal[row], normal[row - back - 1]) > SMOOTH
+        curve, face = np.delete(curve, row[alike]), np.delete(face, row[alike])
+        counts = np.bincount(curve, minlength=len(first))
+        table = np.full((len(first), counts.max(initial=2)), -1)
+        table[expand(counts)] = face
+        return curves.take(first)._replace(faces=table).take(counts > 1)
+
+
+def _snapped(X: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """X, with coordinates that differ only by rounding from the user's own set to those."""
+    X = X.copy()
+    for axis in range(X.shape[-1]):
+        values = np.unique(corners[..., axis])
+        closest = values[np.searchsorted((values[1:] + values[:-1]) / 2, X[..., axis])]
+        rounding = 8 * np.spacing(np.abs(values).max())
+        X[..., axis] = np.where(np.abs(closest - X[..., axis]) <= rounding, closest, X[..., axis])
+    return X
+
+
+def _leaves_of(domain: Domain) -> tuple[list[Shape], list[int]]:
+    """The plain shapes within, and -1 for each whose normals are turned round."""
+    if isinstance(domain, Combination):
+        return domain._leaves, domain._signs
+    shape = BoxMesh(domain) if isinstance(domain, Box) else domain
+    assert isinstance(shape, Shape)
+    return [shape], [1]
+
+
+def _check_operands(operation: str, first: Domain, second: Domain) -> None:
+    for operand in (first, second):
+        if not isinstance(operand, Box | Shape):
+            raise ProblemError(
+                f"{operation} combines boxes, balls, polygons and meshes, not {operand!r:.80}. "
+                "Combine the shapes first, and only then add time or draw points."
+            )
+    if first.axes != second.axes:
+        raise ProblemError(
+            f"Shapes with the axes {first.axes} and {second.axes} cannot be combined. Give both "
+            "the same axes in the same order; balls and polygons take axes=."
+        )
+    if len(first.axes) > 3:
+        raise ProblemError(
+            f"Set operations take one to three axes, not {len(first.axes)}. Combine the shapes in "
+            "space, then add time with kf.SpaceTime."
+        )

@@ -1,0 +1,160 @@
+"""Sampling any region that is bounded by faces: corners, then curves, surfaces and the inside."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from kfpde.geometry._curves import Curves, Ruler, segments
+from kfpde.geometry._faces import Faces
+from kfpde.geometry._gaps import clear_of_boundary
+from kfpde.geometry._lattice import Spacing, graded_cells, refine
+from kfpde.geometry._outline import Outline
+from kfpde.geometry._search import clearance, nearest, norms
+from kfpde.geometry._surfaces import Surface
+from kfpde.geometry.domain import Domain
+from kfpde.geometry.points import Contacts, Points
+
+# How fast the spacing widens with the distance from a small hole.
+_GROWTH = 0.5
+
+
+class Shape(Domain):
+    """A region of one to three dimensions with an exact boundary."""
+
+    _faces: Faces
+    # Lengths below this share of the shape's size are rounding.
+    _precision = 1e-9
+
+    @abstractmethod
+    def _side(self, X: np.ndarray, tolerance: float) -> np.ndarray:
+        """1 inside, -1 outside, 0 within the tolerance of the boundary."""
+
+    @abstractmethod
+    def _curves(self) -> Curves:
+        """The boundary in two dimensions, or its edges in three."""
+
+    def _survives(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Whether points of the faces are on the boundary."""
+        return np.ones(len(X), dtype=bool)
+
+    @property
+    def _family(self) -> np.ndarray:
+        """Pieces of one family need no point where they meet without a corner."""
+        return np.arange(self._faces.piece.max() + 1)
+
+    @cached_property
+    def _tolerance(self) -> float:
+        rounding = 16 * np.spacing(np.abs(self.bounds).max())
+        return float(self._precision * self._extent.min() + rounding)
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline(self._curves(), self._faces, self._family, 2 * self._tolerance)
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._faces, self.bounds, self._survives)
+
+    @cached_property
+    def _ends(self) -> Points:
+        """The boundary in one dimension, from left to right."""
+        X = self._faces.corners[:, 0]
+        face = np.argsort(X[:, 0])
+        face = face[self._survives(face, X[face])]
+        return self._on_faces(X[face], face)
+
+    @cached_property
+    def _area(self) -> float:
+        if len(self.axes) == 3:
+            return self._surface.draw(10_000, np.random.default_rng(0))[2]
+        return float(self._outline.curves.lengths.sum() if len(self.axes) == 2 else len(self._ends))
+
+    def _contains(self, X: np.ndarray) -> np.ndarray:
+        return self._side(X, self._tolerance) >= 0
+
+    def _on_faces(self, X: np.ndarray, face: np.ndarray) -> Points:
+        normal = self._faces.normals_at(face, X)
+        return self._points(X, Contacts(np.arange(len(X)), self._faces.piece[face], normal))
+
+    def _draw_boundary(self, count: int, rng: np.random.Generator) -> Points:
+        if len(self.axes) == 1:
+            return self._ends.select(slice(count))
+        if len(self.axes) == 3:
+            return self._on_faces(*self._surface.draw(count, rng)[:2])
+        curves = self._outline.curves
+        curve = rng.choice(curves.rows, count, p=curves.lengths / self._area)
+        return self._on_faces(curves.at(curve, rng.random(count)), curves.faces[curve, 0])
+
+    def _sample_steps(self, steps: np.ndarray, rng: np.random.Generator) -> Points:
+        return self._sample_cells(np.maximum(np.round(self._extent / steps), 2), None, rng)
+
+    def _sample_graded(
+        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+    ) -> Points:
+        cells, relative = graded_cells(self._extent / scales, spacing, self._draw_inside(256, rng))
+        return self._sample_cells(cells, relative, rng)
+
+    def _sample_cells(
+        self, cells: np.ndarray, spacing: Spacing | None, rng: np.random.Generator
+    ) -> Points:
+        """Points on a lattice of so many cells, refined where `spacing`, in cells, is below 1."""
+        steps = self._extent / cells
+        if len(cells) > 1:
+            spacing = self._resolving_holes(steps, spacing)
+
+        def density(X: np.ndarray, along: np.ndarray) -> np.ndarray:
+            return norms(along / steps) / (spacing(X) if spacing else 1)
+
+        if len(cells) == 1:
+            ends = self._ends.coordinates.reshape(-1, 2, 1)
+            spans = segments(ends, np.zeros((len(ends), 0), dtype=np.int64))
+            return self._ends._with_interior(spans.at(*Ruler(spans, density).divide(spans.rows)))
+        edges = self._outline.sample(density)
+        rim = self._points(*edges)
+        if len(cells) == 3:
+            rim = rim._joined(self._on_faces(*self._surface.sample(steps, spacing, edges, rng)))
+        return rim._with_interior(self._interior(rim, cells, spacing))
+
+    def _resolving_holes(self, steps: np.ndarray, spacing: Spacing | None) -> Spacing | None:
+        spots, sizes = self._outline.fine_spots(steps)
+        if len(steps) == 3:
+            more_spots, more_sizes = self._surface.fine_spots(steps)
+            spots, sizes = np.concatenate([spots, more_spots]), np.concatenate([sizes, more_sizes])
+        if not len(spots):
+            return spacing
+        spots = (spots - self.bounds[0]) / steps
+
+        def resolved(X: np.ndarray) -> np.ndarray:
+            size = np.array(spacing(X)) if spacing else np.ones(len(X))
+            ticks = (X - self.bounds[0]) / steps
+            near = np.flatnonzero(clearance(spots, ticks, 1 / _GROWTH) < np.inf)
+            distance, spot = nearest(spots, ticks[near], 2)
+            size[near] = np.minimum(size[near], (sizes[spot] + _GROWTH * distance).min(axis=1))
+            return size
+
+        return resolved
+
+    def _interior(self, rim: Points, cells: np.ndarray, spacing: Spacing | None) -> np.ndarray:
+        origin, steps = self.bounds[0], self._extent / cells
+        rim_ticks = (rim.coordinates - origin) / steps
+        # The boundary strays up to a spacing from its points, and half a spacing must stay free.
+        margin = 1.5 * (spacing(rim.coordinates) if spacing else np.ones(len(rim)))
+
+        def survey(centers: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+            distance, index = nearest(rim_ticks, centers)
+            far = distance[:, 0] > size * np.sqrt(len(cells)) / 2 + margin[index[:, 0]]
+            deep = far.copy()
+            deep[far] = self._contains(origin + centers[far] * steps)
+            return deep | ~far, deep
+
+        local = None if spacing is None else lambda ticks: spacing(origin + ticks * steps)
+        ticks, keep = refine(cells, local, survey)
+        X = origin + ticks * steps
+        shallow = np.flatnonzero(~keep & (ticks < cells).all(axis=1))
+        shallow = shallow[self._contains(X[shallow])]
+        size = spacing(X[shallow]) if spacing else 1.0
+        keep[shallow] = clear_of_boundary(rim, X[shallow], steps, size)
+        return X.compress(keep, axis=0)
