@@ -14,11 +14,13 @@ from kfpde.kernels.compiled import compiled, compiled_part, in_threads
 from kfpde.kernels.functionals import ranges
 
 BLOCK_SIZE = 16
+# A block is no wider than this many radii of a neighbourhood.
+_BLOCK_WIDTH = 2.0
 # Points of an earlier stage that lie closer together than this share of a level's spacing would
 # fill all of its neighbourhoods, so the level does not see them.
 _FINEST_VISIBLE = 0.25
 # In widths of a block. Tiles of one colour are then too far apart to share a parent.
-_TILE_SIDE = 3.0
+_TILE_SIDE = 2.2
 
 
 class Pattern(NamedTuple):
@@ -44,7 +46,7 @@ def default_neighbors(dimension: int, smoothness: int) -> int:
     if dimension == 1:
         return max(10, 2 * smoothness + 2)
     if dimension == 2:
-        return 30 if smoothness <= 3 else 60 if smoothness == 4 else 80
+        return 36 if smoothness <= 3 else 60 if smoothness == 4 else 80
     return 80 if smoothness <= 3 else 130
 
 
@@ -119,7 +121,7 @@ def _cut(
     probes = members[:: max(1, len(members) // 64)]
     distances = np.sort(np.hstack([nearest(tree, probes, neighbors + 1)[0] for tree in trees]))
     reach = np.median(distances[:, min(neighbors, distances.shape[1] - 1)])
-    width = 1.4 * reach if reach > 0 and len(pool) else np.inf
+    width = _BLOCK_WIDTH * reach if reach > 0 and len(pool) else np.inf
     index, bounds = compact_groups(members, block_size, width)
     centers = group_centers(members, index, bounds)
     sequence, tile_starts = _by_colour(centers, _TILE_SIDE * width)

@@ -1,0 +1,137 @@
+"""Θ for all fields as sparse factors, in scaled variables and in the factors' own order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix
+from kfpde.factor.blockwise import BlockFactor, rows_in_order
+from kfpde.factor.conditional import ROUNDING_NUGGET
+from kfpde.factor.pattern import Pattern, build_pattern
+from kfpde.factor.prior import describe_prior
+from kfpde.kernels.covariance import Covariance, RadialCovariance
+from kfpde.kernels.functionals import Functionals
+
+
+def radial(covariance: Covariance) -> RadialCovariance:
+    assert isinstance(covariance, RadialCovariance)
+    return covariance
+
+
+def metric_of(covariances: list[Covariance]) -> Covariance:
+    """One kernel whose distances suit all of these: its shape is their geometric mean."""
+    first = covariances[0]
+    if all(each.scales == first.scales for each in covariances):
+        return first
+    scales = np.exp(np.mean(np.log([each.scales for each in covariances]), axis=0))
+    return RadialCovariance(1, tuple(scales), 1.0, first.periods)
+
+
+class FactoredPrior:
+    """Entry k of its vectors is z[order[k]] / deviations[order[k]]."""
+
+    def __init__(
+        self, fields: Mapping[str, Measured], deviations: np.ndarray, neighbors: Mapping[str, int]
+    ) -> None:
+        self.fields, self.neighbors, self.deviations = fields, neighbors, deviations
+        ends = np.cumsum([0, *(len(field.functionals) for field in fields.values())]).tolist()
+        self.slices = dict(zip(fields, map(slice, ends, ends[1:]), strict=True))
+        self.points = next(iter(fields.values())).functionals.points
+
+    @cached_property
+    def patterns(self) -> dict[str, Pattern]:
+        """Fields whose kernels differ only in size share one."""
+        shared: dict[tuple, Pattern] = {}
+        patterns = {}
+        for name, (covariance, _) in self.fields.items():
+            shape = np.round(np.log(np.divide(covariance.scales, covariance.scales[0])), 6)
+            if (key := (self.neighbors[name], *shape)) not in shared:
+                embedded = covariance.embed(self.points, self.points[0])
+                shared[key] = build_pattern(embedded, self.neighbors[name])
+            patterns[name] = shared[key]
+        return patterns
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        return np.concatenate(
+            [
+                where.start + rows_in_order(self.patterns[name], self.unit[name].owner)[0]
+                for name, where in self.slices.items()
+            ]
+        )
+
+    @cached_property
+    def unit(self) -> dict[str, Functionals]:
+        """The measurements, each of prior variance one."""
+        return {
+            name: functionals.scaled(1 / self.deviations[self.slices[name]])
+            for name, (_, functionals) in self.fields.items()
+        }
+
+    def _factor(self, name: str, precision: bool) -> BlockFactor:
+        kernel, unit = radial(self.fields[name].covariance).radial, self.unit[name]
+        prior = describe_prior(
+            [kernel], [unit.operators], ROUNDING_NUGGET, True, self.neighbors[name]
+        )
+        return BlockFactor(
+            prior,
+            self.patterns[name],
+            self.points,
+            unit.owner,
+            [unit.weights],
+            precision=precision,
+            dtype=np.float64 if precision else np.float32,
+        )
+
+    @cached_property
+    def factors(self) -> dict[str, BlockFactor]:
+        return {name: self._factor(name, precision=False) for name in self.fields}
+
+    @cached_property
+    def whitener(self) -> sp.csr_array:
+        """Uᵀ, with Θ⁻¹ = U Uᵀ."""
+        roots = [self._factor(name, precision=True).transposed_root() for name in self.fields]
+        return sp.csr_array(sp.block_diag(roots, format="csr"))
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """Θ x, in place."""
+        for name, where in self.slices.items():
+            _store(x[where], self.factors[name].apply(x[where]))
+        return x
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from the prior, in the user's order and units."""
+        x = rng.normal(size=(len(self.order), count))
+        for name, where in self.slices.items():
+            _store(x[where], self.factors[name].colour(x[where]))
+        return self.restored(x)
+
+    def restored(self, x: np.ndarray) -> np.ndarray:
+        """Columns in the order and the units of z."""
+        z = np.empty_like(x)
+        z[self.order] = x
+        z *= self.deviations[:, None]
+        return z
+
+    def unit_rows(self, rows: Rows) -> tuple[Rows, np.ndarray]:
+        """The rows over unit measurements, each of size one, and what they were multiplied by."""
+        factors = 1 / row_deviations(rows, self.deviations)
+        jacobian = scaled_matrix(rows.jacobian, factors, self.deviations)
+        noise = scaled_matrix(rows.noise, factors, factors)
+        return rows._replace(jacobian=jacobian, noise=noise), factors
+
+    def reordered(self, jacobian: sp.csr_array) -> sp.csr_array:
+        """The matrix with its columns in the factors' order."""
+        position = np.empty(len(self.order), jacobian.indices.dtype)
+        position[self.order] = np.arange(len(self.order))
+        parts = jacobian.data, position[jacobian.indices], jacobian.indptr
+        return sp.csr_array(parts, shape=jacobian.shape)
+
+
+def _store(target: np.ndarray, result: np.ndarray) -> None:
+    if not np.may_share_memory(target, result):
+        target[...] = result

@@ -1,0 +1,143 @@
+"""What every back end offers. None of them knows the equation.
+
+The vector z holds the measurements φ of each field in turn, about the prior mean, and Θ = K(φ, φ).
+Given rows D z + e = b with noise e ~ N(0, Σ), the most probable z is Θ Dᵀ G⁻¹ b, G = D Θ Dᵀ + Σ.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.functionals import Functionals
+
+
+class Measured(NamedTuple):
+    """A field's prior, and its measurements."""
+
+    covariance: Covariance
+    functionals: Functionals
+
+
+class Rows(NamedTuple):
+    """D and Σ. Row i reads only the point owner[i], or if that is −1, any number of points."""
+
+    jacobian: sp.csr_array
+    noise: sp.csr_array
+    owner: np.ndarray
+    is_interior: np.ndarray
+
+
+class Step(NamedTuple):
+    """The most probable z, with a column for each right-hand side b."""
+
+    values: np.ndarray
+    coefficients: np.ndarray  # What `predict` takes.
+    energy: np.ndarray  # bᵀ G⁻¹ b, between all pairs of columns.
+    iterations: int = 0
+    restart: Any = None  # What lets an iterative solver start a similar step from this one.
+
+
+class LinearSystem(Protocol):
+    def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
+        """The step for each column of targets."""
+
+
+class Posterior(Protocol):
+    """The fields' distribution about their most probable values, given the rows."""
+
+    def variance(self, name: str, asked: Functionals) -> np.ndarray: ...
+
+    def draw(
+        self, asked: Mapping[str, Functionals], count: int, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Joint draws, one in each column."""
+
+
+class Monitor(Protocol):
+    """Who is told how the work goes."""
+
+    def phase(self, name: str) -> AbstractContextManager[None]: ...
+
+    def update(self, text: str) -> None: ...
+
+
+class Unmonitored:
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        yield
+
+    def update(self, text: str) -> None:
+        """Nobody is listening."""
+
+
+class Backend(ABC):
+    """Θ for fixed points and kernels. Its large parts are built when they are first needed."""
+
+    def __init__(self, fields: Mapping[str, Measured]) -> None:
+        self.fields = dict(fields)
+        ends = np.cumsum([0, *(len(field.functionals) for field in fields.values())]).tolist()
+        self.slices = dict(zip(fields, map(slice, ends, ends[1:]), strict=True))
+        self.size: int = ends[-1]
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """Each measurement's prior standard deviation."""
+        variances = [covariance.variances(each) for covariance, each in self.fields.values()]
+        return np.sqrt(np.maximum(np.concatenate(variances), 0))
+
+    def by_field(self, function: Callable[[str, slice], np.ndarray]) -> np.ndarray:
+        """The results for each field and its slice of z, stacked."""
+        parts = [function(name, where) for name, where in self.slices.items()]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For the report: what ran, with its settings."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The arguments, beside the fields, that make this back end again."""
+
+    def emptied(self) -> Backend:
+        """The same back end without its large parts."""
+        return type(self)(self.fields, **self.settings())
+
+    @abstractmethod
+    def linearize(self, rows: Rows, monitor: Monitor) -> LinearSystem: ...
+
+    @abstractmethod
+    def posterior(self, rows: Rows, rng: np.random.Generator) -> Posterior: ...
+
+    @abstractmethod
+    def coefficients_of(self, values: np.ndarray) -> np.ndarray:
+        """The coefficients of the fields whose measurements are these."""
+
+    @abstractmethod
+    def predict(self, name: str, coefficients: np.ndarray, asked: Functionals) -> np.ndarray:
+        """Any functionals of one field, from the coefficients of all."""
+
+    @abstractmethod
+    def interpolation_variance(self, name: str, asked: Functionals) -> np.ndarray:
+        """The variance that would be left if all of z were known."""
+
+
+def scaled_matrix(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+    """diag(rows) @ matrix @ diag(columns), with the same stored entries."""
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def row_deviations(rows: Rows, deviations: np.ndarray) -> np.ndarray:
+    """The size of each row under the prior, as if its terms were independent."""
+    jacobian = rows.jacobian
+    squares = sp.csr_array((jacobian.data**2, jacobian.indices, jacobian.indptr), jacobian.shape)
+    return np.sqrt(squares @ deviations**2 + rows.noise.diagonal())

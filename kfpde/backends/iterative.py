@@ -1,0 +1,126 @@
+"""The sparse step by conjugate gradients, preconditioned with a factor of the rows themselves."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import pinvh
+
+from kfpde.backends.factored import FactoredPrior, metric_of, radial
+from kfpde.backends.interface import Monitor, Rows, Step
+from kfpde.backends.krylov import conjugate_gradients, dots
+from kfpde.factor.blockwise import BlockFactor
+from kfpde.factor.conditional import ROUNDING_NUGGET
+from kfpde.factor.pattern import Pattern, build_pattern
+from kfpde.factor.prior import describe_prior
+
+
+class RowPattern(NamedTuple):
+    """The pattern of the points that have rows, and for each row of one point, which it is."""
+
+    pattern: Pattern
+    points: np.ndarray
+    owner: np.ndarray
+
+
+def row_pattern(prior: FactoredPrior, rows: Rows) -> RowPattern:
+    """Boundary values and observations come first: no equation screens them off."""
+    local = rows.owner >= 0
+    has_rows, leads = np.zeros((2, len(prior.points)), bool)
+    has_rows[rows.owner[local]] = True
+    leads[rows.owner[local & ~rows.is_interior]] = True
+    points, leads = prior.points[has_rows], leads[has_rows]
+    metric = metric_of([field.covariance for field in prior.fields.values()])
+    stages = [np.flatnonzero(leads), np.flatnonzero(~leads)]
+    pattern = build_pattern(metric.embed(points, points[0]), max(prior.neighbors.values()), stages)
+    return RowPattern(pattern, points, (np.cumsum(has_rows) - 1)[rows.owner[local]])
+
+
+class IterativeSystem:
+    """G in the preconditioner's order: the rows of single points, and then the others."""
+
+    def __init__(
+        self, prior: FactoredPrior, rows: Rows, layout: RowPattern, patience: int, monitor: Monitor
+    ) -> None:
+        self._prior, self.patience, self.monitor = prior, patience, monitor
+        rows, factors = prior.unit_rows(rows)
+        local, spread = np.flatnonzero(rows.owner >= 0), np.flatnonzero(rows.owner < 0)
+        jacobian = rows.jacobian[local] if len(spread) else rows.jacobian
+        kernels = [radial(field.covariance).radial for field in prior.fields.values()]
+        operators = [unit.operators for unit in prior.unit.values()]
+        self._local = BlockFactor(
+            describe_prior(kernels, operators, ROUNDING_NUGGET, True),
+            layout.pattern,
+            layout.points,
+            layout.owner,
+            [jacobian[:, prior.slices[name]] @ unit.weights for name, unit in prior.unit.items()],
+            rows.noise.diagonal()[local],
+            precision=True,
+        )
+        self._order = np.concatenate([local[self._local.order], spread])
+        self._factors = factors[self._order, None]
+        self._jacobian = prior.reordered(rows.jacobian[self._order])
+        self._transposed = self._jacobian.T.tocsr()
+        noisy = rows.noise.count_nonzero() > 0
+        self._noise = rows.noise[self._order][:, self._order] if noisy else None
+        self._spread = pinvh(self._last_block(len(spread)), rtol=1e-14) if len(spread) else None
+
+    def _last_block(self, count: int) -> np.ndarray:
+        size = len(self._order)
+        units = (
+            np.eye(size, min(32, size - start), -start) for start in range(size - count, size, 32)
+        )
+        return np.hstack([self._multiply(unit)[0][-count:] for unit in units])
+
+    def _multiply(self, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = self._prior.apply(self._transposed @ multipliers)
+        return self._image(values, multipliers), values
+
+    def _image(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        image = self._jacobian @ values
+        return image if self._noise is None else image + self._noise @ multipliers
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        if self._spread is None:
+            return self._local.apply(residual)
+        local, spread = np.split(residual, [len(self._local.order)])
+        return np.vstack([self._local.apply(local), np.einsum("ij,jk->ik", self._spread, spread)])
+
+    def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
+        with self.monitor.phase("conjugate gradients"):
+            targets = targets[self._order] * self._factors
+            reference = dots(targets, self._precondition(targets))
+            multipliers, values, residual = self._start(targets, reference, similar)
+            # The multipliers are huge, and one product by Θ at the end would lose the digits of
+            # the values. So those are summed step by step.
+            iterations = conjugate_gradients(
+                self._multiply,
+                self._precondition,
+                residual,
+                multipliers,
+                values,
+                reference,
+                tolerance,
+                self.patience,
+                self.monitor.update,
+            )
+            energy = np.einsum("ij,ik->jk", targets, multipliers)
+            restart = self._transposed, self._factors, multipliers, values
+            z = self._prior.restored(values)
+        return Step(z, z, (energy + energy.T) / 2, iterations, restart)
+
+    def _start(
+        self, targets: np.ndarray, reference: np.ndarray, similar: Step | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Multipliers, values and residual: zero, or those of a similar step where that helps."""
+        if similar is None or similar.restart is None:
+            values = np.zeros((self._transposed.shape[0], targets.shape[1]))
+            return np.zeros_like(targets), values, targets.copy()
+        transposed, factors, earlier, values = similar.restart
+        multipliers = earlier * (factors / self._factors)
+        change = self._transposed @ multipliers - transposed @ earlier
+        values = values + self._prior.apply(change)
+        image = self._image(values, multipliers)
+        helps = dots(targets - image, self._precondition(targets - image)) < reference
+        return helps * multipliers, helps * values, targets - helps * image

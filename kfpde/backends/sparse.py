@@ -1,0 +1,200 @@
+"""The sparse back end: Θ as block Vecchia factors, with time and memory near-linear in M."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.backends.direct import DirectSystem, sparse_cholesky
+from kfpde.backends.factored import FactoredPrior, radial
+from kfpde.backends.interface import Backend, Measured, Monitor, Rows, Step, Unmonitored
+from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
+from kfpde.backends.krylov import Stalled
+from kfpde.factor.prediction import LocalPredictor
+from kfpde.kernels.compiled import thread_count
+from kfpde.kernels.functionals import Functionals
+
+_log = logging.getLogger("kfpde")
+
+# The estimated deviation is then within a quarter of the true one, at 19 points in 20.
+_DRAWS = 32
+_DRAW_TOLERANCE = 1e-10
+# The iterations within which CG must gain a digit: with the direct solver to turn to, and without.
+_PATIENCE, _LAST_PATIENCE = 150, 1000
+
+
+class SparseBackend(Backend):
+    """With `may_turn`, the direct solver takes over if conjugate gradients stall."""
+
+    def __init__(
+        self,
+        fields: Mapping[str, Measured],
+        neighbors: Mapping[str, int],
+        solver: str = "cg",
+        may_turn: bool = False,
+    ) -> None:
+        super().__init__(fields)
+        self._neighbors, self._solver, self._may_turn = dict(neighbors), solver, may_turn
+        self._predictors: dict[str, LocalPredictor] = {}
+        self._layout: RowPattern | None = None
+        self._last: tuple[Rows, IterativeSystem | DirectSystem] | None = None
+
+    def settings(self) -> dict[str, Any]:
+        return {"neighbors": self._neighbors, "solver": self._solver, "may_turn": self._may_turn}
+
+    @property
+    def description(self) -> str:
+        counts = " and ".join(map(str, sorted(set(self._neighbors.values()))))
+        if self._solver == "cg":
+            return f"sparse, {counts} neighbors, conjugate gradients"
+        reason = ", since conjugate gradients stalled" * self._may_turn
+        return f"sparse, {counts} neighbors, direct by {sparse_cholesky()[0]}{reason}"
+
+    @cached_property
+    def prior(self) -> FactoredPrior:
+        return FactoredPrior(self.fields, self.deviations, self._neighbors)
+
+    def linearize(self, rows: Rows, monitor: Monitor) -> _SparseSystem:
+        return _SparseSystem(self, rows, monitor)
+
+    def system_for(self, rows: Rows, monitor: Monitor) -> IterativeSystem | DirectSystem:
+        """The system of these rows. That of a linear problem is built only once."""
+        if self._last is not None:
+            before, system = self._last
+            if not _same_points(before, rows):
+                self._layout = None
+            elif _same(before.jacobian, rows.jacobian) and _same(before.noise, rows.noise):
+                system.monitor = monitor
+                return system
+            del system
+        self._last = None
+        self._last = rows, (self._iterative if self._solver == "cg" else self._direct)(rows, monitor)
+        return self._last[1]
+
+    def _iterative(self, rows: Rows, monitor: Monitor) -> IterativeSystem:
+        prior = self.prior
+        # The maximin order is serial, so the two patterns are built side by side.
+        with monitor.phase("order and pattern"), ThreadPoolExecutor(thread_count()) as pool:
+            ordered = pool.submit(lambda: prior.order)
+            layout = self._layout or pool.submit(row_pattern, prior, rows).result()
+            ordered.result()
+        with monitor.phase("factor"):
+            _log.debug("factors: %d bytes", sum(each.nbytes for each in prior.factors.values()))
+        with monitor.phase("preconditioner"):
+            self._layout, patience = layout, _PATIENCE if self._may_turn else _LAST_PATIENCE
+            return IterativeSystem(prior, rows, layout, patience, monitor)
+
+    def _direct(self, rows: Rows, monitor: Monitor) -> DirectSystem:
+        with monitor.phase("factor"):
+            _log.debug("factors: %d entries", self.prior.whitener.nnz)
+        with monitor.phase("direct solve"):
+            return DirectSystem(self.prior, rows, monitor)
+
+    def turn_to_direct(self) -> bool:
+        """Give up on conjugate gradients, if that is allowed."""
+        if not self._may_turn or self._solver == "direct":
+            return False
+        _log.info("Conjugate gradients stalled, so the direct solver takes over.")
+        self._solver, self._last = "direct", None
+        return True
+
+    def _predictor(self, name: str) -> LocalPredictor:
+        if name not in self._predictors:
+            covariance, known = self.fields[name]
+            predictor = LocalPredictor(radial(covariance), known, self._neighbors[name])
+            self._predictors[name] = predictor
+        return self._predictors[name]
+
+    def coefficients_of(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def predict(self, name: str, coefficients: np.ndarray, asked: Functionals) -> np.ndarray:
+        return self._predictor(name).mean(coefficients[self.slices[name]], asked)
+
+    def interpolation_variance(self, name: str, asked: Functionals) -> np.ndarray:
+        return self._predictor(name).variance(asked)
+
+    def posterior(self, rows: Rows, rng: np.random.Generator) -> _SampledPosterior:
+        return _SampledPosterior(self, lambda count, rng: self._draws(rows, count, rng), rng)
+
+    def _draws(self, rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from the prior, less the most probable z that has the same rows."""
+        working = SparseBackend(self.fields, **self.settings())
+        system, batches = working.linearize(rows, Unmonitored()), []
+        for start in range(0, count, _DRAWS):
+            draws = working.prior.draw(min(_DRAWS, count - start), rng)
+            targets = rows.jacobian @ draws + _noise_draws(rows.noise, draws.shape[1], rng)
+            draws -= system.solve(targets, _DRAW_TOLERANCE).values
+            batches.append(draws)
+        return np.hstack(batches)
+
+
+class _SparseSystem:
+    def __init__(self, backend: SparseBackend, rows: Rows, monitor: Monitor) -> None:
+        self._backend, self._rows, self._monitor = backend, rows, monitor
+
+    def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
+        try:
+            system = self._backend.system_for(self._rows, self._monitor)
+            return system.solve(targets, tolerance, similar)
+        except Stalled:
+            if not self._backend.turn_to_direct():
+                raise
+        return self.solve(targets, tolerance)
+
+
+class _SampledPosterior:
+    """Draws of z carry the uncertainty at the points, and local conditionals that between them."""
+
+    def __init__(
+        self,
+        backend: SparseBackend,
+        sampler: Callable[[int, np.random.Generator], np.ndarray],
+        rng: np.random.Generator,
+    ) -> None:
+        self._backend, self._sampler, self._rng = backend, sampler, rng
+
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        return self._sampler(_DRAWS, self._rng)
+
+    def variance(self, name: str, asked: Functionals) -> np.ndarray:
+        sampled = np.mean(self._backend.predict(name, self._draws, asked) ** 2, axis=1)
+        return sampled + self._backend.interpolation_variance(name, asked)
+
+    def draw(
+        self, asked: Mapping[str, Functionals], count: int, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        draws, results = self._sampler(count, rng), {}
+        for name, each in asked.items():
+            between = np.sqrt(self._backend.interpolation_variance(name, each))[:, None]
+            results[name] = self._backend.predict(name, draws, each)
+            results[name] += between * rng.normal(size=(len(each), count))
+        return results
+
+
+def _noise_draws(noise: sp.csr_array, count: int, rng: np.random.Generator) -> np.ndarray:
+    variances = noise.diagonal()
+    draws = rng.normal(size=(len(variances), count))
+    tied = np.flatnonzero(np.diff(noise.indptr) > 1)
+    together = np.linalg.cholesky(noise[tied][:, tied].toarray()) @ draws[tied]
+    draws *= np.sqrt(variances)[:, None]
+    draws[tied] = together
+    return draws
+
+
+def _same_points(left: Rows, right: Rows) -> bool:
+    return np.array_equal(left.owner, right.owner) and np.array_equal(
+        left.is_interior, right.is_interior
+    )
+
+
+def _same(left: sp.csr_array, right: sp.csr_array) -> bool:
+    parts = "indptr", "indices", "data"
+    return all(np.array_equal(getattr(left, part), getattr(right, part)) for part in parts)
