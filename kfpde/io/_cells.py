@@ -1,69 +1,138 @@
-"""Cells between points, for pictures and files: only those that lie in the region."""
+"""From a mesh's cells, of any shape and order, to the flat facets that bound them."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.errors import ProblemError
-
-Region = Callable[[np.ndarray], np.ndarray]
-
-# In VTK's order for lines, quadrilaterals and hexahedra.
-_CORNERS = np.array(
-    [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
-)
+from kfpde.geometry._search import distinct_rows
 
 
-def grid_of(X: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray] | None:
-    """If distinct points fill a tensor grid: each axis's ticks, and the row of X at each node."""
-    ticks, index = zip(*(np.unique(axis, return_inverse=True) for axis in X.T), strict=True)
-    shape = tuple(map(len, ticks))
-    if math.prod(shape) != len(X):
-        return None
-    rows = np.full(shape, -1)
-    rows[index] = np.arange(len(X))
-    return (ticks, rows) if rows.min() >= 0 else None
+class Kind(NamedTuple):
+    """A shape of cell, numbered as meshio does; `edges` in the order of their middle nodes."""
+
+    dimension: int
+    corners: int
+    sides: str
+    edges: str
 
 
-def cells_within(X: np.ndarray, contains: Region) -> np.ndarray:
-    """Each cell's corners, as rows of X: boxes on a tensor grid, and simplices otherwise."""
-    grid = grid_of(X)
-    if grid is None:
-        return simplices_within(X, contains)
-    rows = grid[1]
-    corners = [
-        rows[tuple(slice(1, None) if far else slice(-1) for far in corner)].ravel()
-        for corner in _CORNERS[: 2**rows.ndim, : rows.ndim]
-    ]
-    return _kept(np.column_stack(corners), X, contains)
+_KINDS = {
+    "vertex": Kind(0, 1, "", ""),
+    "line": Kind(1, 2, "0 1", "01"),
+    "triangle": Kind(2, 3, "01 12 20", "01 12 20"),
+    "quad": Kind(2, 4, "01 12 23 30", "01 12 23 30"),
+    "tetra": Kind(3, 4, "012 013 023 123", "01 12 20 03 13 23"),
+    "pyramid": Kind(3, 5, "0123 014 124 234 304", "01 12 23 30 04 14 24 34"),
+    "wedge": Kind(3, 6, "012 345 0143 1254 2035", "01 12 20 34 45 53 03 14 25"),
+    "hexahedron": Kind(
+        3, 8, "0123 4567 0154 1265 2376 3047", "01 12 23 30 45 56 67 74 04 15 26 37"
+    ),
+}
+_OTHER_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_QUADRATIC_SOLIDS = {(4, 10), (5, 13), (5, 14), (6, 15), (6, 18), (8, 20), (8, 27)}
 
 
-def simplices_within(X: np.ndarray, contains: Region) -> np.ndarray:
-    """Delaunay simplices, positively oriented, less those in holes and those without volume."""
-    from scipy.spatial import Delaunay, QhullError  # Slow to import.
+class Block(NamedTuple):
+    kind: Kind
+    nodes: np.ndarray
 
-    if X.shape[1] == 1:
-        order = np.unique(X, return_index=True)[1]
-        return _kept(np.column_stack([order[:-1], order[1:]]), X, contains)
-    extent = np.ptp(X, axis=0)
-    # Axes that differ this much are in different units, so their lengths cannot be compared.
-    unit = extent if 0 < extent.min() < 1e-3 * extent.max() else extent.max() or 1.0
-    scaled = (X - X.min(axis=0)) / unit
-    try:
-        cells = Delaunay(scaled).simplices
-    except QhullError as error:
+    def outlines(self, pattern: Sequence[int] | None = None) -> np.ndarray:
+        """Corners of each cell, or of one of its sides, in four columns padded with -1."""
+        corners = self.nodes[:, : self.kind.corners] if pattern is None else self.nodes[:, pattern]
+        return np.pad(corners, ((0, 0), (0, 4 - corners.shape[1])), constant_values=-1)
+
+
+def kind_of(cell_type: str) -> Kind:
+    name = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cell_type.lower())
+    kind = _KINDS.get(_OTHER_NAMES.get(name, name))
+    if kind is None:
         raise ProblemError(
-            f"The {len(X)} points lie on one line or plane, so no cells join them. Use more points."
-        ) from error
-    edges = scaled[cells[:, 1:]] - scaled[cells[:, :1]]
-    volume = np.linalg.det(edges)
-    cells[volume < 0, :2] = cells[volume < 0, 1::-1]
-    is_solid = np.abs(volume) > 1e-10 * np.linalg.norm(edges, axis=2).prod(axis=1)
-    return _kept(cells[is_solid], X, contains)
+            f"It has cells of the type {cell_type!r}, which cannot be used. Export it with "
+            "triangles, quadrilaterals, tetrahedra, hexahedra, wedges or pyramids."
+        )
+    return kind
 
 
-def _kept(cells: np.ndarray, X: np.ndarray, contains: Region) -> np.ndarray:
-    return cells[contains(X[cells].mean(axis=1))]
+def _patterns(text: str) -> list[list[int]]:
+    return [list(map(int, word)) for word in text.split()]
+
+
+def labels(outlines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `distinct_rows`, whatever the order within a row."""
+    return distinct_rows(np.sort(outlines, axis=1))
+
+
+def outer_sides(blocks: list[Block]) -> np.ndarray:
+    """The sides that belong to just one cell."""
+    sides = []
+    for kind in dict.fromkeys(block.kind for block in blocks):
+        corners = np.concatenate([b.nodes[:, : kind.corners] for b in blocks if b.kind == kind])
+        # Gmsh 2 repeats a cell for each physical group that it is in.
+        cells = Block(kind, corners[labels(corners)[0]])
+        sides += [cells.outlines(pattern) for pattern in _patterns(kind.sides)]
+    outlines = np.concatenate(sides)
+    # A collapsed hexahedron or quadrilateral names some corners twice.
+    repeated = (outlines[:, :, None] == outlines[:, None]) & np.tri(4, k=-1, dtype=bool)
+    outlines[repeated.any(axis=2)] = -1
+    outlines = np.take_along_axis(outlines, np.argsort(outlines < 0, axis=1, kind="stable"), axis=1)
+    outlines = outlines[outlines[:, blocks[0].kind.dimension - 1] >= 0]
+    first, label = labels(outlines)
+    return outlines[first[np.bincount(label) == 1]]
+
+
+def _edge_nodes(blocks: list[Block], start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The nodes within the edges, in order from start to stop; -1 where an edge has fewer."""
+    rows = []
+    for kind, nodes in blocks:
+        edges, count = _patterns(kind.edges), nodes.shape[1]
+        within = int((kind.corners, count) in _QUADRATIC_SOLIDS)
+        if kind.dimension in (1, 2):
+            # The highest order whose complete cell has no more nodes, or else edge nodes alone.
+            full = {2: count, 3: (np.sqrt(8 * count + 1) - 1) / 2, 4: np.sqrt(count)}[kind.corners]
+            within = int(full) - 2 if full == int(full) else count // kind.corners - 1
+        for number, (one, other) in enumerate(edges if within else []):
+            columns = [one, other, *range(kind.corners + number * within, count)][: within + 2]
+            rows += [nodes[:, columns], nodes[:, [other, one, *columns[:1:-1]]]]
+    width = max((row.shape[1] for row in rows), default=2)
+    known = np.concatenate([np.zeros((0, width), np.int64), *(r for r in rows if r.shape[1] == width)])
+    known = known[np.isin(known[:, 0], start) & np.isin(known[:, 1], stop)]
+    first, label = distinct_rows(np.concatenate([known[:, :2], np.column_stack([start, stop])]))
+    padded = np.concatenate([known[:, 2:], np.full((len(start), width - 2), -1)])
+    return padded[first[label[len(known) :]]]
+
+
+def facets_of(
+    points: np.ndarray, outlines: np.ndarray, blocks: list[Block]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Vertices, simplices through the nodes on curved edges too, and the outline of each."""
+    owner = np.arange(len(outlines))
+    if points.shape[1] == 1:
+        return points, outlines[:, :1], owner
+    if points.shape[1] == 2:
+        start, stop = outlines[:, :2].T
+        path = np.column_stack([start, _edge_nodes(blocks, start, stop), stop])
+        path = np.where(path < 0, start[:, None], path)
+        facets = np.stack([path[:, :-1], path[:, 1:]], axis=2)
+        return points, facets.reshape(-1, 2), np.repeat(owner, facets.shape[1])
+    is_triangle = outlines[:, 3] < 0
+    ring = np.where(outlines < 0, outlines[:, :1], outlines)
+    middle = _edge_nodes(blocks, ring.ravel(), np.roll(ring, -1, axis=1).ravel())
+    if middle.shape[1] != 1 or (middle.reshape(-1, 4)[:, :3] < 0).any():
+        nodes, triangle, quad = ring, "012", "012 023"
+    else:
+        middle = middle.reshape(-1, 4)
+        # Where the eight-node quadrilateral puts its centre.
+        centers = points[middle].sum(axis=1) / 2 - points[ring].sum(axis=1) / 4
+        nodes = np.column_stack([ring, middle, len(points) + owner])
+        points = np.concatenate([points, centers])
+        triangle, quad = "046 154 265 456", "047 154 265 376 458 568 678 748"
+    facets, owners = [], []
+    for rows, text in ((owner[is_triangle], triangle), (owner[~is_triangle], quad)):
+        facets.append(nodes[rows][:, _patterns(text)].reshape(-1, 3))
+        owners.append(np.repeat(rows, len(text.split())))
+    return points, np.concatenate(facets), np.concatenate(owners)

@@ -123,9 +123,10 @@ def _read_regular(
     if scanned is None:
         return None
     values, words = scanned.values, unicodedata.normalize("NFC", scanned.words)
-    if "# " in words or any(f"\n{marker}" in f"\n{words}" for marker in markers):
+    present = [marker for marker in markers if marker[0] in words]
+    if any(f"\n{marker}" in f"\n{words}" or f" {marker} " in words for marker in present):
         return None
-    cells = np.array([word.strip() for word in words.split("\n")[:-1]], dtype=object)
+    cells = np.fromiter(map(str.strip, words.split("\n")[:-1]), dtype=object)
     rows, owners = np.divmod(np.flatnonzero(np.isnan(values)), len(numeric))
     arrays = list(values.T)
     for k in np.flatnonzero(np.bincount(owners)):
@@ -139,7 +140,7 @@ def _read_regular(
         arrays[k][rows[owners == k]] = [known[cell] for cell in own]
     unopened = [k for k, kind in enumerate(columns.numeric) if kind is None]
     # A row without a number may be empty or a footnote, rather than one of missing values.
-    numberless = len(cells) and np.isnan(values.T.copy()).all(axis=0).any()
+    numberless = len(numeric) in np.bincount(rows)
     if numberless or not np.isnan(values[:, unopened]).all() or is_summary(str(arrays[0][-1])):
         return None
     return arrays
