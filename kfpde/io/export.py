@@ -20,8 +20,8 @@ from kfpde.geometry import Domain, Points, SpaceTime
 from kfpde.geometry._checks import real_array
 from kfpde.geometry._search import distinct_rows
 from kfpde.geometry.domain import tolerance_of
-from kfpde.io._cells import cells_within
 from kfpde.io._files import PathLike, as_path, replacing
+from kfpde.io._tessellation import cells_within
 
 DEFAULT_INSTANTS = 51
 MAX_INSTANTS = 10_000
