@@ -70,7 +70,7 @@ def is_solved_field(value: Any) -> bool:
 
 
 def as_data(value: Any, axes: Sequence[str], what: str) -> Data:
-    """A number, a NumPy function of the axes, a table or a solved field, as a function of points."""
+    """A number, a NumPy function, a table or a solved field, as a function of points."""
     if not callable(value):
         return lambda X: np.full(len(X), value)
     if is_solved_field(value):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from kfpde.geometry import Points
 from kfpde.geometry._search import distinct_rows
-from kfpde.problem.jets import Read
+from kfpde.problem.jets import Axes, Read
 from kfpde.problem.sites import NO_PIECE, Sites
 
 
@@ -20,7 +21,7 @@ def precedence(sites: Sites, points: Points) -> np.ndarray:
     return np.where(np.isin(sites.piece, points.parts.get("initial", ())), 0, 1)
 
 
-def settle_corners(placed: Sequence[Sites], points: Points) -> None:
+def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes) -> None:
     """Switch off the residuals that give way. Slack plays no part, so that it may tend to zero."""
     conditions = [s for s in placed if not s.rule.is_interior and s.rule.observations is None]
     fixed = np.zeros(len(points), dtype=np.int16)
@@ -40,8 +41,27 @@ def settle_corners(placed: Sequence[Sites], points: Points) -> None:
     equations = [sites for sites in placed if sites.rule.is_interior]
     boundary = points.contacts.index
     settled = boundary[fixed[boundary] >= sum(len(sites.active) for sites in equations)]
-    for sites in equations:
-        sites.active[:, settled] = False
+    for sites, j, reads in _residuals(equations):
+        sites.active[j, settled] = False
+        if all(read.field in claims for read in reads):
+            implied = (_implied(read, *claims[read.field], points, axes) for read in reads)
+            sites.active[j, functools.reduce(np.intersect1d, implied)] = False
+
+
+def _implied(
+    read: Read, point: np.ndarray, piece: np.ndarray, points: Points, axes: Axes
+) -> np.ndarray:
+    """The points at which prescribed values leave no freedom in this derivative."""
+    if not read.order:
+        return point
+    if axes.time_order(read.derivative):
+        return point[:0]
+    initial = np.isin(piece, points.parts.get("initial", ()))
+    if read.order > 1:
+        return point[initial]
+    # Where two sides meet, their tangents span all of space.
+    sides = np.unique([point[~initial], piece[~initial]], axis=1)[0]
+    return np.union1d(point[initial], sides[1:][sides[1:] == sides[:-1]])
 
 
 def _residuals(placed: Sequence[Sites]) -> Iterator[tuple[Sites, int, list[Read]]]:

@@ -7,27 +7,35 @@ boundary may need fewer conditions.
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from kfpde.errors import ProblemError
-from kfpde.geometry import Domain, Points
+from kfpde.errors import AccuracyWarning, ProblemError
+from kfpde.geometry import Points
 from kfpde.geometry._checks import location
 from kfpde.problem.collocation import Model
 from kfpde.problem.jets import LAPLACIAN, Axes, Read
 from kfpde.problem.rules import Rule
-from kfpde.problem.sites import Sites, contacts_of, selected
+from kfpde.problem.sites import Sites, contacts_of, on_sides, selected_nearby
 
 
-def check_coverage(placed: Sequence[Sites], points: Points, model: Model, domain: Domain) -> None:
+def check_coverage(placed: Sequence[Sites], points: Points, model: Model) -> None:
     equations = [sites for sites in placed if sites.rule.is_interior]
     others = [sites.rule for sites in placed if not sites.rule.is_interior]
-    if len(domain.axes) == 1:
-        _check_interval(equations, others, points, model)
+    # A point that holds no rule at all is one where the equations are singular.
+    held = np.zeros(len(points), dtype=bool)
+    for sites in placed:
+        held[sites.point] = True
+    if len(points.axes) == 1:
+        if held.all():
+            _check_interval(equations, others, points, model)
     elif all(rule.points is None or len(rule.points) == 1 for rule in others):
-        _check_sides(equations, [r for r in others if r.points is None], points, model, domain)
+        smooth = _smooth(points) & held[points.contacts.index]
+        rules = [rule for rule in others if rule.points is None]
+        _check_sides(equations, rules, smooth, points, model)
 
 
 def _check_interval(
@@ -40,56 +48,88 @@ def _check_interval(
         for rule in others
     )
     if len(ends := points.contacts.index):
-        needed = _total_order(equations, ends, model, even=False).min()
+        needed, axis = _total_order(equations, ends, model, even=False).min(), points.axes[0]
         if stated < needed:
             raise ProblemError(
                 f"The equations are of order {needed} in all, so they need {needed} conditions, "
-                f"and have {stated}. Add a boundary condition, or an initial one such as "
-                f'kf.Equation(lambda u: u.d("{points.axes[0]}"), on="{points.axes[0]}_min").'
+                f"and have {stated}. Add a boundary condition, or an initial value or velocity "
+                f'such as kf.Equation(lambda u: u.d("{axis}"), on="{axis}_min").'
             )
 
 
 def _check_sides(
-    equations: Sequence[Sites], rules: Sequence[Rule], points: Points, model: Model, domain: Domain
+    equations: Sequence[Sites],
+    rules: Sequence[Rule],
+    smooth: np.ndarray,
+    points: Points,
+    model: Model,
 ) -> None:
-    index, piece, normal = points.contacts
+    index = points.contacts.index
+    rows = [reads for sites in equations for reads in sites.rule.residual.reads]
+    most = sum(_space_order(reads, model.axes) // 2 for reads in rows)
     stated = np.zeros(len(index), dtype=int)
     for rule in rules:
-        stated += len(rule.residual.reads) * _covers(rule, points, domain)
-    most = sum(
-        _space_order(row, model.axes) // 2 for s in equations for row in s.rule.residual.reads
-    )
-    smooth = normal.any(axis=1) & (np.bincount(index)[index] == 1)
-    suspects = np.flatnonzero(smooth & (stated < most))
-    if not len(suspects):
+        stated += len(rule.residual.reads) * contacts_of(rule, points)
+    for rule in rules:
+        if (smooth & (stated < most)).any():
+            stated += len(rule.residual.reads) * _seam(rule, points)
+    if not len(suspects := np.flatnonzero(smooth & (stated < most))):
         return
     needed = _total_order(equations, index[suspects], model, even=True) // 2
     if len(short := np.flatnonzero(stated[suspects] < needed)):
-        contact, needed = suspects[short[len(short) // 2]], needed[short[len(short) // 2]]
-        names = [name for name, pieces in points.parts.items() if piece[contact] in pieces]
-        name = min(reversed(names), key=lambda each: len(points.parts[each]), default="boundary")
-        has = (
-            f"only {stated[contact]} of {needed} conditions" if stated[contact] else "no condition"
-        )
+        middle = short[len(short) // 2]
+        contact, count = suspects[middle], needed[middle]
+        name, place = _part_at(contact, points), location(points.coordinates[index[contact]])
+        has = f"only {stated[contact]}" if stated[contact] else "no condition"
         raise ProblemError(
-            f"The boundary part {name!r} has {has} at {location(points.coordinates[index[contact]])}"
-            f", and equations of this type need {needed} all round. Add what is missing: an "
-            f'insulated or free side is kf.Neumann(0.0, on="{name}").'
+            f"The boundary part {name!r} has {has} at {place}, and equations of this type need "
+            f"{count} condition{'s' * int(count > 1)} all round. Add what is missing: an insulated "
+            f'side is kf.Neumann(0.0, on="{name}").'
         )
 
 
-def _covers(rule: Rule, points: Points, domain: Domain) -> np.ndarray:
-    """The rule's contacts, and those on the seam that x < a and x > a leave between them."""
-    mask = contacts_of(rule, points)
+def warn_of_surplus(placed: Sequence[Sites], points: Points, model: Model) -> None:
+    """Only a warning, since conditions taken from a known solution agree with each other."""
+    if len(model.priors) > 1 or model.parameters or len(points.axes) == 1:
+        return
+    index, stated = points.contacts.index, np.zeros(len(points), dtype=np.int16)
+    for sites in placed:
+        if sites.rule.parts and not (sites.rule.is_interior or sites.rule.slack):
+            stated[sites.point] += sites.active.sum(axis=0, dtype=np.int16)
+    if len(suspects := np.flatnonzero(_smooth(points) & (stated[index] > 1))):
+        equations = [sites for sites in placed if sites.rule.is_interior]
+        needed = _total_order(equations, index[suspects], model, even=True) // 2
+        if len(over := suspects[(needed > 0) & (stated[index[suspects]] > needed)]):
+            warnings.warn(
+                f"The boundary part {_part_at(over[0], points)!r} has more conditions than the "
+                "equation can meet, unless they happen to agree. A condition without on= holds "
+                "on the whole boundary: give each its own parts.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+
+def _smooth(points: Points) -> np.ndarray:
+    """A mask of the contacts with the sides, away from every edge."""
+    index = points.contacts.index
+    return on_sides(points) & (np.bincount(index)[index] == 1)
+
+
+def _part_at(contact: int, points: Points) -> str:
+    """The name of the smallest part that holds the contact."""
+    parts, piece = points.parts, points.contacts.piece[contact]
+    names = [name for name in reversed(parts) if piece in parts[name]]
+    return min(names, key=lambda name: len(parts[name]), default="boundary")
+
+
+def _seam(rule: Rule, points: Points) -> np.ndarray:
+    """The contacts that an `on=` function only just misses, as x < a and x > a both miss a."""
+    index, _, normal = points.contacts
+    mask, side = np.zeros(len(index), dtype=bool), on_sides(points)
     if rule.selector is not None:
-        index, _, normal = points.contacts
-        side = normal.any(axis=1)
-        steps = np.diag(1e-6 * (domain.bounds[1] - domain.bounds[0]))
-        for step in (*steps, *-steps):
-            rest = side & ~mask
-            X = points.coordinates[index[rest]] + step
-            mask[rest] = selected(rule.selector, points.axes, X, normal[rest])
-    return mask
+        X = points.coordinates[index[side]]
+        mask[side] = selected_nearby(rule.selector, points, X, normal[side]).any(axis=0)
+    return mask & ~contacts_of(rule, points)
 
 
 def _space_order(reads: Sequence[Read], axes: Axes) -> int:

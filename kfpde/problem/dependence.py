@@ -72,7 +72,7 @@ def _apply(equation: Any, operands: list[np.ndarray]) -> np.ndarray:
     if name == "transpose":
         return first.transpose(*params["permutation"], -1)
     if name == "reduce_sum":
-        return first.any(axis=tuple(params["axes"]))
+        return np.asarray(first.any(axis=tuple(params["axes"])))
     if name == "slice":
         strides = params["strides"] or [1] * (first.ndim - 1)
         return first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]

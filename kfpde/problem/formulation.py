@@ -18,12 +18,12 @@ from kfpde.problem.arguments import Data
 from kfpde.problem.collocation import Collocation, Model
 from kfpde.problem.conditions import Periodic
 from kfpde.problem.corners import settle_corners
-from kfpde.problem.coverage import check_coverage
+from kfpde.problem.coverage import check_coverage, warn_of_surplus
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
 from kfpde.problem.rules import Rule, prescribed, rules_of
-from kfpde.problem.sites import Sites, contacts_of, normals_at, selected
+from kfpde.problem.sites import Sites, contacts_of, normals_at, on_sides, selected
 from kfpde.problem.trial import Trial, finite_sites
 from kfpde.problem.unknowns import Field, Parameter
 
@@ -110,7 +110,7 @@ class Formulation:
         ]
 
     def collocate(self, points: Points, *, data_share: int | None = None) -> Collocation:
-        """The constraints at these points, with at most `data_share` of each independent data set."""
+        """The constraints at these points, with at most `data_share` of independent data."""
         entries = {r: _share(r, r.points, data_share) for r in self.rules if r.points is not None}
         extra = self._joined([np.asarray(rule.points)[entry] for rule, entry in entries.items()])
         points, index = placement.place(points, extra, self.domain, self.periodic)
@@ -127,11 +127,12 @@ class Formulation:
                 placed.append(Sites.at(rule, indices[rule], normal=normal, entry=entries[rule]))
             else:
                 placed.append(self._on_boundary(rule, points))
-        settle_corners(placed, points)
+        settle_corners(placed, points, self.model.axes)
         placed = [finite_sites(sites.pruned().with_known(X), points) for sites in placed]
-        if not self.has_data:
-            check_coverage(placed, points, self.model, self.domain)
         Trial(placed, points, self.model).drop_surplus()
+        if not self.has_data:
+            check_coverage(placed, points, self.model)
+            warn_of_surplus(placed, points, self.model)
         return Collocation(points, [s.pruned() for s in placed if s.active.any()], self.model)
 
     def probe(self, X: Any) -> Collocation:
@@ -196,13 +197,19 @@ class Formulation:
             elif self.periodic:
                 remedy = "The faces of a periodic axis are no boundary: remove the condition."
             raise ProblemError(f"{rule.label} selects none of the {len(points):,} points. {remedy}")
-        return Sites.at(rule, *(each[mask] for each in points.contacts))
+        index, piece, normal = (each[mask] for each in points.contacts)
+        if rule.residual.needs_normal and not (np.abs(normal).sum(axis=1) > 0).all():
+            raise ProblemError(
+                f"{rule.label} uses the normal, which these points lack. Pass normals= to "
+                "kf.PointCloud."
+            )
+        return Sites.at(rule, index, piece, normal)
 
     def _holds_at_another_time(self, rule: Rule, points: Points) -> bool:
         if rule.selector is None or self.domain is self.whole:
             return False
         index, _, normal = points.contacts
-        side = normal.any(axis=1)
+        side = on_sides(points)
         X, normal = points.coordinates[index[side]], normal[side]
         # Golden-ratio shifts give every boundary point of the slab new instants all over the run.
         (start, end), shifts = self.whole.bounds[:, -1], np.arange(32 * len(X)) * 0.6180339887 % 1

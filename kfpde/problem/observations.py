@@ -93,7 +93,7 @@ def _checked_weights(weights: Any) -> sp.csr_array:
 def _checked_noise(noise: Any, count: int) -> np.ndarray:
     """A standard deviation for each value, or a covariance matrix that is not diagonal."""
     array = real_array(noise.toarray() if sp.issparse(noise) else noise, "The noise")
-    if array.shape not in ((), (count,), (count, count)) or noise is None:
+    if array.shape not in ((), (count,), (count, count)):
         raise ProblemError(
             f"The noise has shape {array.shape}, for {count} values. Give one standard deviation, "
             "one for each value, or a square covariance matrix."

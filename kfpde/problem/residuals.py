@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from kfpde.errors import ProblemError
+from kfpde.geometry._checks import location
 from kfpde.problem import tracing
 from kfpde.problem.arguments import ByName, Data
 from kfpde.problem.dependence import dependence
@@ -77,7 +79,13 @@ class Linear(Residual):
         )
 
     def known(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return np.array([each.values(X, normal) for each in self._coefficients], dtype=float)
+        known = np.array([each.values(X, normal) for each in self._coefficients], dtype=float)
+        if len(empty := np.flatnonzero((known[:-1] == 0).all(axis=0))):
+            raise ProblemError(
+                f"{self.labels[0]} is zero at {location(X[empty[0]])}, and no other term is left "
+                "there. Make a or b nonzero, or leave that place out with on=."
+            )
+        return known
 
     def evaluate(
         self, unknowns: Mapping[Read | str, Any], known: np.ndarray

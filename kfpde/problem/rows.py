@@ -93,7 +93,8 @@ class Rows:
     def fill(self, z: np.ndarray, parameters: Mapping[str, float], out: Filled) -> None:
         sites = self.sites
         visible, chain = self._read(z)
-        values, slopes = sites.rule.residual.evaluate({**visible, **parameters}, sites.known)
+        visible.update(parameters)
+        values, slopes = sites.rule.residual.evaluate(visible, sites.known)
         row = entry = 0
         for j, (measurements, mask) in enumerate(self._patterns):
             active = slice(None) if mask is None else sites.active[j]
@@ -104,7 +105,7 @@ class Rows:
                 if name in slopes[j]:
                     out.by_parameter[rows, k] = slopes[j][name][active]
             shape = (len(sites.point), len(measurements))
-            size = shape[0] * shape[1] if mask is None else np.count_nonzero(mask)
+            size = shape[0] * shape[1] if mask is None else int(np.count_nonzero(mask))
             entries = out.entries[entry : (entry := entry + size)]
             table = entries.reshape(shape) if mask is None else np.empty(shape)
             totals = self._by_measurement(slopes[j], chain)

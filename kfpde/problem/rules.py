@@ -167,6 +167,6 @@ def _check(rule: Rule) -> None:
             )
     if rule.residual.needs_normal and {"interior", "initial"} & set(rule.parts):
         raise ProblemError(
-            f"{rule.label} uses the normal, which exists only on the boundary of space. Put it on a "
-            'part of that with on=, or use a derivative along an axis, such as u.d("t").'
+            f"{rule.label} uses the normal, which exists only on the boundary of space. Put it on "
+            'a part of that with on=, or use a derivative along an axis, such as u.d("t").'
         )

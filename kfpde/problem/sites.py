@@ -62,7 +62,7 @@ class Sites:
         return Sites(self.rule, point, piece, normal, entry, active, known)
 
     def pruned(self) -> Sites:
-        return self.take(self.active.any(axis=0))
+        return self.take(np.logical_or.reduce(self.active))
 
     def with_known(self, X: np.ndarray) -> Sites:
         """The sites with the rule's known data evaluated, which is done only once."""
@@ -99,6 +99,19 @@ def selected(
     return mask.astype(bool)
 
 
+def selected_nearby(
+    selector: ByName, points: Points, X: np.ndarray, normal: np.ndarray
+) -> np.ndarray:
+    """The function's verdicts a hair to either side of X along each axis, a row for each step."""
+    steps = np.diag([1e-6 * np.ptp(column) for column in points.coordinates.T])
+    return np.array([selected(selector, points.axes, X + s, normal) for s in (*steps, *-steps)])
+
+
+def on_sides(points: Points) -> np.ndarray:
+    """A mask of the contacts with the boundary of space, as opposed to the first instant."""
+    return ~np.isin(points.contacts.piece, points.parts.get("initial", ()))
+
+
 def contacts_of(rule: Rule, points: Points) -> np.ndarray:
     """A mask of the contacts at which a boundary rule holds."""
     index, piece, normal = points.contacts
@@ -108,7 +121,7 @@ def contacts_of(rule: Rule, points: Points) -> np.ndarray:
                 f"The points have no part {missing[0]!r}. Take them from this problem's domain."
             )
         return np.isin(piece, [each for name in rule.parts for each in points.parts[name]])
-    side, X = normal.any(axis=1), points.coordinates[index]
+    side, X = on_sides(points), points.coordinates[index]
     mask = side.copy()
     mask[side] = selected(rule.selector, points.axes, X[side], normal[side])
     # A function true on one face is true at its edges too, where the other face is not meant.
@@ -131,7 +144,7 @@ def _in_unit_box(X: np.ndarray) -> np.ndarray:
 def normals_at(rule: Rule, X: np.ndarray, points: Points, domain: Domain) -> np.ndarray:
     """Normals at points that the user chose, which are known where the boundary is flat."""
     index, _, normal = points.contacts
-    side, space = normal.any(axis=1), normal.shape[1]
+    side, space = np.abs(normal).sum(axis=1) > 0, normal.shape[1]
     anchors, normal = points.coordinates[index[side], :space], normal[side]
     tolerance = tolerance_of(domain.bounds)[:space]
     on_face = np.zeros((len(X), 1), dtype=bool)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -83,8 +84,10 @@ def warn_of_float32(closed: Any, functions: Sequence[Callable[..., Any]], what: 
     """Look in the functions too: tracing widens a captured scalar without a trace."""
     captured = [variable.aval for variable in variables(closed.jaxpr)]
     for function in filter(inspect.isfunction, functions):
-        scope = inspect.getclosurevars(function)
-        captured += [*scope.nonlocals.values(), *scope.globals.values()]
+        # A variable that is not yet assigned makes the inspection fail.
+        with contextlib.suppress(ValueError):
+            scope = inspect.getclosurevars(function)
+            captured += [*scope.nonlocals.values(), *scope.globals.values()]
         captured += function.__defaults__ or ()
     if any(str(getattr(each, "dtype", "")) in ("float32", "float16") for each in captured):
         warnings.warn(

@@ -11,7 +11,7 @@ from kfpde.geometry import Contacts, Points
 from kfpde.geometry._checks import location
 from kfpde.problem.collocation import Collocation, Linearization, Model
 from kfpde.problem.corners import precedence
-from kfpde.problem.sites import Sites
+from kfpde.problem.sites import Sites, selected_nearby
 
 _SAMPLES = 256
 
@@ -142,9 +142,11 @@ class Trial:
 
     def _refuse_repeated_equations(self, repeats: np.ndarray) -> None:
         inside = ~self._special
-        for number, j in {*zip(self._number[repeats & inside], self._component[repeats & inside])}:
+        if not repeats[inside].any():
+            return
+        for number, j in np.unique([self._number, self._component], axis=1).T:
             own = inside & (self._number == number) & (self._component == j)
-            if repeats[own].all():
+            if own.any() and repeats[own].all():
                 raise ProblemError(
                     f"The equations are not independent: {self._rows.describe_row(own.argmax())} "
                     "repeats or contradicts the others, there and elsewhere. Remove or correct it."
@@ -170,16 +172,29 @@ class Trial:
         owner, lost = self._rows.owner, np.flatnonzero(own & conflicts)
         if len(lost) == own.sum() or self._rows.is_data[lost[0]]:
             return lost
-        rules = [self._placed[k].rule for k in {self._number[lost[0]], *self._number[rivals]}]
-        if all(rule.selector is not None for rule in rules):
-            return lost[:0]
-        mixed = [
-            owner[rivals[self._piece[rivals] != piece]] for piece in np.unique(self._piece[lost])
-        ]
-        corner = np.zeros(len(lost), dtype=bool)
-        for piece, others in zip(np.unique(self._piece[lost]), mixed, strict=True):
-            corner |= (self._piece[lost] == piece) & np.isin(owner[lost], others)
+        corner = self._at_seam(lost, rivals)
+        for piece in np.unique(self._piece[lost]):
+            elsewhere = owner[rivals[self._piece[rivals] != piece]]
+            corner |= (self._piece[lost] == piece) & np.isin(owner[lost], elsewhere)
         return lost[~corner]
+
+    def _at_seam(self, lost: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+        """Where a small step would part two `on=` functions, as with x <= a and x >= a."""
+        sites, seam = self._placed[self._number[lost[0]]], np.zeros(len(lost), dtype=bool)
+        owner = self._rows.owner
+        place = (
+            self._points,
+            self._points.coordinates[owner[lost]],
+            sites.normal[self._site[lost]],
+        )
+        for number in np.unique(self._number[rivals]):
+            own, other = sites.rule.selector, self._placed[number].rule.selector
+            if own is not None and other is not None:
+                parted = (selected_nearby(own, *place) != selected_nearby(other, *place)).any(
+                    axis=0
+                )
+                seam |= parted & np.isin(owner[lost], owner[rivals[self._number[rivals] == number]])
+        return seam
 
 
 def _reduce(
@@ -201,4 +216,4 @@ def _reduce(
         size[later] += np.abs(factor) * size[above]
         reduced = table[later] - factor * table[above]
         table[later] = np.where(np.abs(reduced) < 1e-8 * size[later], 0, reduced)
-    return had_slope & ~table[:, :-1].any(axis=1)
+    return had_slope & (table[:, :-1] == 0).all(axis=1)
