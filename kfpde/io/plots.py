@@ -65,7 +65,11 @@ def plot_points(points: Points, ax: Any = None) -> Any:
     # Normals span only the space axes, so they tell whether a shown axis is time.
     elif len(points) and len(shown) <= points.contacts.normal.shape[1]:
         _keep_shape(ax, np.ptp(points.coordinates[:, : len(shown)], axis=0))
-    beside = (1.12 if ax.name == "3d" else 1, 1)
+    if ax.name == "3d":
+        ax.locator_params(nbins=5)
+        # Layout engines leave no room for the labels of three axes.
+        ax.set_box_aspect(ax.get_box_aspect(), zoom=0.85)
+    beside = (0.9 if ax.name == "3d" else 1, 1)
     legend = ax.legend(lines, names, loc="upper left", bbox_to_anchor=beside, frameon=False)
     for handle in legend.legend_handles:
         handle.set_markersize(6)
@@ -143,8 +147,7 @@ def _contours(
     if high - low <= 1e-12 * abs(high):
         defaults["levels"] = high + (abs(high) or 1) * np.linspace(-0.05, 0.05, 6)
     filled = ax.tricontourf(*X[:, section.columns].T, triangles, values, **(defaults | style))
-    # An inset keeps the bar as tall as the picture, whatever the picture's shape.
-    ax.figure.colorbar(filled, cax=ax.inset_axes((1.04, 0, 0.04, 1)), label=label)
+    ax.figure.colorbar(filled, ax=ax, label=label)
     ax.set_ylabel(section.free[1])
     return ax
 
