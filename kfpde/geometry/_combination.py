@@ -24,6 +24,8 @@ from kfpde.geometry.points import expand
 
 # In tolerances: how far to look to either side of a face, and along it from an edge.
 _ACROSS, _ALONG = 2, 200
+# A direction that no face of a drawn shape is likely to follow.
+_ASKEW = np.array([1, 0.8317, 0.6131])
 
 
 class Combination(Shape):
@@ -114,7 +116,7 @@ class Combination(Shape):
         rows = rows[np.sum([each == 0 for each in self._leaf_sides(X[rows], tolerance)], 0) > 1]
         if len(rows):
             around = np.array(list(itertools.product((-1, 1), repeat=len(self.axes))))
-            probes = X[rows, None] + 8 * tolerance * around * [1, 0.83, 0.61][: len(self.axes)]
+            probes = X[rows, None] + 8 * tolerance * around * _ASKEW[: len(self.axes)]
             hits = self._side(probes.reshape(-1, len(self.axes)), tolerance) > 0
             inside[rows] = hits.reshape(len(rows), -1).any(axis=1)
             if len(self.axes) > 1:
@@ -169,8 +171,10 @@ class Combination(Shape):
         if len(self.axes) == 3:
             tiles, face = triangles(faces)
             alive.append(face[self._survives(face, faces.project(face, tiles.mean(axis=1)))])
+            # Where spheres touch, it takes a longer step to get between them.
+            step = np.maximum(_ALONG * self._tolerance, 1e-3 * np.abs(faces.radius[face, None]))
             for corner in tiles.swapaxes(0, 1):
-                inset = _ALONG * self._tolerance * normalized(tiles.mean(axis=1) - corner)
+                inset = step * normalized(tiles.mean(axis=1) - corner)
                 spans.append(corner[self._test(face, faces.project(face, corner + inset))[0]])
         return np.concatenate(spans), faces.piece[np.concatenate(alive)]
 
@@ -180,6 +184,12 @@ class Combination(Shape):
         return X[alive], self._faces.piece[alive]
 
     def _survives(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
+        # A lattice point may lie just where a lost face touches the domain, so look beside it.
+        aside = _ALONG * self._tolerance * _ASKEW[: len(self.axes)]
+        one, other = (self._owns(face, self._faces.project(face, X + s)) for s in (aside, -aside))
+        return one & other
+
+    def _owns(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
         bounding, claimed = self._test(face, X)
         return bounding & ~claimed
 
@@ -225,7 +235,7 @@ class Combination(Shape):
         faces, tolerance = self._faces, self._tolerance
         middle = curves.at(curves.rows, 0.5)
         if len(self.axes) == 2:
-            return curves.take(self._survives(curves.faces[:, 0], middle))
+            return curves.take(self._owns(curves.faces[:, 0], middle))
         first, label = coincident(middle, 2 * tolerance)
         pairs = np.column_stack([np.repeat(label, 2), curves.faces.ravel()])
         curve, face = pairs[distinct_rows(pairs)[0]].T
@@ -235,9 +245,7 @@ class Combination(Shape):
             _ALONG * tolerance * normalized(np.cross(normal, curves.velocity(first[curve], 0.5)))
         )
         probes = [faces.project(face, X + aside), faces.project(face, X - aside)]
-        alive = np.any(
-            [faces.covers(face, P, tolerance) & self._survives(face, P) for P in probes], 0
-        )
+        alive = np.any([faces.covers(face, P, tolerance) & self._owns(face, P) for P in probes], 0)
         order = np.flatnonzero(alive)[np.argsort(curve[alive], kind="stable")]
         curve, face, normal = curve[order], face[order], normal[order]
         # Of the faces that carry each other on smoothly, one is enough.

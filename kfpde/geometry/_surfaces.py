@@ -91,6 +91,7 @@ class Surface:
         places, (rim, (index, piece, _)) = apart(X, self._faces.piece[face]), edges
         size = spacing(X) if spacing else np.ones(len(X))
         free = np.flatnonzero(clearance(apart(rim[index], piece), places, 1) > 0.55 * size)
+        free = free[clearance(rim / steps, X[free] / steps, 1) > 1e-6 * size[free]]
         kept = free[thin(places[free], 0.72 * size[free], places[:0])]
         return X[kept], face[kept]
 

@@ -241,9 +241,12 @@ class Domain(ABC):
         """The points, made up to `count` by more in the widest gaps of the interior."""
         if len(points) >= count:
             return points
-        candidates = self._draw_inside(20 * (count - len(points)) + 2000, rng)
-        clear = clear_of_boundary(points, candidates, self._even_steps(count, scales))
-        if clear.sum() >= 2 * (count - len(points)):
+        missing, steps = count - len(points), self._even_steps(count, scales)
+        candidates = self._draw_inside(min(20 * missing + 2000, 4 * missing + 30_000), rng)
+        # Searches run several times faster when each starts near the last.
+        candidates = candidates[np.lexsort(((candidates - self.bounds[0]) // (8 * steps)).T[::-1])]
+        clear = clear_of_boundary(points, candidates, steps)
+        if clear.sum() >= 2 * missing:
             candidates = candidates[clear]
         return points._with_interior(candidates[self._gaps(points, candidates, count, scales)])
 

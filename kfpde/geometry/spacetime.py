@@ -8,7 +8,15 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import _checks
-from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity, even_step, fewest_across
+from kfpde.geometry._instants import graded_layers, product
+from kfpde.geometry._lattice import (
+    NUDGE,
+    Spacing,
+    check_capacity,
+    even_step,
+    fewest_across,
+    graded_cells,
+)
 from kfpde.geometry.box import Box
 from kfpde.geometry.domain import Domain, State, tolerance_of
 from kfpde.geometry.points import Contacts, Points
@@ -86,8 +94,10 @@ class SpaceTime(Domain):
 
     def _layers(self, places: Points, layers: int) -> Points:
         check_capacity(len(places) * layers)
-        times = np.repeat(np.linspace(*self.interval, layers), len(places))
-        X = np.column_stack([np.tile(places.coordinates, (layers, 1)), times])
+        return self._repeated(places, np.linspace(*self.interval, layers))
+
+    def _repeated(self, places: Points, times: np.ndarray) -> Points:
+        X, layers = product(places.coordinates, times), len(times)
         index, piece, normal = places.contacts
         index = (len(places) * np.arange(layers)[:, None] + index).ravel()
         sides = Contacts(index, np.tile(piece, layers), np.tile(normal, (layers, 1)))
@@ -118,27 +128,14 @@ class SpaceTime(Domain):
         if isinstance(self.space, Box):
             return self._from_hull(self._hull._sample_graded(spacing, scales, rng))
 
-        def layer(time: float, gap: float) -> tuple[Points, float]:
-            """The points of an instant that layers `gap` apart leave wanting; the least spacing."""
+        def sample(spacing_now: Spacing) -> Points:
+            return self.space._sample_graded(spacing_now, scales[:-1], rng)
 
-            def spacing_now(places: np.ndarray) -> np.ndarray:
-                return spacing(np.column_stack([places, np.full(len(places), time)]))
-
-            places = self.space._sample_graded(spacing_now, scales[:-1], rng)
-            wanted = spacing_now(places.coordinates) * scales[-1] * np.sqrt(2)
-            return self._at(places.select(wanted < gap), time), wanted.min()
-
-        widest = spacing(self._draw_inside(256, rng)).max() * scales[-1]
-        times = np.linspace(*self.interval, max(round(self._extent[-1] / widest + NUDGE), 3) + 1)
-        layers, least = map(list, zip(*(layer(time, np.inf) for time in times), strict=True))
-        spans = list(zip(times, times[1:], least, least[1:], strict=False))
-        while spans:
-            start, end, at_start, at_end = spans.pop()
-            if end - start > min(at_start, at_end):
-                middle = (start + end) / 2
-                points, at_middle = layer(middle, end - start)
-                layers.append(points)
-                spans += [(start, middle, at_start, at_middle), (middle, end, at_middle, at_end)]
+        cells = graded_cells(self._extent / scales, spacing, self._draw_inside(256, rng))[0]
+        times = np.linspace(*self.interval, int(cells[-1]) + 1)
+        layers = [
+            self._repeated(*pair) for pair in graded_layers(sample, spacing, times, scales[-1])
+        ]
         return layers[0]._joined(*layers[1:])
 
     def _draw_inside(self, count: int, rng: np.random.Generator) -> np.ndarray:

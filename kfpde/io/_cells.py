@@ -99,7 +99,9 @@ def _edge_nodes(blocks: list[Block], start: np.ndarray, stop: np.ndarray) -> np.
             columns = [one, other, *range(kind.corners + number * within, count)][: within + 2]
             rows += [nodes[:, columns], nodes[:, [other, one, *columns[:1:-1]]]]
     width = max((row.shape[1] for row in rows), default=2)
-    known = np.concatenate([np.zeros((0, width), np.int64), *(r for r in rows if r.shape[1] == width)])
+    known = np.concatenate(
+        [np.zeros((0, width), np.int64), *(r for r in rows if r.shape[1] == width)]
+    )
     known = known[np.isin(known[:, 0], start) & np.isin(known[:, 1], stop)]
     first, label = distinct_rows(np.concatenate([known[:, :2], np.column_stack([start, stop])]))
     padded = np.concatenate([known[:, 2:], np.full((len(start), width - 2), -1)])

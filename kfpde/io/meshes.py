@@ -1,0 +1,202 @@
+"""Reading the region of a mesh file, with its tagged boundaries, through meshio."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import AccuracyWarning, CapacityError, ProblemError, import_optional
+from kfpde.geometry._checks import RESERVED_PARTS
+from kfpde.geometry._search import coincident
+from kfpde.geometry.mesh import Mesh
+from kfpde.geometry.points import as_points
+from kfpde.io._cells import Block, facets_of, kind_of, labels, outer_sides
+from kfpde.io._files import PathLike, as_path, reading
+
+# Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
+_TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "su2:tag", "nastran:ref")
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_mesh(path: PathLike, axes: Any = None) -> Mesh:
+    """The region that a file's cells fill, or that its closed surface or outline encloses.
+
+    Tagged boundaries are parts, under their names or else their numbers. An axis along which
+    the mesh is flat is dropped; the others are x, y, z unless `axes` renames them.
+    """
+    source = as_path(path)
+    mesh = _parse(source)
+    try:
+        return _region(mesh, axes)
+    except ProblemError as error:
+        raise ProblemError(f"Cannot use the mesh in {source}. {error}") from None
+
+
+def _parse(path: Path) -> Any:
+    with reading(path) as file:
+        content = file.read()
+    meshio = import_optional("meshio", "Reading a mesh file")
+    suffixes = ("".join(path.suffixes[-2:]).lower(), path.suffix.lower())
+    formats = [name for end in suffixes for name in meshio.extension_to_filetypes.get(end, [])]
+    if not formats:
+        raise ProblemError(
+            f"{path} is not of a known mesh format. Mesh the part, and save it under a name that "
+            "ends in .msh, .stl, .vtk, .vtu or another ending that meshio reads."
+        )
+    if not content.strip():
+        raise ProblemError(f"{path} is empty. Export the mesh again.")
+    try:
+        plain = _plain_text(content)
+        name = "gmsh" if "gmsh" in formats and b"$MeshFormat" in plain else formats[0]
+        _check_whole(plain, name)
+        if plain == content:
+            return _read_quietly(meshio, path, name)
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, path.name)
+            copy.write_bytes(plain)
+            return _read_quietly(meshio, copy, name)
+    except ImportError as error:
+        import_optional(error.name or "h5py", f"Reading {path.name}")
+        raise
+    except MemoryError as error:
+        raise CapacityError(f"{path} is too large, or damaged. Export a coarser mesh.") from error
+    # meshio lets through whatever its parsers raise, and exits when they refuse a file.
+    except (Exception, SystemExit) as error:
+        cause = "meshio refused it" if isinstance(error, SystemExit) else f"{error!s:.120}"
+        remedy = "It may be damaged or of another format: export the mesh again."
+        if "Incompatible cell data" in cause:
+            remedy = "In Gmsh, put the region in a physical group and turn Mesh.SaveAll off."
+        raise ProblemError(
+            f"Cannot read {path} as a mesh ({cause or type(error).__name__}). {remedy}"
+        ) from error
+
+
+def _plain_text(content: bytes) -> bytes:
+    """A text file without the marks that editors add, which meshio does not expect."""
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return content.decode(encoding).encode()
+    return content
+
+
+def _check_whole(content: bytes, name: str) -> None:
+    """meshio reads some files that are cut short as if they were whole, and hangs on others."""
+    if name == "gmsh" and b"$EndElements" not in content:
+        raise ValueError("it ends before its elements do")
+    if name == "ansys" and not content.lstrip().startswith(b"("):
+        raise ValueError("it has no $MeshFormat section")
+    if name == "ply" and b"end_header" not in content:
+        raise ValueError("it ends within its header")
+
+
+def _read_quietly(meshio: Any, path: Path, name: str) -> Any:
+    chatter = io.StringIO()
+    with redirect_stdout(chatter), redirect_stderr(chatter), np.errstate(all="ignore"):
+        return meshio.read(path, name)
+
+
+def _region(mesh: Any, axes: Any) -> Mesh:
+    if not any(len(cells.data) for cells in mesh.cells):
+        raise ProblemError("It has no cells. Mesh the region, or use its nodes as a kf.PointCloud.")
+    points = as_points(mesh.points, np.shape(mesh.points)[-1], "Its nodes")
+    blocks = [Block(kind_of(c.type), np.asarray(c.data, dtype=np.int64)) for c in mesh.cells]
+    if any(((block.nodes < 0) | (block.nodes >= len(points))).any() for block in blocks):
+        raise ProblemError("Its cells name nodes that it does not have. Export it again.")
+    top = max(block.kind.dimension for block in blocks if block.nodes.size)
+    used = np.concatenate([block.nodes.ravel() for block in blocks if block.kind.dimension == top])
+    extent = np.ptp(points[np.flatnonzero(np.bincount(used))], axis=0)
+    spanned = np.flatnonzero(extent > 1e-10 * extent.max())
+    dimension = len(spanned)
+    if not top or top < dimension - 1 or top > dimension:
+        raise ProblemError(
+            f"Its cells have {top} dimensions and its nodes span {dimension}, so it encloses "
+            "nothing. Mesh the region itself; in Gmsh, put it in a physical group too."
+        )
+    points = points[:, spanned]
+    first, label = coincident(points, 1e-10 * extent[spanned])
+    welded = [Block(kind, label[nodes]) for kind, nodes in blocks]
+    outlines = _boundary(welded, top, dimension)
+    if top == dimension and len(first) < len(points):
+        _warn_if_joined(len(_boundary(blocks, top, dimension)) - len(outlines))
+    vertices, facets, owner = facets_of(points[first], outlines, welded)
+    proper = (np.diff(np.sort(facets, axis=1), axis=1) > 0).all(axis=1)
+    parts = {name: mask[owner[proper]] for name, mask in _parts(mesh, welded, outlines, dimension)}
+    used, facets = np.unique(facets[proper], return_inverse=True)
+    axes = [("x", "y", "z")[axis] for axis in spanned] if axes is None else axes
+    return Mesh(vertices[used], facets.reshape(-1, dimension), parts, axes)
+
+
+def _boundary(blocks: list[Block], top: int, dimension: int) -> np.ndarray:
+    cells = [block for block in blocks if block.kind.dimension == top]
+    if top == dimension:
+        return outer_sides(cells)
+    outlines = np.concatenate([block.outlines() for block in cells])
+    first, label = labels(outlines)
+    # A repeat is a wall between two solids if the surface is closed with it, else a mere copy.
+    rims = np.where(outlines < 0, outlines[:, :1], outlines)
+    sides = np.stack([rims, np.roll(rims, -1, axis=1)], axis=2).reshape(-1, 2)
+    sides = sides[sides[:, 0] != sides[:, 1]] if top == 2 else outlines[:, :2].reshape(-1, 1)
+    odd = np.bincount(label) % 2 == 1
+    closed = not (np.bincount(labels(sides)[1]) % 2).any()
+    return outlines[first[odd] if closed and odd.any() else first]
+
+
+def _warn_if_joined(sides: int) -> None:
+    if sides > 0:
+        warnings.warn(
+            f"{sides:,} sides of cells touch without sharing nodes, and were joined. If they are "
+            "a crack, give it some width.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def _parts(
+    mesh: Any, blocks: list[Block], outlines: np.ndarray, dimension: int
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each tag on the boundary, and which of the outlines it marks."""
+    numbers = [k for k, block in enumerate(blocks) if block.kind.dimension == dimension - 1]
+    if not numbers:
+        return
+    label = labels(np.concatenate([outlines, *(blocks[k].outlines() for k in numbers)]))[1]
+    own, tagged = np.split(label, [len(outlines)])
+    for name, members in _groups(mesh, numbers, dimension - 1).items():
+        mask = np.isin(own, tagged[members])
+        if mask.any() and not (name == "boundary" and mask.all()):
+            yield f"{name}_tag" if name in RESERVED_PARTS else name, mask
+
+
+def _groups(mesh: Any, numbers: list[int], dimension: int) -> dict[str, np.ndarray]:
+    """For each name, a mask over the cells of the given blocks."""
+    starts = np.cumsum([0, *(len(mesh.cells[k].data) for k in numbers)])
+    groups: dict[str, np.ndarray] = {}
+    for name, members in mesh.cell_sets.items():
+        if name and not name.startswith("gmsh:"):
+            groups[name] = np.zeros(starts[-1], dtype=bool)
+            for start, k in zip(starts, numbers, strict=False):
+                if k < len(members) and members[k] is not None:
+                    groups[name][start + np.asarray(members[k], dtype=np.int64)] = True
+    names = {
+        int(entry[0]): name
+        for name, entry in mesh.field_data.items()
+        if name and np.shape(entry) == (2,) and entry[1] == dimension
+    }
+    for array in [key for key in _TAG_ARRAYS if key in mesh.cell_data][:1]:
+        tags = np.abs(np.concatenate([np.ravel(mesh.cell_data[array][k]) for k in numbers]))
+        for tag in map(int, np.unique(tags[tags > 0])):
+            name = names.get(tag, str(tag))
+            groups[name] = (tags == tag) | groups.get(name, False)
+    return groups
