@@ -1,1 +1,73 @@
-"""Nonlinear PDEs and inverse problems with Gaussian processes."""
+"""Nonlinear PDEs and their inverse problems, solved with Gaussian processes."""
+
+from kfpde import factor
+from kfpde.backends.options import Dense, Sparse
+from kfpde.errors import (
+    AccuracyWarning,
+    CapacityError,
+    ConvergenceError,
+    Error,
+    MissingPackageError,
+    ProblemError,
+)
+from kfpde.geometry import Ball, Box, PointCloud, Points, Polygon, SpaceTime
+from kfpde.io.meshes import read_mesh
+from kfpde.io.tables import Table, read_table
+from kfpde.kernels import Gaussian, Kernel, Matern
+from kfpde.problem import (
+    At,
+    Dirichlet,
+    Equation,
+    Field,
+    Neumann,
+    Observations,
+    Parameter,
+    Periodic,
+    Problem,
+    Robin,
+)
+from kfpde.solution.solution import Solution, load
+from kfpde.solver.api import solve
+from kfpde.solver.cache import Cache
+from kfpde.solver.settings import Learning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "At",
+    "Ball",
+    "Box",
+    "Cache",
+    "CapacityError",
+    "ConvergenceError",
+    "Dense",
+    "Dirichlet",
+    "Equation",
+    "Error",
+    "Field",
+    "Gaussian",
+    "Kernel",
+    "Learning",
+    "Matern",
+    "MissingPackageError",
+    "Neumann",
+    "Observations",
+    "Parameter",
+    "Periodic",
+    "PointCloud",
+    "Points",
+    "Polygon",
+    "Problem",
+    "ProblemError",
+    "Robin",
+    "Solution",
+    "SpaceTime",
+    "Sparse",
+    "Table",
+    "factor",
+    "load",
+    "read_mesh",
+    "read_table",
+    "solve",
+]

@@ -141,3 +141,8 @@ def row_deviations(rows: Rows, deviations: np.ndarray) -> np.ndarray:
     jacobian = rows.jacobian
     squares = sp.csr_array((jacobian.data**2, jacobian.indices, jacobian.indptr), jacobian.shape)
     return np.sqrt(squares @ deviations**2 + rows.noise.diagonal())
+
+
+def same_matrix(left: sp.csr_array, right: sp.csr_array) -> bool:
+    parts = "indptr", "indices", "data"
+    return all(np.array_equal(getattr(left, part), getattr(right, part)) for part in parts)

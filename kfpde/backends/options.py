@@ -12,7 +12,9 @@ from kfpde.kernels.kernel import positive_number
 
 
 def _nugget(value: Any) -> float:
-    return 0.0 if isinstance(value, numbers.Real) and value == 0 else positive_number(value, "nugget")
+    return (
+        0.0 if isinstance(value, numbers.Real) and value == 0 else positive_number(value, "nugget")
+    )
 
 
 @dataclass(frozen=True)

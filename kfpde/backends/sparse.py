@@ -13,7 +13,15 @@ import scipy.sparse as sp
 
 from kfpde.backends.direct import DirectSystem, sparse_cholesky
 from kfpde.backends.factored import FactoredPrior, radial
-from kfpde.backends.interface import Backend, Measured, Monitor, Rows, Step, Unmonitored
+from kfpde.backends.interface import (
+    Backend,
+    Measured,
+    Monitor,
+    Rows,
+    Step,
+    Unmonitored,
+    same_matrix,
+)
 from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
 from kfpde.backends.krylov import Stalled
 from kfpde.factor.prediction import LocalPredictor
@@ -69,12 +77,17 @@ class SparseBackend(Backend):
             before, system = self._last
             if not _same_points(before, rows):
                 self._layout = None
-            elif _same(before.jacobian, rows.jacobian) and _same(before.noise, rows.noise):
+            elif same_matrix(before.jacobian, rows.jacobian) and same_matrix(
+                before.noise, rows.noise
+            ):
                 system.monitor = monitor
                 return system
             del system
         self._last = None
-        self._last = rows, (self._iterative if self._solver == "cg" else self._direct)(rows, monitor)
+        self._last = (
+            rows,
+            (self._iterative if self._solver == "cg" else self._direct)(rows, monitor),
+        )
         return self._last[1]
 
     def _iterative(self, rows: Rows, monitor: Monitor) -> IterativeSystem:
@@ -193,8 +206,3 @@ def _same_points(left: Rows, right: Rows) -> bool:
     return np.array_equal(left.owner, right.owner) and np.array_equal(
         left.is_interior, right.is_interior
     )
-
-
-def _same(left: sp.csr_array, right: sp.csr_array) -> bool:
-    parts = "indptr", "indices", "data"
-    return all(np.array_equal(getattr(left, part), getattr(right, part)) for part in parts)

@@ -61,7 +61,9 @@ def sweep_many(
                     _copy(x, start + i, tall, i, False, count)
             else:
                 for k in range(n + own):
-                    _copy(x, np.int64(columns[k]) if k < n else start + k - n, wide, k, False, count)
+                    _copy(
+                        x, np.int64(columns[k]) if k < n else start + k - n, wide, k, False, count
+                    )
                 for i in range(0, own, 4):
                     for j in range(0, count, LANES):
                         tile = less_product(zero, negated.T, i, wide, j, 0, n + min(i + 4, own))

@@ -122,7 +122,9 @@ class BlockFactor:
         schedule = self._backward if mode == PUSH else self._forward
         shapes = (self._widest, count), (self._tallest, count), (self._tallest, self._widest)
         buffers = [
-            padded_zeros(2, self._widest) if x.ndim == 1 else tuple(padded_zeros(*s) for s in shapes)
+            padded_zeros(2, self._widest)
+            if x.ndim == 1
+            else tuple(padded_zeros(*s) for s in shapes)
             for _ in range(threads)
         ]
         loop = sweep if x.ndim == 1 else sweep_many

@@ -68,7 +68,10 @@ class AutodiffCovariance(Covariance):
         if np.abs(self._between(value, value, others, points) - expected).max() > allowed:
             raise ProblemError("A kernel must be symmetric: make k(x, y) equal k(y, x).")
         for axis, shift in zip(axes, np.diag(self.periods), strict=True):
-            if np.abs(self._between(value, value, points + shift, others) - expected).max() > allowed:
+            if (
+                np.abs(self._between(value, value, points + shift, others) - expected).max()
+                > allowed
+            ):
                 raise ProblemError(
                     f"The problem is periodic in {axis}, but {type(self.function).__name__} is "
                     "not. Make it repeat with the domain's length, or use kf.Matern or kf.Gaussian."

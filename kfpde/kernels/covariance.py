@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Covariance(ABC):
 
     scales: tuple[float, ...]
     periods: tuple[float, ...]
+    level: float = 0.0  # A constant that is added to the field's mean.
 
     @abstractmethod
     def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
@@ -49,6 +50,7 @@ class RadialCovariance(Covariance):
     scales: tuple[float, ...]
     amplitude: float
     periods: tuple[float, ...]
+    level: float = field(default=0.0, compare=False)
 
     @property
     def radial(self) -> Radial:

@@ -76,6 +76,12 @@ class Functionals:
     def __len__(self) -> int:
         return len(self.owner)
 
+    def of_constant(self) -> np.ndarray:
+        """What each functional makes of the field that is one everywhere."""
+        return self.weights @ np.array(
+            [sum(c for orders, c in each if not any(orders)) for each in self.operators], float
+        )
+
     def take(self, rows: np.ndarray | slice) -> Functionals:
         return Functionals(self.points, self.operators, self.owner[rows], self.weights[rows])
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -48,11 +49,15 @@ def _settle(kernel: Matern | Gaussian) -> None:
     """Replace the scale and the amplitude by checked copies."""
     scale: Any = kernel.scale
     if isinstance(scale, Mapping):
-        scale = {axis: positive_number(each, f"The scale of {axis}") for axis, each in scale.items()}
+        scale = {
+            axis: positive_number(each, f"The scale of {axis}") for axis, each in scale.items()
+        }
     elif np.ndim(scale) == 1:
         scale = tuple(positive_number(each, "A kernel's scale") for each in scale)
     else:
         scale = positive_number(scale, "The kernel's scale")
+    if not isinstance(kernel.level, numbers.Real) or not math.isfinite(kernel.level):
+        raise ProblemError(f"The kernel's level is {kernel.level!r}. Give a finite number.")
     object.__setattr__(kernel, "scale", scale)
     object.__setattr__(kernel, "amplitude", positive_number(kernel.amplitude, "The amplitude"))
 
@@ -69,12 +74,14 @@ class Matern(Kernel):
     """The Matérn kernel of half-integer `nu`, in √(2ν) r / scale.
 
     `scale` is a number or a dict by axis, and `amplitude` is the field's standard deviation.
+    `level` is added to the field's mean: learning sets it for a field that is far from zero.
     Called on two points, it takes a dict's scales in the dict's order.
     """
 
     nu: float
     scale: Scale
     amplitude: float = 1.0
+    level: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         nu = positive_number(self.nu, "nu")
@@ -97,10 +104,11 @@ class Matern(Kernel):
 
 @dataclass(frozen=True)
 class Gaussian(Kernel):
-    """amplitude² exp(−r² / (2 scale²)), for the dense back end. `scale` is as for `Matern`."""
+    """amplitude² exp(−r² / (2 scale²)), for the dense back end; the arguments are `Matern`'s."""
 
     scale: Scale
     amplitude: float = 1.0
+    level: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         _settle(self)
@@ -140,7 +148,8 @@ def bind(
     periods = tuple(float(each) * (axis in periodic) for axis, each in enumerate(extents))
     if isinstance(kernel, Matern | Gaussian) and is_radial(kernel):
         smoothness = int(kernel.nu) if isinstance(kernel, Matern) else GAUSSIAN
-        return RadialCovariance(smoothness, scales_on(kernel.scale, axes), kernel.amplitude, periods)
+        scales = scales_on(kernel.scale, axes)
+        return RadialCovariance(smoothness, scales, kernel.amplitude, periods, kernel.level)
     return AutodiffCovariance(kernel, tuple(map(float, extents)), periods)
 
 
@@ -152,5 +161,5 @@ def unbind(covariance: Covariance, axes: Sequence[str]) -> Kernel:
     assert isinstance(covariance, RadialCovariance)
     scale = dict(zip(axes, covariance.scales, strict=True))
     if covariance.smoothness == GAUSSIAN:
-        return Gaussian(scale, covariance.amplitude)
-    return Matern(covariance.smoothness + 0.5, scale, covariance.amplitude)
+        return Gaussian(scale, covariance.amplitude, level=covariance.level)
+    return Matern(covariance.smoothness + 0.5, scale, covariance.amplitude, level=covariance.level)

@@ -1,0 +1,1 @@
+"""Problems with known solutions, shared by the benchmarks and the tests."""

@@ -1,0 +1,38 @@
+"""A problem with its reference solution, and how errors are measured."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+import kfpde as kf
+
+
+class Case(NamedTuple):
+    """`exact` maps a field's name to a NumPy function of the axes."""
+
+    problem: kf.Problem
+    exact: Mapping[str, Callable[..., np.ndarray]]
+
+    def probes(self, count: int = 4000) -> np.ndarray:
+        """Random points, which are not collocation points."""
+        return self.problem.domain.sample_inside(count, seed=12345)
+
+    def error(self, solution, names=None, X=None, relative=False) -> float:
+        """The RMS difference from the reference, over these fields together."""
+        X = self.probes() if X is None else X
+        names = list(self.exact) if names is None else names
+        exact = np.array([self.exact[name](*X.T) for name in names])
+        found = np.array([solution[name](X) for name in names])
+        return rms(found - exact) / (rms(exact) if relative else 1)
+
+    def relative_error(self, solution, names=None, X=None) -> float:
+        return self.error(solution, names, X, relative=True)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def unit_square() -> kf.Box:
+    return kf.Box(x=(0, 1), y=(0, 1))

@@ -1,0 +1,178 @@
+"""A solution as a header and named arrays, and back."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.backends.dense import DenseBackend
+from kfpde.backends.interface import Measured, Rows
+from kfpde.backends.sparse import SparseBackend
+from kfpde.errors import ProblemError
+from kfpde.geometry import Points, domain_from_state
+from kfpde.io._files import PathLike
+from kfpde.io.storage import read_archive, write_archive
+from kfpde.kernels.covariance import RadialCovariance
+from kfpde.kernels.functionals import Functionals
+from kfpde.solution.chebyshev import Series
+from kfpde.solution.fields import Fields, Shape
+from kfpde.solution.fit import Fit
+from kfpde.solution.portable import TabulatedTransform, without_functions
+from kfpde.solution.record import Iteration, Parameters, Record
+
+_BACKENDS: dict[str, Any] = {"dense": DenseBackend, "sparse": SparseBackend}
+
+# Nested dicts and lists, whose leaves are numbers, text and arrays.
+Tree = Any
+
+
+class Contents(NamedTuple):
+    fields: Fields
+    parameters: Parameters
+    points: Points
+    record: Record
+    error_estimate: float
+
+
+def check_savable(fields: Fields) -> None:
+    for name, field in fields.fits[0].backend.fields.items():
+        if not isinstance(field.covariance, RadialCovariance):
+            raise ProblemError(
+                f"{name} has a kernel of your own, and a saved file holds no code. Write its values "
+                "with .export(), or solve with kf.Matern or kf.Gaussian."
+            )
+
+
+def write(path: PathLike, contents: Contents) -> None:
+    fields, parameters, points, record, error = contents
+    fields, arrays = without_functions(fields), dict[str, np.ndarray]()
+    tree = {
+        "domain": list(fields.domain.to_state()),
+        "shapes": [[name, *map(_vars, shape)] for name, shape in fields.shapes.items()],
+        "fits": [_fit_tree(fit) for fit in fields.fits],
+        "handovers": list(fields.handovers),
+        "parameters": parameters._asdict(),
+        "points": [points.axes, points.coordinates, list(points.contacts), [*points.parts.items()]],
+        "converged": record.converged,
+        "history": np.array(record.history, float).reshape(-1, 4),
+        "phases": [[name, *cost] for name, cost in record.phases.items()],
+        "notes": list(record.notes),
+        "error_estimate": np.array([error]),
+    }
+    write_archive(path, {"solution": _flatten(tree, arrays, {})}, arrays)
+
+
+def read(path: PathLike) -> Contents:
+    header, arrays = read_archive(path)
+    try:
+        return _contents(_unflatten(header["solution"], arrays))
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ProblemError(
+            f"{path} does not hold a whole solution ({error!r}). Save the solution again."
+        ) from error
+
+
+def _contents(tree: Tree) -> Contents:
+    shapes = {
+        name: Shape(
+            Series(**mean) if isinstance(mean, dict) else float(mean),
+            transform and TabulatedTransform(**transform),
+        )
+        for name, mean, transform in tree["shapes"]
+    }
+    fits = [_fit(each) for each in tree["fits"]]
+    axes, coordinates, contacts, parts = tree["points"]
+    record = Record(
+        tree["converged"],
+        tuple(Iteration(a, b, c, int(d)) for a, b, c, d in tree["history"].tolist()),
+        {name: (seconds, peak) for name, seconds, peak in tree["phases"]},
+        tree["notes"],
+    )
+    return Contents(
+        Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"]),
+        Parameters(**tree["parameters"] | {"names": tuple(tree["parameters"]["names"])}),
+        Points(axes, coordinates, contacts, dict(parts)),
+        record,
+        float(tree["error_estimate"][0]),
+    )
+
+
+def _vars(value: Any) -> Tree:
+    return dict(vars(value)) if dataclasses.is_dataclass(value) else value
+
+
+def _fit_tree(fit: Fit) -> Tree:
+    backend, (jacobian, noise, owner, is_interior) = fit.backend, fit.rows
+    return {
+        "backend": next(name for name, kind in _BACKENDS.items() if isinstance(backend, kind)),
+        "settings": backend.settings(),
+        "fields": [
+            [name, _vars(covariance), vars(each) | {"weights": _matrix_tree(each.weights)}]
+            for name, (covariance, each) in backend.fields.items()
+        ],
+        "rows": [_matrix_tree(jacobian), _matrix_tree(noise), owner, is_interior],
+        "coefficients": fit.coefficients,
+        "responses": fit.responses,
+        "parameter_root": fit.parameter_root,
+        "seed": fit.seed,
+    }
+
+
+def _fit(tree: Tree) -> Fit:
+    fields = {
+        name: Measured(
+            RadialCovariance(**{key: _tuples(value) for key, value in covariance.items()}),
+            Functionals(
+                each["points"], _tuples(each["operators"]), each["owner"], _matrix(each["weights"])
+            ),
+        )
+        for name, covariance, each in tree["fields"]
+    }
+    jacobian, noise, owner, is_interior = tree["rows"]
+    return Fit(
+        _BACKENDS[tree["backend"]](fields, **tree["settings"]),
+        tree["coefficients"],
+        Rows(_matrix(jacobian), _matrix(noise), owner, is_interior),
+        tree["responses"],
+        tree["parameter_root"],
+        tree["seed"],
+    )
+
+
+def _matrix_tree(matrix: sp.csr_array) -> Tree:
+    return [matrix.data, matrix.indices, matrix.indptr, matrix.shape]
+
+
+def _matrix(tree: Tree) -> sp.csr_array:
+    matrix = sp.csr_array(tuple(tree[:3]), shape=tuple(tree[3]))
+    matrix.check_format()
+    return matrix
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _flatten(tree: Tree, arrays: dict[str, np.ndarray], names: dict[int, str]) -> Tree:
+    """The tree with {"@": name} for each array, which goes into `arrays`, once."""
+    if isinstance(tree, np.ndarray):
+        name = names.setdefault(id(tree), str(len(names)))
+        arrays[name] = tree
+        return {"@": name}
+    if isinstance(tree, Mapping):
+        return {key: _flatten(value, arrays, names) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [_flatten(value, arrays, names) for value in tree]
+    return tree
+
+
+def _unflatten(tree: Tree, arrays: Mapping[str, np.ndarray]) -> Tree:
+    if isinstance(tree, dict):
+        if "@" in tree:
+            return arrays[tree["@"]]
+        return {key: _unflatten(value, arrays) for key, value in tree.items()}
+    return [_unflatten(value, arrays) for value in tree] if isinstance(tree, list) else tree

@@ -1,0 +1,159 @@
+"""The one result object."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kfpde.errors import ProblemError
+from kfpde.geometry import Domain, Points
+from kfpde.io._files import PathLike
+from kfpde.io.export import export
+from kfpde.io.plots import plot_history, plot_points
+from kfpde.kernels import Kernel
+from kfpde.kernels.kernel import unbind
+from kfpde.solution import saving
+from kfpde.solution.fields import Fields
+from kfpde.solution.record import Iteration, Parameters, Record, describe_kernel, record_lines
+from kfpde.solution.unknowns import SolvedField, SolvedParameter, located, parameter_noise
+
+
+class Solution:
+    """What `kf.solve` returns. `solution["u"]` is a field, and `solution["k"]` a parameter."""
+
+    def __init__(
+        self,
+        fields: Fields,
+        parameters: Parameters,
+        points: Points,
+        record: Record,
+        estimate_error: Callable[[], float],
+    ) -> None:
+        self._fields, self._parameters, self._record = fields, parameters, record
+        self._estimate_error = estimate_error
+        self.points = points
+        self.domain: Domain = fields.domain
+        self.converged = record.converged
+        self.history: list[Iteration] = list(record.history)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self._fields.shapes, *self._parameters.names])
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self._fields.shapes:
+            return SolvedField(self._fields, name)
+        if name not in self._parameters.names:
+            raise ProblemError(f"There is no unknown {name!r}. Choose from: {', '.join(self)}.")
+        k, parameters = self._parameters.names.index(name), self._parameters
+        value = parameters.in_own_units(parameters.estimates)[k]
+        return SolvedParameter(float(value), float(np.sqrt(self.parameter_covariance[k, k])))
+
+    @property
+    def parameter_covariance(self) -> np.ndarray:
+        """In their own units, and in the order of the unknowns. Infinite where undetermined."""
+        parameters = self._parameters
+        slopes = np.where(parameters.positive, parameters.in_own_units(parameters.estimates), 1.0)
+        root = slopes[:, None] * self._fields.fits[0].parameter_root
+        covariance, unknown = root @ root.T, np.flatnonzero(~parameters.determined)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        covariance[unknown, unknown] = np.inf
+        return covariance
+
+    @property
+    def kernels(self) -> dict[str, Kernel]:
+        """Each field's kernel, in the user's units and ready for `kf.Field`."""
+        fields = self._fields.fits[0].backend.fields
+        return {name: unbind(field.covariance, self.domain.axes) for name, field in fields.items()}
+
+    @cached_property
+    def error_estimate(self) -> float:
+        """The relative RMS error of the worst field. The first use solves on fewer points."""
+        return self._estimate_error()
+
+    def sample(self, X: Any, count: int = 1, *, seed: int = 0) -> dict[str, np.ndarray]:
+        """Joint posterior draws: (count, n) values of each field, (count,) of each parameter."""
+        white, rng = parameter_noise(self._fields, count, seed)
+        wanted = dict.fromkeys(self._fields.shapes, (0,) * len(self.domain.axes))
+        draws = self._fields.draws(wanted, located(self._fields, X, None)[0], white, rng)
+        parameters = self._parameters
+        drawn = parameters.estimates + (self._fields.fits[0].parameter_root @ white).T
+        drawn = np.where(parameters.determined, parameters.in_own_units(drawn), np.nan)
+        return draws | dict(zip(parameters.names, drawn.T, strict=True))
+
+    def plot(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw a field, by default the first. The options are those of `solution["u"].plot`."""
+        name = next(iter(self)) if field is None else field
+        if name not in self._fields.shapes:
+            names = ", ".join(self._fields.shapes)
+            raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+        return self[name].plot(ax, **options)
+
+    def plot_points(self, ax: Any = None) -> Any:
+        """Draw the collocation points, coloured by part."""
+        return plot_points(self.points, ax)
+
+    def plot_history(self, ax: Any = None) -> Any:
+        """Draw the objective and the residual, step by step."""
+        names = "objective", "residual"
+        return plot_history({k: [getattr(step, k) for step in self.history] for k in names}, ax)
+
+    def export(self, path: PathLike, *, std: bool = False, times: Any = None) -> Path:
+        """Write the fields, and with `std` their deviations, to a .vtu, .pvd or .csv file.
+
+        In space and time, VTK output is a series; `times` is its instants or their number.
+        """
+
+        def evaluate(X: np.ndarray) -> dict[str, np.ndarray]:
+            columns = {name: self[name](X) for name in self._fields.shapes}
+            for name in self._fields.shapes if std else ():
+                label = f"{name}_std"
+                while label in columns or label in self.domain.axes:
+                    label += "_"
+                columns[label] = self[name].std(X)
+            return columns
+
+        return export(path, self.domain, self.points, evaluate, times=times)
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that `kf.load` opens. An earlier file stays whole until this one is."""
+        saving.check_savable(self._fields)
+        parts = self._fields, self._parameters, self.points, self._record, self.error_estimate
+        saving.write(path, saving.Contents(*parts))
+
+    def _report(self) -> tuple[str, list[tuple[str, str]]]:
+        fits, parameters = self._fields.fits, self._parameters.names
+        size = f"M = {len(self.points):,}, N = {sum(fit.backend.size for fit in fits):,}"
+        lines = [
+            ("points", f"{size} measurements" + f", in {len(fits)} time slabs" * (len(fits) > 1)),
+            ("back end", "; ".join(dict.fromkeys(fit.backend.description for fit in fits))),
+            *((f"kernel of {name}", describe_kernel(k)) for name, k in self.kernels.items()),
+            *((name, f"{self[name].value:.6g} ± {self[name].std:.2g}") for name in parameters),
+        ]
+        if "error_estimate" in vars(self):
+            lines.append(("error estimate", f"{self.error_estimate:.0e}, relative"))
+        status = "converged" if self.converged else "NOT converged"
+        title = f"Solution for {', '.join(self)} over {', '.join(self.domain.axes)}: {status}"
+        return title, lines + record_lines(self._record)
+
+    def __repr__(self) -> str:
+        title, lines = self._report()
+        width = max(len(label) for label, _ in lines)
+        return "\n".join([title, *(f"  {label:{width}}  {text}" for label, text in lines)])
+
+    def _repr_html_(self) -> str:
+        title, lines = self._report()
+        cell = '<td style="text-align: left; white-space: pre-wrap">{}</td>'
+        rows = ("".join(cell.format(html.escape(text)) for text in line) for line in lines)
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<b>{html.escape(title)}</b><table>{body}</table>"
+
+
+def load(path: PathLike) -> Solution:
+    """Open a saved solution. It needs none of the functions that stated its problem."""
+    fields, parameters, points, record, error = saving.read(path)
+    return Solution(fields, parameters, points, record, lambda: error)

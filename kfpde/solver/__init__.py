@@ -1,0 +1,1 @@
+"""Gauss–Newton and what drives it: coarse to fine, time slabs, learning, refinement."""

@@ -1,0 +1,69 @@
+"""First estimates of each field's size and level, so that no units can matter to learning."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from kfpde.backends.factored import radial
+from kfpde.kernels.covariance import Covariance
+from kfpde.problem import Collocation
+from kfpde.solver.gauss_newton import rms
+from kfpde.solver.run import Kernels
+from kfpde.solver.stage import Stage, prior_mean
+
+# A field whose average is this many of its standard deviations from its mean gets a new level.
+_FAR = 3.0
+
+
+def balanced(
+    collocation: Collocation, kernels: Kernels, names: list[str], stage: Stage | None
+) -> dict[str, Covariance]:
+    """The named kernels with amplitudes at which each field matters in the rows that read it."""
+    kernels = dict(kernels)
+    mean = prior_mean(collocation, kernels)
+    if stage is None:
+        z = collocation.initial()
+        residual, jacobian, _ = collocation.linearize(z, collocation.initial_parameters())
+        targets = jacobian @ (z - mean) - residual
+    else:
+        jacobian, targets = stage.fit.rows.jacobian, stage.targets
+    squares = jacobian * jacobian
+    shares = {
+        name: np.nan_to_num(squares[:, collocation.slices[name]] @ kernels[name].variances(each))
+        for name, each in collocation.measurements.items()
+    }
+    explained = np.nan_to_num(targets) ** 2 + sum(shares[n] for n in shares if n not in names)
+    waiting = list(names)
+    while waiting:
+        # Rows that read one waiting field alone say most about it.
+        readers = sum(shares[name] > 0 for name in waiting)
+        usable = {name: (shares[name] > 0) & (explained > 0) for name in waiting}
+        name = min(waiting, key=lambda each: np.min(readers[usable[each]], initial=len(shares) + 1))
+        waiting.remove(name)
+        if usable[name].any():
+            rows = usable[name] & (readers == readers[usable[name]].min())
+            factor = rms(np.sqrt(explained[rows] / shares[name][rows]))
+            amplitude = radial(kernels[name]).amplitude * factor
+            kernels[name] = dataclasses.replace(radial(kernels[name]), amplitude=amplitude)
+            explained = explained + factor**2 * shares[name]
+    return kernels
+
+
+def field_values(stage: Stage, name: str) -> np.ndarray:
+    """The latent field at the points, about its mean and level."""
+    backend = stage.fit.backend
+    return stage.values[backend.slices[name]][backend.fields[name].functionals.of_constant() != 0]
+
+
+def levelled(stage: Stage, kernels: Kernels, names: list[str]) -> dict[str, Covariance] | None:
+    """The kernels with a new level for each field that is far from its mean, if there is one."""
+    moved = {}
+    for name in names:
+        values, kernel = field_values(stage, name), radial(kernels[name])
+        if abs(values.mean()) > max(_FAR * values.std(), 1e-12 * abs(kernel.level)):
+            amplitude = max(values.std(), 1e-6 * abs(values.mean()))
+            level = float(kernel.level + values.mean())
+            moved[name] = dataclasses.replace(kernel, level=level, amplitude=float(amplitude))
+    return dict(kernels) | moved if moved else None

@@ -1,0 +1,60 @@
+"""What later solves on the same points can take over from earlier ones."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kfpde.backends.interface import Backend, Measured, same_matrix
+from kfpde.kernels.covariance import RadialCovariance
+
+# A solve's final points, and the coarser sets before them.
+_KEPT = 4
+
+
+class Cache:
+    """Pass one to several calls of `kf.solve`, to solve an equation for many right-hand sides.
+
+    Later solves keep the kernels that the first one learned, and wherever their points and
+    measurements are the same, its order and its factors. They stay in memory while the cache lives.
+    """
+
+    def __init__(self) -> None:
+        self._backends: list[tuple[Any, Backend]] = []
+        self._learned: tuple[Any, Any] | None = None
+        self._lock = threading.Lock()
+
+
+def shared_backend(cache: Cache, fresh: Backend) -> Backend:
+    """An earlier back end that is the same as this one but for a shift, or else this one."""
+    key = type(fresh), fresh.settings()
+    for earlier_key, earlier in cache._backends:
+        if earlier_key == key and _same_fields(earlier.fields, fresh.fields):
+            return earlier
+    # One of about this size has been superseded, and two may not fit in memory.
+    others = [each for each in cache._backends if not 0.5 < each[1].size / fresh.size < 2]
+    cache._backends = [*others[1 - _KEPT :], (key, fresh)]
+    return fresh
+
+
+def _same_fields(left: Mapping[str, Measured], right: Mapping[str, Measured]) -> bool:
+    return list(left) == list(right) and all(map(_same_field, left.values(), right.values()))
+
+
+def _same_field(left: Measured, right: Measured) -> bool:
+    a, b = left.functionals, right.functionals
+    if not isinstance(left.covariance, RadialCovariance) or left.covariance != right.covariance:
+        return False
+    if a.operators != b.operators or a.points.shape != b.points.shape:
+        return False
+    rounding = 8 * np.spacing(
+        np.maximum(np.abs(a.points).max(axis=0), np.abs(b.points).max(axis=0))
+    )
+    return (
+        np.array_equal(a.owner, b.owner)
+        and same_matrix(a.weights, b.weights)
+        and bool((np.abs((a.points - a.points[0]) - (b.points - b.points[0])) <= rounding).all())
+    )

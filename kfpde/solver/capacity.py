@@ -1,0 +1,83 @@
+"""How much memory a solve will need, and how much there is."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from kfpde.errors import CapacityError
+
+
+class Load(NamedTuple):
+    """The measurements of each field, and the rows, for each point."""
+
+    measurements: Mapping[str, float]
+    rows: float
+    dimension: int
+
+
+def dense_bytes(load: Load, points: float) -> float:
+    squares = sum(count**2 for count in load.measurements.values())
+    return 8 * points**2 * (squares + 1.1 * load.rows**2)
+
+
+def sparse_bytes(load: Load, points: float, neighbors: Mapping[str, int], direct: bool) -> float:
+    """The constants are fitted to the peaks that the benchmarks track."""
+    spread = 2.5 if load.dimension > 1 else 2.0  # A block's columns, over one point's neighbours.
+    entries = sum(k * (k * spread * neighbors[name] + 14) for name, k in load.measurements.items())
+    size = sum(load.measurements.values())
+    if direct:
+        free = max(size - load.rows, 0.5)
+        fill = math.log2(points) if load.dimension < 3 else 3 * points ** (1 / 3)
+        return points * (70 * entries + 60 * max(neighbors.values()) * free**2 * fill)
+    entries += load.rows * (load.rows * spread * max(neighbors.values()) + 14)
+    return points * (4 * entries + 220 * size + 250 * load.rows + 150)
+
+
+def available_bytes(root: Path = Path("/")) -> float:
+    """The memory that can still be had, within a container's limit. Infinite if unknown."""
+    free = _entry(root / "proc/meminfo", "MemAvailable:") * 1024
+    if math.isnan(free):
+        try:
+            free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        except (AttributeError, ValueError, OSError):
+            free = math.inf
+    return min([free, *(room for room in _container_room(root) if not math.isnan(room))])
+
+
+def _container_room(root: Path) -> Iterator[float]:
+    """Under each control group that holds this process, in versions 2 and 1."""
+    groups = [line.split(":", 2)[-1].lstrip("/") for line in _lines(root / "proc/self/cgroup")]
+    for group in {each for name in ["", *groups] for each in (Path(name), *Path(name).parents)}:
+        for folder, limit, used in (
+            (root / "sys/fs/cgroup" / group, "memory.max", "anon"),
+            (root / "sys/fs/cgroup/memory" / group, "memory.limit_in_bytes", "total_rss"),
+        ):
+            held = _entry(folder / "memory.stat", used)
+            yield _entry(folder / limit, None) - (0 if math.isnan(held) else held)
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text().splitlines()
+    except OSError:
+        return []
+
+
+def _entry(path: Path, key: str | None) -> float:
+    """The number after the key, or alone in the file. NaN if there is none."""
+    for words in map(str.split, _lines(path)):
+        if words and key in (None, words[0]) and (word := words[key is not None]).isdigit():
+            return float(word)
+    return math.nan
+
+
+def check_fits(needed: float, what: str, remedy: str) -> None:
+    if needed > (available := available_bytes()):
+        raise CapacityError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"are available. {remedy}"
+        )

@@ -1,0 +1,67 @@
+"""The rounding floor: how close points can be before double precision cannot tell them apart.
+
+What a point adds to its neighbours is about (spacing · √(2ν) / scale)^ν of the field's size.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from pykdtree.kdtree import KDTree
+
+from kfpde.factor.ordering import maximin_order
+from kfpde.factor.pattern import nearest
+from kfpde.geometry import Points
+from kfpde.kernels.covariance import Covariance
+from kfpde.solver.choices import is_matern, smoothness_of
+from kfpde.solver.run import Kernels, Run
+
+FLOOR = 1e-10
+
+
+def least_spacing(covariance: Covariance, floor: float = FLOOR) -> float:
+    """In the kernel's scales. Zero for kernels that only the dense back end takes."""
+    if not is_matern(covariance):
+        return 0.0
+    nu = smoothness_of(covariance) + 0.5
+    # A very smooth kernel is limited by its nugget rather than by its points.
+    return min(floor ** (1 / nu) / math.sqrt(2 * nu), 0.02)
+
+
+def most_points(run: Run, kernels: Kernels) -> float:
+    """How many evenly spaced points stay above the floor."""
+    scales = run.scales(kernels)
+    step = max(least_spacing(k) * np.min(k.scales / scales) for k in kernels.values())
+    return run.domain._fill * float(np.prod(run.extents / scales / step + 1)) if step else math.inf
+
+
+def thinned(run: Run, points: Points, kernels: Kernels) -> Points:
+    """The points less those below the floor. Every condition keeps at least one of its own."""
+    fixed = run.formulation.fixed_points
+    for covariance in {(k.scales, least_spacing(k)): k for k in kernels.values()}.values():
+        # The margin spares points that were spaced for the floor itself.
+        least, origin = 0.6 * least_spacing(covariance), run.domain.bounds[0]
+        X, anchors = covariance.embed(points.coordinates, origin), covariance.embed(fixed, origin)
+        if len(X) < 2 or not least or not _has_close_pair(np.vstack([X, anchors]), least):
+            continue
+        keep, on_boundary = np.zeros((2, len(X)), bool)
+        on_boundary[points.contacts.index] = True
+        corner = np.bincount(points.contacts.index, minlength=len(X)) > 1
+        for stage in map(np.flatnonzero, (corner, on_boundary & ~corner, ~on_boundary)):
+            given = np.vstack([X[keep], anchors]) if not on_boundary[stage].any() else X[keep]
+            order, lengths = maximin_order(X[stage], given)
+            # Coincident points stay, to be merged with their conditions.
+            keep[stage[order[(lengths >= least) | (lengths < _COINCIDENT * least)]]] = True
+        for selection in run.formulation.selections(points):
+            keep[selection[:1]] |= not keep[selection].any()
+        points = points.select(keep)
+    return points
+
+
+_COINCIDENT = 1e-9
+
+
+def _has_close_pair(X: np.ndarray, least: float) -> bool:
+    distances = nearest(KDTree(X), X, 3)[0]
+    return bool(((distances < least) & (distances >= _COINCIDENT * least)).any())

@@ -1,0 +1,232 @@
+"""The one Gauss–Newton loop: minimise zᵀΘ⁻¹z + eᵀΣ⁻¹e subject to F(z, θ) + e = 0."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from kfpde.backends.interface import Backend, Rows, row_deviations
+from kfpde.errors import ConvergenceError, ProblemError
+from kfpde.problem import Collocation, Linearization
+from kfpde.solution.record import Iteration
+from kfpde.solver.linear_step import ParameterPrior, Proposal, propose, rows_at
+from kfpde.solver.run import Run
+
+_FORWARD_TOLERANCE, _INVERSE_TOLERANCE = 1e-9, 1e-5
+_ROUNDING = 1e-13
+_SHORTEST_STEP = 2e-4
+# The residual may rise, as long as it stays below the largest of this many before it.
+_MEMORY = 3
+# A positive parameter changes by at most e to this power in a step.
+_LARGEST_LOG_CHANGE = 1.5
+# While the steps are this large, a rough linear solve will do.
+_FAR, _ROUGH_TOLERANCE = 1e-2, 1e-7
+
+
+class Iterate(NamedTuple):
+    """z about its mean, θ and e, with F and its derivatives there."""
+
+    values: np.ndarray
+    theta: np.ndarray
+    errors: np.ndarray
+    at: Linearization
+
+    @property
+    def residual(self) -> np.ndarray:
+        return self.at.residual + self.errors
+
+    @property
+    def finite_rows(self) -> np.ndarray:
+        residual, jacobian, by_parameter = self.at
+        return np.isfinite(residual + jacobian @ np.ones(jacobian.shape[1]) + by_parameter.sum(1))
+
+
+class Outcome(NamedTuple):
+    """Where the loop ended, and its last linear step. `failure` is None if it converged."""
+
+    iterate: Iterate
+    rows: Rows
+    proposal: Proposal | None
+    history: list[Iteration]
+    failure: str | None
+    is_linear: bool
+
+
+def rms(values: np.ndarray) -> float:
+    return math.sqrt(np.einsum("i,i", values, values) / max(len(values), 1))
+
+
+class GaussNewton:
+    def __init__(
+        self,
+        run: Run,
+        collocation: Collocation,
+        backend: Backend,
+        mean: np.ndarray,
+        prior: ParameterPrior,
+    ) -> None:
+        self._run, self._collocation, self._backend = run, collocation, backend
+        self._mean, self._prior = mean, prior
+        self._is_inverse = bool(collocation.is_data.any() or len(prior.center))
+        default = _INVERSE_TOLERANCE if self._is_inverse else _FORWARD_TOLERANCE
+        self._tolerance = max(run.settings.tolerance or default, _ROUNDING)
+        self._units = np.divide(
+            1, backend.deviations, out=np.zeros(backend.size), where=backend.deviations > 0
+        )
+
+    def iterate_at(self, values: np.ndarray, theta: np.ndarray, errors: np.ndarray) -> Iterate:
+        with self._run.monitor.phase("equations"):
+            at = self._collocation.linearize(self._mean + values, theta)
+        return Iterate(values, theta, errors, at)
+
+    def solve(self, now: Iterate) -> Outcome:
+        """Iterate from `now`. A failure is returned, with the last iterate, rather than raised."""
+        settings, history = self._run.settings, list[Iteration]()
+        if not (finite := now.finite_rows).all():
+            raise ProblemError(
+                f"{self._collocation.describe_row(int(np.argmin(finite)))} or its derivative is not "
+                "finite at the first guess. Check the data there, or give a better guess with "
+                "kf.Field(initial=...)."
+            )
+        recent: deque[np.ndarray] = deque(maxlen=_MEMORY)
+        proposal, before, size_before, length = None, None, 0.0, 1.0
+        for _ in range(settings.max_steps):
+            rows, flat = rows_at(self._collocation, now.at, self._backend.deviations, now.theta)
+            rough = size_before > _FAR and len(history) + 1 < settings.max_steps
+            try:
+                proposal = self._propose(now, rows, rough, proposal)
+            except ConvergenceError as error:
+                return Outcome(now, rows, proposal, history, str(error), False)
+            weights = 1 / row_deviations(rows, self._backend.deviations)
+            direction = self._relative_step(now, proposal)
+            full, size = self._moved(now, proposal, 1.0), float(np.linalg.norm(direction))
+            left, is_linear = self._left_to_do(now, full, weights, size, size_before)
+            if left <= self._tolerance and not (rough and proposal.step.iterations):
+                history.append(self._record(full, weights, proposal, 1.0))
+                failure = self._unmoved_row(flat & (full.at.residual != 0))
+                return Outcome(
+                    full, rows, proposal, history, failure, is_linear and len(history) == 1
+                )
+            recent.append(now.residual)
+            bar = max(rms(weights * each) for each in recent)
+            length = self._first_length(direction, before, length, proposal)
+            trial = full if length == 1 else self._moved(now, proposal, length)
+            while not self._is_acceptable(now, trial, weights, (1 - 1e-4 * length) * bar):
+                if (length := length / 2) < _SHORTEST_STEP:
+                    failure = self._failure(now, weights, "stalled: no step reduces the residual")
+                    return Outcome(now, rows, proposal, history, failure, False)
+                trial = self._moved(now, proposal, length)
+            now, before, size_before = trial, direction, size
+            history.append(self._record(now, weights, proposal, length))
+        cause = f"did not converge in max_steps={settings.max_steps} (its last step was {size:.0e})"
+        return Outcome(now, rows, proposal, history, self._failure(now, weights, cause), False)
+
+    def _propose(self, now: Iterate, rows: Rows, rough: bool, last: Proposal | None) -> Proposal:
+        tolerance = max(self._run.settings.linear_tolerance, _ROUGH_TOLERANCE * rough)
+        targets = np.column_stack(
+            [rows.jacobian @ now.values - now.at.residual, now.at.parameter_jacobian]
+        )
+        system = self._backend.linearize(rows, self._run.monitor)
+        step = system.solve(targets, tolerance, last.step if last else None)
+        return propose(step, rows, targets, now.theta, self._prior)
+
+    def _moved(self, now: Iterate, to: Proposal, length: float) -> Iterate:
+        values = to.values if length == 1 else now.values + length * (to.values - now.values)
+        errors = now.errors + length * (to.errors - now.errors)
+        return self.iterate_at(values, now.theta + length * to.change, errors)
+
+    def _size(self, values: np.ndarray) -> float:
+        """In prior deviations. A large mean counts a little, for the rounding that it brings."""
+        return rms(values * self._units) + 1e-4 * rms(self._mean * self._units) + 1e-150
+
+    def _relative_step(self, now: Iterate, to: Proposal) -> np.ndarray:
+        """The full step, scaled so that its norm is the relative change of the unknowns."""
+        step, least = (to.values - now.values) * self._units, 1e-3 * self._size(to.values)
+        for where in self._backend.slices.values():
+            sizes = (rms(each.values[where] * self._units[where]) for each in (now, to))
+            step[where] /= max(*sizes, least) * math.sqrt(where.stop - where.start)
+        sizes = np.where(self._prior.positive, 1, np.abs(now.theta) + np.abs(to.change))
+        return np.append(step, to.change / (sizes + np.linalg.norm(to.root, axis=1) + 1e-300))
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def _remainder(now: Iterate, trial: Iterate) -> np.ndarray:
+        """What the linearisation did not foresee."""
+        residual, jacobian, by_parameter = now.at
+        foreseen = jacobian @ (trial.values - now.values)
+        foreseen += np.einsum("ij,j->i", by_parameter, trial.theta - now.theta)
+        return trial.at.residual - residual - foreseen
+
+    @np.errstate(all="ignore")
+    def _left_to_do(
+        self, now: Iterate, full: Iterate, weights: np.ndarray, size: float, size_before: float
+    ) -> tuple[float, bool]:
+        """The relative size of the steps that would follow the full one; whether F is linear."""
+        if not full.finite_rows.all():
+            return math.inf, False
+        same = np.array_equal(now.at.jacobian.data, full.at.jacobian.data)
+        if same and np.array_equal(now.at.parameter_jacobian, full.at.parameter_jacobian):
+            # Rounding in a far-off first guess, or a jump in F, can still leave something.
+            if rms(weights * self._remainder(now, full)) <= 1e-9 * self._size(full.values):
+                return 0.0, True
+        condition = self._collocation.condition
+        squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2)
+        unforeseen = math.sqrt(np.max(squares / np.maximum(np.bincount(condition), 1)))
+        unforeseen /= self._size(full.values)
+        if not self._is_inverse:
+            return min(unforeseen, size), False
+        # Data pull along the constraints too, where Gauss–Newton converges only linearly.
+        rate = min(size / size_before, 0.9) if size_before else 0.5
+        to_come = size * max(rate / (1 - rate), 0.1)
+        return (0.0 if unforeseen < _ROUNDING and size < 1e-6 else max(to_come, unforeseen)), False
+
+    def _first_length(
+        self, direction: np.ndarray, before: np.ndarray | None, length: float, to: Proposal
+    ) -> float:
+        """One, unless the steps swing to and fro (Aitken), or would multiply a parameter wildly."""
+        largest = np.abs(to.change[self._prior.positive]).max(initial=0)
+        allowed = min(1.0, _LARGEST_LOG_CHANGE / largest) if largest else 1.0
+        if before is None:
+            return allowed
+        rate = np.einsum("i,i", direction, before) / max(np.einsum("i,i", before, before), 1e-300)
+        swinging = length / (1 - rate) if rate < 1 else 1.0
+        return min(allowed, max(swinging, 0.1)) if swinging < 0.7 else allowed
+
+    @np.errstate(all="ignore")
+    def _is_acceptable(self, now: Iterate, trial: Iterate, weights: np.ndarray, bar: float) -> bool:
+        if not trial.finite_rows.all():
+            return False
+        if rms(weights * trial.residual) <= bar:
+            return True
+        # A step along the constraints must raise a residual that was nearly zero. It is sound
+        # while the terms that it changes outweigh what the linearisation missed.
+        changed = abs(now.at.jacobian) @ np.abs(trial.values - now.values)
+        changed += np.abs(now.at.parameter_jacobian) @ np.abs(trial.theta - now.theta)
+        share = 0.3 if self._is_inverse else 0.01
+        return rms(weights * self._remainder(now, trial)) <= share * rms(weights * changed)
+
+    def _record(self, now: Iterate, weights: np.ndarray, to: Proposal, length: float) -> Iteration:
+        residual = rms(weights * now.residual) / self._size(now.values)
+        self._run.monitor.update(f"step of length {length:.2g}, residual {residual:.0e}")
+        return Iteration(to.objective, residual, float(length), to.step.iterations)
+
+    def _unmoved_row(self, unmoved: np.ndarray) -> str | None:
+        if not unmoved.any():
+            return None
+        return (
+            f"{self._collocation.describe_row(int(np.argmax(unmoved)))} is not met, and does not "
+            "change with the unknowns there, so no step can mend it. Give a first guess at which "
+            "it does, with kf.Field(initial=...)."
+        )
+
+    def _failure(self, now: Iterate, weights: np.ndarray, cause: str) -> str:
+        worst = self._collocation.describe_row(int(np.argmax(np.abs(weights * now.residual))))
+        more = ", more steps" * ("max_steps" in cause)
+        return (
+            f"Gauss-Newton {cause}. The residual is largest for {worst}. The problem may have no "
+            f"solution. If it has one, give a closer first guess with kf.Field(initial=...){more}, "
+            "or more points."
+        )

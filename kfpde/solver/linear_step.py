@@ -1,0 +1,87 @@
+"""One linearised problem, with its parameters eliminated by a Schur complement."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.backends.interface import Rows, Step, row_deviations
+from kfpde.problem import Collocation, Linearization, Parameter
+
+# A combination of parameters with less than this share of their information has none.
+_SINGULAR = 1e-9
+
+
+class ParameterPrior(NamedTuple):
+    """Normal about `center`. A precision of zero is flat."""
+
+    center: np.ndarray
+    precision: np.ndarray
+    positive: np.ndarray
+
+
+class Proposal(NamedTuple):
+    """The linearised problem's minimiser. `step` has a column for the rows, then each parameter."""
+
+    values: np.ndarray
+    coefficients: np.ndarray
+    change: np.ndarray
+    errors: np.ndarray  # What the noisy rows are then missed by.
+    objective: float
+    root: np.ndarray  # Of the parameters' covariance.
+    singular: np.ndarray  # The parameters that take part in a combination without information.
+    step: Step
+
+
+def parameter_prior(parameters: Iterable[Parameter], center: np.ndarray) -> ParameterPrior:
+    pairs = [(each.std**-2 if each.std else 0.0, each.positive) for each in parameters]
+    precision, positive = np.array(pairs, float).reshape(-1, 2).T
+    return ParameterPrior(center, precision, positive.astype(bool))
+
+
+def rows_at(
+    collocation: Collocation, at: Linearization, deviations: np.ndarray, theta: np.ndarray
+) -> tuple[Rows, np.ndarray]:
+    """The linearised rows, and which of them depend on no unknown here."""
+    rows = Rows(at.jacobian, collocation.noise, collocation.owner, collocation.is_interior)
+    flat = row_deviations(rows, deviations) == 0
+    if not flat.any():
+        return rows, flat
+    # Such a row would make G singular. Noise is harmless to it, since no field can feel it.
+    reach = np.abs(at.parameter_jacobian) @ np.where(theta == 0, 1, np.abs(theta))
+    variances = flat * np.where(reach > 0, (1e-7 * reach) ** 2, 1.0)
+    return rows._replace(noise=sp.csr_array(rows.noise + sp.diags_array(variances))), flat & (
+        reach == 0
+    )
+
+
+def propose(
+    step: Step, rows: Rows, targets: np.ndarray, theta: np.ndarray, prior: ParameterPrior
+) -> Proposal:
+    """Choose the parameters' change, given the step for the columns [b, ∂F/∂θ] of targets."""
+    information = step.energy[1:, 1:] + np.diag(prior.precision)
+    units = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+    strengths, directions = np.linalg.eigh(information / units / units[:, None])
+    known = strengths > _SINGULAR
+    root = directions[:, known] / np.sqrt(strengths[known]) / units[:, None]
+    change = root @ (root.T @ (step.energy[1:, 0] - prior.precision * (theta - prior.center)))
+    mix = np.concatenate([[1.0], -change])
+    values, errors = np.einsum("ij,j->i", step.values, mix), np.zeros(len(targets))
+    if rows.noise.nnz:
+        errors = (np.einsum("ij,j->i", targets, mix) - rows.jacobian @ values) * (
+            rows.noise.diagonal() > 0
+        )
+    penalty = prior.precision @ (theta + change - prior.center) ** 2
+    return Proposal(
+        values=values,
+        coefficients=np.einsum("ij,j->i", step.coefficients, mix),
+        change=change,
+        errors=errors,
+        objective=float(mix @ step.energy @ mix + penalty),
+        root=root,
+        singular=np.linalg.norm(directions[:, ~known], axis=1) > 1e-3,
+        step=step,
+    )

@@ -1,0 +1,68 @@
+"""What all parts of one solve share."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kfpde.backends.factored import metric_of
+from kfpde.geometry import Domain, Points
+from kfpde.kernels.covariance import Covariance
+from kfpde.problem import Formulation
+from kfpde.solution.fields import Shape
+from kfpde.solver.cache import Cache
+from kfpde.solver.capacity import Load
+from kfpde.solver.progress import Progress
+from kfpde.solver.settings import Settings
+
+Kernels = Mapping[str, Covariance]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`notes` are sentences for the report, by topic, so that each topic stands once."""
+
+    formulation: Formulation
+    settings: Settings
+    monitor: Progress
+    cache: Cache | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def domain(self) -> Domain:
+        return self.formulation.domain
+
+    @property
+    def extents(self) -> np.ndarray:
+        return self.domain.bounds[1] - self.domain.bounds[0]
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        formulation = self.formulation
+        return {n: Shape(formulation.mean(n), formulation.transform(n)) for n in formulation.fields}
+
+    @cached_property
+    def load(self) -> Load:
+        """What one interior point brings."""
+        probe = self.formulation.probe(self.domain.sample_inside(1))
+        counts = {name: len(each) for name, each in probe.measurements.items()}
+        return Load(counts, max(len(probe.owner), 1), len(self.domain.axes))
+
+    def but(self, **changes: Any) -> Run:
+        return dataclasses.replace(self, **changes)
+
+    def aside(self, **settings: Any) -> Run:
+        """For a solve that only serves the real one: its notes are dropped."""
+        return self.but(settings=dataclasses.replace(self.settings, **settings), notes={})
+
+    def scales(self, kernels: Kernels) -> np.ndarray:
+        """The lengths in which points are evenly spaced."""
+        return np.array(metric_of(list(kernels.values())).scales)
+
+    def sample(self, count: int, kernels: Kernels) -> Points:
+        return self.domain.sample_scaled(count, self.scales(kernels), self.settings.seed)
