@@ -64,7 +64,8 @@ class Combination(Shape):
         return text
 
     def to_state(self) -> State:
-        terms, arrays = [], {}
+        terms = []
+        arrays: dict[str, np.ndarray] = {}
         for number, (operation, term) in enumerate(self._terms):
             header, own = term.to_state()
             terms.append([operation, header])

@@ -27,13 +27,13 @@ def fit_count(
             too_wide = step
         if 0.97 * count <= len(points) <= count or too_fine >= min(widest, too_wide / 1.01):
             break
-        change = (max(len(points), 1) / (0.985 * count)) ** (1 / max(dimension, 1))
+        change = (max(len(points), 0.25) / (0.985 * count)) ** (1 / max(dimension, 1))
         if too_wide == np.inf:
             # Corners and holes hold their points at any spacing, so the count may hardly move.
             change = max(change, 1.01) ** (2.5 if attempt else 1)
         step *= max(change, 0.25)
         if not too_fine < step < too_wide:
-            step = float(np.sqrt(too_fine * too_wide))
+            step = float(np.sqrt((too_fine or too_wide / 2) * too_wide))
     assert best is not None
     return best
 

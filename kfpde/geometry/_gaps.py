@@ -23,13 +23,16 @@ def clear_of_boundary(
     normals = np.zeros(rim.shape)
     normals[:, : normal.shape[1]] = normalized(normal * steps[: normal.shape[1]])
     # Each contact stands for the patch of its tangent plane that reaches to the next ones.
-    reach = (0.82 if len(steps) < 3 else 0.99) * size
-    room = clearance(rim, ticks, size.max(initial=0))
-    clear = room > 0.6 * size
-    near = np.flatnonzero(clear & (room < reach))
+    # At a corner that patch is smaller, since the plane runs on into the domain.
+    is_corner = np.bincount(index)[index] > 1
+    reach = np.where(is_corner, 0.99, 1.3) if len(steps) > 2 else np.full(len(index), 0.82)
+    room = clearance(rim, ticks, 1.3 * size.max(initial=0)) / size
+    clear = room > 0.6
+    near = np.flatnonzero(clear & (room < reach.max(initial=0)))
     distance, contact = nearest(rim, ticks[near], 2 * len(steps))
     height = np.abs(dots(ticks[near, None] - rim[contact], normals[contact]))
-    clear[near] = ~((distance < reach[near, None]) & (height < 0.55 * size[near, None])).any(axis=1)
+    close = (distance < reach[contact] * size[near, None]) & (height < 0.55 * size[near, None])
+    clear[near] = ~close.any(axis=1)
     return clear
 
 
@@ -51,12 +54,17 @@ def find_thin_gap(points: Points, scales: np.ndarray) -> np.ndarray | None:
     facing = (alignment < _OPPOSITE) & (distance > 0)
     facing &= dots(offsets, normals[probes, None]) > 0
     facing &= dots(offsets, normals[neighbor]) < 0
+    # Across a round hole the wall curves with a radius of half the width; a slit's does not.
+    bend = -dots(offsets, normals[neighbor] - normals[probes, None])
+    curvature = np.where(alignment > 0.3, bend / np.where(distance > 0, distance, 1) ** 2, 0)
+    facing &= distance * curvature.max(axis=1, keepdims=True) < 1.4
     suspects = np.flatnonzero(facing.any(axis=1))
     if not len(suspects):
         return None
     width = np.where(facing, distance, np.inf)[suspects]
     spacing = np.where((alignment > 0.5) & (distance > 0), distance, np.inf)[suspects].min(axis=1)
-    alone = np.isinf(spacing)
+    # On a line, the next point that faces the same way is the far end of another interval.
+    alone = np.isinf(spacing) | (len(scales) == 1)
     if alone.any():
         interior = (points.on("interior") - origin) / scales
         spacing[alone] = clearance(interior, rim[probes[suspects[alone]]])

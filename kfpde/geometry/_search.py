@@ -53,13 +53,13 @@ def thin(candidates: np.ndarray, radius: np.ndarray, taken: np.ndarray) -> np.nd
         distance, neighbor = nearest(candidates[batch], candidates[batch], 8)
         close = distance < radius[batch, None]
         position = np.arange(len(batch))[:, None]
-        wins = ~(close & (neighbor < position)).any(axis=1)
+        wins = np.asarray(~(close & (neighbor < position)).any(axis=1))
         # Where even the last neighbour is close, an earlier rival may have gone unseen.
         crowded = np.flatnonzero(wins & close[:, -1:].any(axis=1))
-        if 1 < len(crowded) < len(batch):
+        if 0 < len(crowded) < len(batch):
             wins[crowded] = False
-            rivals = batch[crowded]
-            wins[crowded[thin(candidates[rivals], radius[rivals], taken[:0])]] = True
+            rivals, sure = batch[crowded], candidates[batch[wins]]
+            wins[crowded[thin(candidates[rivals], radius[rivals], sure)]] = True
         elif len(crowded) == len(batch):
             wins[1:] = False
         chosen.append(batch[wins])
@@ -132,12 +132,3 @@ def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         while (root[root] != root).any():
             root = root[root]
     return np.unique(root, return_inverse=True)[1]
-
-
-def group_bounds(labels: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The box round each label's boxes, of shape (labels, 2, axes)."""
-    names, labels = np.unique(labels, return_inverse=True)
-    bounds = np.full((len(names), 2, low.shape[1]), np.inf) * [[1], [-1]]
-    np.minimum.at(bounds[:, 0], labels, low)
-    np.maximum.at(bounds[:, 1], labels, high)
-    return bounds

@@ -91,6 +91,24 @@ class Shape(Domain):
     def _sample_steps(self, steps: np.ndarray, rng: np.random.Generator) -> Points:
         return self._sample_cells(np.maximum(np.round(self._extent / steps), 2), None, rng)
 
+    def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
+        steps_of: dict[int, np.ndarray] = {}
+
+        def build(steps: np.ndarray, holes: bool) -> Points:
+            points = self._sample_cells(np.round(self._extent / steps), None, rng, holes)
+            steps_of[len(points)] = steps
+            return points
+
+        points = self._fit(lambda steps: build(steps, True), count, scales)
+        steps = steps_of[len(points)]
+        starved = self._fill * np.prod(self._extent / steps + 1) < count / 2
+        if starved and self._resolving_holes(steps, None) is not None:
+            # Small holes must not take the points that the rest needs: exceed the count instead.
+            plain = self._fit(lambda steps: build(steps, False), max(count // 2, 1), scales)
+            if steps_of[len(plain)].prod() < steps.prod():
+                return build(steps_of[len(plain)], True)
+        return points
+
     def _sample_graded(
         self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
     ) -> Points:
@@ -98,11 +116,15 @@ class Shape(Domain):
         return self._sample_cells(cells, relative, rng)
 
     def _sample_cells(
-        self, cells: np.ndarray, spacing: Spacing | None, rng: np.random.Generator
+        self,
+        cells: np.ndarray,
+        spacing: Spacing | None,
+        rng: np.random.Generator,
+        holes: bool = True,
     ) -> Points:
         """Points on a lattice of so many cells, refined where `spacing`, in cells, is below 1."""
         steps = self._extent / cells
-        if len(cells) > 1:
+        if holes:
             spacing = self._resolving_holes(steps, spacing)
 
         def density(X: np.ndarray, along: np.ndarray) -> np.ndarray:
@@ -119,6 +141,8 @@ class Shape(Domain):
         return rim._with_interior(self._interior(rim, cells, spacing))
 
     def _resolving_holes(self, steps: np.ndarray, spacing: Spacing | None) -> Spacing | None:
+        if len(steps) == 1:
+            return spacing
         spots, sizes = self._outline.fine_spots(steps)
         if len(steps) == 3:
             more_spots, more_sizes = self._surface.fine_spots(steps)

@@ -82,7 +82,7 @@ class Surface:
         X = self._faces.project(face, origin + ticks * size[tile, None] * steps)
         order = np.argsort(is_spare + rng.random(len(X)))
         order = order[self._survives(face[order], X[order])]
-        X, face = X[order], face[order]
+        X, face, tile = X[order], face[order], tile[order]
 
         def apart(X: np.ndarray, piece: np.ndarray) -> np.ndarray:
             # Pieces are thinned apart, so that both sides of a thin wall keep their points.
@@ -90,10 +90,14 @@ class Surface:
 
         places, (rim, (index, piece, _)) = apart(X, self._faces.piece[face]), edges
         size = spacing(X) if spacing else np.ones(len(X))
-        free = np.flatnonzero(clearance(apart(rim[index], piece), places, 1) > 0.55 * size)
+        free = np.flatnonzero(clearance(apart(rim[index], piece), places, 1) > 0.64 * size)
         free = free[clearance(rim / steps, X[free] / steps, 1) > 1e-6 * size[free]]
         kept = free[thin(places[free], 0.72 * size[free], places[:0])]
-        return X[kept], face[kept]
+        X, face = X[kept], face[kept]
+        # The very corner of a face can seem to survive when none of the face does.
+        inset = X + 0.01 * (tiles[tile[kept]].mean(axis=1) - X)
+        real = self._survives(face, self._faces.project(face, inset))
+        return X[real], face[real]
 
     def fine_spots(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points on cavities and bores too small for the steps, and the spacing each needs."""
@@ -111,7 +115,7 @@ class Surface:
         # The mean of offset · normal is the radius of a sphere or tube, negative for a hollow.
         radius = mean(dots(np.column_stack(offset), normal))
         # A long bore is refined only so far, or its points would outnumber all the others.
-        bore = np.where(radius < 0, np.maximum(-0.4 * radius, 0.2), 1)
+        bore = np.where(radius < 0, np.maximum(-0.33 * radius, 0.15), 1)
         size = np.where(wraps, np.minimum(np.sqrt(total / 60), bore), 1)
         small = np.flatnonzero(size < 1)
         tile, X = cover(tiles[small] / steps, size[small])

@@ -92,7 +92,7 @@ class Box(Domain):
 
     def _lattice(self, counts: np.ndarray) -> Points:
         check_capacity(np.prod(counts, dtype=float))
-        ticks = [np.linspace(*self.bounds[:, axis], int(n)) for axis, n in enumerate(counts)]
+        ticks = [np.linspace(a, b, int(n)) for a, b, n in zip(*self.bounds, counts, strict=True)]
         return self._with_faces(tensor(ticks))
 
     def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:

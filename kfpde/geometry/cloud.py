@@ -11,6 +11,7 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import _checks
 from kfpde.geometry._footprint import Footprint
+from kfpde.geometry._gaps import clear_of_boundary
 from kfpde.geometry._lattice import Spacing
 from kfpde.geometry._search import clearance, distinct_rows, nearest, normalized, norms, thin
 from kfpde.geometry.domain import Domain, State
@@ -90,8 +91,8 @@ class PointCloud(Domain):
         if count >= self.size:
             return self._all
         if on_boundary is not None:
-            return super()._sample_uniform(count, min(on_boundary, len(self._rim)), rng)
-        return super()._sample_uniform(count, None, rng)
+            on_boundary = min(on_boundary, len(self._rim)) if len(self._rim) else None
+        return super()._sample_uniform(count, on_boundary, rng)
 
     def _sample_random(
         self, count: int, on_boundary: int | None, rng: np.random.Generator
@@ -110,6 +111,8 @@ class PointCloud(Domain):
         for offered in (20 * (count - len(points)) + 2000, self.size):
             if len(points) < count:
                 spare = self._inner[rng.permutation(len(self._inner))[:offered]]
+                if offered != self.size:
+                    spare = spare[clear_of_boundary(points, spare, self._even_steps(count, scales))]
                 points = points._with_interior(spare[self._gaps(points, spare, count, scales)])
         if len(points) < count:
             spare = self._gaps(points, self._rim, count, scales)
@@ -131,7 +134,7 @@ class PointCloud(Domain):
         order = rng.permutation(split)
         rim = order[thin(places[order], 0.7 * size[order], places[:0])]
         inner = split + _one_per_cell(ticks[split:], size[split:])
-        inner = inner[clearance(ticks[rim], ticks[inner], size.max()) > 0.6 * size[inner]]
+        inner = inner[clearance(ticks[rim], ticks[inner], size.max()) > 0.75 * size[inner]]
         return self._all.select(np.sort(np.concatenate([rim, inner])))
 
 

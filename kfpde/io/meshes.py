@@ -2,33 +2,23 @@
 
 from __future__ import annotations
 
-import codecs
-import io
-import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import redirect_stderr, redirect_stdout
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kfpde.errors import AccuracyWarning, CapacityError, ProblemError, import_optional
+from kfpde.errors import AccuracyWarning, ProblemError
 from kfpde.geometry._checks import RESERVED_PARTS
 from kfpde.geometry._search import coincident
 from kfpde.geometry.mesh import Mesh
 from kfpde.geometry.points import as_points
 from kfpde.io._cells import Block, facets_of, kind_of, labels, outer_sides
-from kfpde.io._files import PathLike, as_path, reading
+from kfpde.io._files import PathLike, as_path
+from kfpde.io._meshio import parse
 
 # Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
 _TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "su2:tag", "nastran:ref")
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_mesh(path: PathLike, axes: Any = None) -> Mesh:
@@ -38,74 +28,11 @@ def read_mesh(path: PathLike, axes: Any = None) -> Mesh:
     the mesh is flat is dropped; the others are x, y, z unless `axes` renames them.
     """
     source = as_path(path)
-    mesh = _parse(source)
+    mesh = parse(source)
     try:
         return _region(mesh, axes)
     except ProblemError as error:
         raise ProblemError(f"Cannot use the mesh in {source}. {error}") from None
-
-
-def _parse(path: Path) -> Any:
-    with reading(path) as file:
-        content = file.read()
-    meshio = import_optional("meshio", "Reading a mesh file")
-    suffixes = ("".join(path.suffixes[-2:]).lower(), path.suffix.lower())
-    formats = [name for end in suffixes for name in meshio.extension_to_filetypes.get(end, [])]
-    if not formats:
-        raise ProblemError(
-            f"{path} is not of a known mesh format. Mesh the part, and save it under a name that "
-            "ends in .msh, .stl, .vtk, .vtu or another ending that meshio reads."
-        )
-    if not content.strip():
-        raise ProblemError(f"{path} is empty. Export the mesh again.")
-    try:
-        plain = _plain_text(content)
-        name = "gmsh" if "gmsh" in formats and b"$MeshFormat" in plain else formats[0]
-        _check_whole(plain, name)
-        if plain == content:
-            return _read_quietly(meshio, path, name)
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder, path.name)
-            copy.write_bytes(plain)
-            return _read_quietly(meshio, copy, name)
-    except ImportError as error:
-        import_optional(error.name or "h5py", f"Reading {path.name}")
-        raise
-    except MemoryError as error:
-        raise CapacityError(f"{path} is too large, or damaged. Export a coarser mesh.") from error
-    # meshio lets through whatever its parsers raise, and exits when they refuse a file.
-    except (Exception, SystemExit) as error:
-        cause = "meshio refused it" if isinstance(error, SystemExit) else f"{error!s:.120}"
-        remedy = "It may be damaged or of another format: export the mesh again."
-        if "Incompatible cell data" in cause:
-            remedy = "In Gmsh, put the region in a physical group and turn Mesh.SaveAll off."
-        raise ProblemError(
-            f"Cannot read {path} as a mesh ({cause or type(error).__name__}). {remedy}"
-        ) from error
-
-
-def _plain_text(content: bytes) -> bytes:
-    """A text file without the marks that editors add, which meshio does not expect."""
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding).encode()
-    return content
-
-
-def _check_whole(content: bytes, name: str) -> None:
-    """meshio reads some files that are cut short as if they were whole, and hangs on others."""
-    if name == "gmsh" and b"$EndElements" not in content:
-        raise ValueError("it ends before its elements do")
-    if name == "ansys" and not content.lstrip().startswith(b"("):
-        raise ValueError("it has no $MeshFormat section")
-    if name == "ply" and b"end_header" not in content:
-        raise ValueError("it ends within its header")
-
-
-def _read_quietly(meshio: Any, path: Path, name: str) -> Any:
-    chatter = io.StringIO()
-    with redirect_stdout(chatter), redirect_stderr(chatter), np.errstate(all="ignore"):
-        return meshio.read(path, name)
 
 
 def _region(mesh: Any, axes: Any) -> Mesh:
