@@ -19,7 +19,8 @@ class Locator:
 
     def __init__(self, faces: Faces) -> None:
         self._faces = faces
-        self._low, self._high = faces.corners.min(axis=(0, 1)), faces.corners.max(axis=(0, 1))
+        self._boxes = faces.boxes(0)
+        self._low, self._high = self._boxes[0].min(axis=0), self._boxes[1].max(axis=0)
         self._cells = _VOXELS[len(self._low)]
 
     def side(self, X: np.ndarray, tolerance: float) -> np.ndarray:
@@ -53,7 +54,8 @@ class Locator:
         return sides[regions.ravel()]
 
     def _cast(self, X: np.ndarray, tolerance: float) -> np.ndarray:
-        faces, (low, high) = self._faces, self._faces.boxes(tolerance)
+        faces, (low, high) = self._faces, self._boxes
+        low, high = low - tolerance, high + tolerance
         above, touches = np.zeros(len(X), dtype=np.int64), np.zeros(len(X), dtype=bool)
         for point, face in overlap_batches(X[:, :-1], X[:, :-1], low[:, :-1], high[:, :-1]):
             below = X[point, -1] <= high[face, -1]

@@ -73,12 +73,15 @@ def overlap_batches(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Index pairs of boxes that overlap, a bounded number at a time."""
     stack = [(np.arange(len(low)), np.arange(len(other_low)))] if len(low) else []
-    low, high = np.ascontiguousarray(low.T), np.ascontiguousarray(high.T)
+    low, high, other_low, other_high = (
+        np.ascontiguousarray(ends.T) for ends in (low, high, other_low, other_high)
+    )
     while stack:
         first, second = stack.pop()
         lows, highs = low.take(first, axis=1), high.take(first, axis=1)
         start, stop = lows.min(axis=1), highs.max(axis=1)
-        second = second[((other_low[second] <= stop) & (other_high[second] >= start)).all(axis=1)]
+        for below, above, least, most in zip(other_low, other_high, start, stop, strict=True):
+            second = second[(below[second] <= most) & (above[second] >= least)]
         if len(first) > 1 and len(first) * len(second) > _PAIRS_AT_ONCE and len(low):
             half = len(first) // 2
             first = first[np.argpartition(lows[np.argmax(stop - start)], half)]
@@ -86,9 +89,9 @@ def overlap_batches(
             continue
         meets = np.ones((len(second), len(first)), dtype=bool)
         for axis in range(len(low)):
-            meets &= lows[axis] <= other_high[second, axis, None]
-            meets &= highs[axis] >= other_low[second, axis, None]
-        rows, columns = np.nonzero(meets)
+            meets &= lows[axis] <= other_high[axis, second, None]
+            meets &= highs[axis] >= other_low[axis, second, None]
+        rows, columns = np.divmod(np.flatnonzero(meets), len(first))
         yield first[columns], second[rows]
 
 
