@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix
 from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
-from kfpde.factor.pattern import Pattern, build_pattern
+from kfpde.factor.pattern import GROWTH, Pattern, build_pattern
 from kfpde.factor.prior import describe_prior
 from kfpde.kernels.covariance import Covariance, RadialCovariance
 from kfpde.kernels.functionals import Functionals
@@ -51,7 +51,7 @@ class FactoredPrior:
             shape = np.round(np.log(np.divide(covariance.scales, covariance.scales[0])), 6)
             if (key := (self.neighbors[name], *shape)) not in shared:
                 embedded = covariance.embed(self.points, self.points[0])
-                shared[key] = build_pattern(embedded, self.neighbors[name])
+                shared[key] = build_pattern(embedded, self.neighbors[name], growth=GROWTH)
             patterns[name] = shared[key]
         return patterns
 

@@ -18,6 +18,9 @@ import scipy.sparse as sp
 from kfpde.kernels.covariance import Covariance
 from kfpde.kernels.functionals import Functionals
 
+# The kinds of rows.
+BOUNDARY, DATA, INTERIOR = range(3)
+
 
 class Measured(NamedTuple):
     """A field's prior, and its measurements."""
@@ -32,7 +35,7 @@ class Rows(NamedTuple):
     jacobian: sp.csr_array
     noise: sp.csr_array
     owner: np.ndarray
-    is_interior: np.ndarray
+    kind: np.ndarray
 
 
 class Step(NamedTuple):

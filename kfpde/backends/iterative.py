@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import pinvh
 
 from kfpde.backends.factored import FactoredPrior, metric_of, radial
-from kfpde.backends.interface import Monitor, Rows, Step
+from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
 from kfpde.backends.krylov import conjugate_gradients, dots
 from kfpde.factor.blockwise import BlockFactor
 from kfpde.factor.conditional import ROUNDING_NUGGET
-from kfpde.factor.pattern import Pattern, build_pattern
+from kfpde.factor.pattern import GROWTH, Pattern, build_pattern
 from kfpde.factor.prior import describe_prior
 
 
@@ -27,13 +27,21 @@ class RowPattern(NamedTuple):
 def row_pattern(prior: FactoredPrior, rows: Rows) -> RowPattern:
     """Boundary values and observations come first: no equation screens them off."""
     local = rows.owner >= 0
-    has_rows, leads = np.zeros((2, len(prior.points)), bool)
-    has_rows[rows.owner[local]] = True
-    leads[rows.owner[local & ~rows.is_interior]] = True
-    points, leads = prior.points[has_rows], leads[has_rows]
+    kinds = np.full(len(prior.points), INTERIOR + 1, np.int8)
+    for kind in (INTERIOR, DATA, BOUNDARY):
+        kinds[rows.owner[local & (rows.kind == kind)]] = kind
+    has_rows = kinds <= INTERIOR
+    points, kinds = prior.points[has_rows], kinds[has_rows]
+    neighbors, dimension = max(prior.neighbors.values()), points.shape[1]
+    # The boundary has a dimension less. As many neighbours would reach so far along it that its
+    # blocks were singular to rounding.
+    along_boundary = min(neighbors, round(2.6 * neighbors ** (1 - 1 / max(dimension, 2))))
+    stages = [
+        (np.flatnonzero(kinds == kind), along_boundary if kind == BOUNDARY else neighbors)
+        for kind in (BOUNDARY, DATA, INTERIOR)
+    ]
     metric = metric_of([field.covariance for field in prior.fields.values()])
-    stages = [np.flatnonzero(leads), np.flatnonzero(~leads)]
-    pattern = build_pattern(metric.embed(points, points[0]), max(prior.neighbors.values()), stages)
+    pattern = build_pattern(metric.embed(points, points[0]), neighbors, stages, growth=GROWTH)
     return RowPattern(pattern, points, (np.cumsum(has_rows) - 1)[rows.owner[local]])
 
 

@@ -1,6 +1,6 @@
 """The local matrix whose elimination conditions a few functionals on their parents.
 
-A fine block's covariance K is singular to rounding. Magnified by g to radius one, the same
+A fine block's covariance K is singular to rounding. Magnified by g to a radius near one, the same
 process is nearly Matérn again, plus polynomials P of variances Λ = g^(2ν − 2 degree). The sum
 K + P Λ Pᵀ would lose K's digits, so the polynomials get rows of their own, with −Λ⁻¹ on the
 diagonal. The columns are: the parents, the polynomials, then whatever is being conditioned.
@@ -181,7 +181,7 @@ def fill_matrix(
             store(matrix, (row, j), 0.0)
     flat = _frame(prior.table.periods, framed, width, work)
     for field in range(len(prior.table.smoothness)):
-        radius = _radius(prior.table.units[field], framed, work)
+        radius = _radius(prior.table.units[field], framed, work) / prior.radii[field]
         g = 1 / radius if prior.magnify and flat and parents > 0 and 0 < radius < 1 else 1.0
         _magnify(prior, field, g, width, work)
         for segment in range(0, 3, 2):

@@ -14,11 +14,15 @@ from kfpde.kernels.compiled import compiled, compiled_part, in_threads
 from kfpde.kernels.functionals import ranges
 
 BLOCK_SIZE = 16
+# The solver's growth. Coarse levels are cheap, and their errors pass down to all finer ones.
+GROWTH = 0.25
 # A block is no wider than this many radii of a neighbourhood.
 _BLOCK_WIDTH = 2.0
 # Points of an earlier stage that lie closer together than this share of a level's spacing would
 # fill all of its neighbourhoods, so the level does not see them.
-_FINEST_VISIBLE = 0.25
+_FINEST_VISIBLE = 0.35
+_MOST_GROWTH = 2.0
+_NONE = np.iinfo(np.int32).max
 # In widths of a block. Tiles of one colour are then too far apart to share a parent.
 _TILE_SIDE = 2.2
 
@@ -46,7 +50,7 @@ def default_neighbors(dimension: int, smoothness: int) -> int:
     if dimension == 1:
         return max(10, 2 * smoothness + 2)
     if dimension == 2:
-        return 36 if smoothness <= 3 else 60 if smoothness == 4 else 80
+        return 30 if smoothness <= 3 else 60 if smoothness == 4 else 80
     return 80 if smoothness <= 3 else 130
 
 
@@ -60,29 +64,36 @@ def nearest(tree: KDTree, queries: np.ndarray, count: int) -> tuple[np.ndarray, 
 def build_pattern(
     points: np.ndarray,
     neighbors: int,
-    stages: Sequence[np.ndarray] | None = None,
+    stages: Sequence[tuple[np.ndarray, int]] | None = None,
     block_size: int = BLOCK_SIZE,
+    growth: float = 0.0,
 ) -> Pattern:
-    """Order each stage of points by maximin after the stages before it, and find the parents."""
+    """Order the points by maximin, and give each at least its nearest `neighbors` as parents.
+
+    A stage is some of the points, with their own number of neighbours; it is ordered after the
+    stages before it. A level that has 1/k of the points so far takes k^growth times as many.
+    """
     order, placed = np.empty(len(points), np.int64), np.empty(points.shape)
     lengths = np.empty(len(points))
     ends, parents, counts, tiles = [np.zeros(1, np.int64)], [], [np.zeros(1, np.int64)], []
     done = blocks = 0
-    for stage in [np.arange(len(points))] if stages is None else filter(len, stages):
+    stages = [(np.arange(len(points)), neighbors)] if stages is None else stages
+    for stage, least in (each for each in stages if len(each[0])):
         ranking, spacing = maximin_order(points[stage], placed[:done] if done else None)
         ranking, staged = stage[ranking], done
-        for start, stop in _levels(spacing, neighbors):
+        for start, stop in _levels(spacing, least):
             members = points[ranking[start:stop]]
             visible = np.arange(done, dtype=np.int32)
             if staged:
                 hidden = lengths[:staged] < _FINEST_VISIBLE * spacing[stop - 1]
                 visible = np.delete(visible, np.flatnonzero(hidden))
             pool = placed[:done] if len(visible) == done else placed[visible]
-            index, level, tile_starts = _cut(members, pool, visible, done, neighbors, block_size)
+            wanted = round(least * min((len(stage) / stop) ** growth, _MOST_GROWTH))
+            index, level, tile_starts = _cut(members, pool, visible, done, wanted, block_size)
             new = slice(done, done + len(index))
             order[new], placed[new] = ranking[start:stop][index], members[index]
             lengths[new] = spacing[start:stop][index]
-            chosen = _choose_parents(placed, level, neighbors)
+            chosen = _choose_parents(placed, level, wanted)
             parents.append(level.candidates[chosen])
             counts.append(chosen.sum(axis=1))
             ends.append(level.bounds[1:])
@@ -131,15 +142,33 @@ def _cut(
     position[index] = offset + np.arange(len(index))
 
     # The neighbourhoods of a block's points lie within a larger one of its centre.
-    dimension = min(members.shape[1], 3)
-    radius = neighbors ** (1 / dimension) + 0.9 * (sizes.max() - 1) ** (1 / dimension)
-    wanted = int(radius**dimension) + 1
-    same_level = max(int(0.8 * wanted), neighbors + block_size)
-    candidates = [position[nearest(trees[0], centers, same_level)[1]]]
-    if len(pool):
-        candidates.append(pool_positions[nearest(trees[1], centers, wanted)[1]])
-    bounds = offset + np.concatenate([[0], np.cumsum(sizes)])
-    return index, _Level(bounds, np.sort(np.hstack(candidates))), tile_starts
+    bounds = np.concatenate([[0], np.cumsum(sizes)])
+    offsets = members[index] - np.repeat(centers, sizes, axis=0)
+    radii = np.sqrt(np.maximum.reduceat(np.einsum("ij,ij->i", offsets, offsets), bounds[:-1]))
+    candidates = [
+        _within(tree, positions, centers, radii + reach, fewest)
+        for tree, positions, fewest in zip(
+            trees, (position, pool_positions), (neighbors + block_size, neighbors + 2), strict=False
+        )
+    ]
+    return index, _Level(offset + bounds, np.sort(np.hstack(candidates))), tile_starts
+
+
+def _within(
+    tree: KDTree, positions: np.ndarray, centers: np.ndarray, radii: np.ndarray, fewest: int
+) -> np.ndarray:
+    """For each centre, the positions of at least the points within its radius, and padding."""
+    most, step = 12 * fewest, max(1, len(centers) // 64)
+    needed = np.sum(nearest(tree, centers[::step], most)[0] <= radii[::step, None], axis=1)
+    count = max(int(np.quantile(needed, 0.85)) + 1, fewest)
+    distances, index = nearest(tree, centers, count)
+    found, short = positions[index], np.flatnonzero(distances[:, -1] < radii)
+    while len(short) and count < min(tree.n, most):
+        count += count // 3 + 1
+        distances, index = nearest(tree, centers[short], count)
+        found = np.pad(found, ((0, 0), (0, index.shape[1] - found.shape[1])), constant_values=_NONE)
+        found[short], short = positions[index], short[distances[:, -1] < radii[short]]
+    return found
 
 
 def _by_colour(centers: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:

@@ -36,6 +36,7 @@ class Prior(NamedTuple):
     polynomials: Polynomials
     nugget: float
     magnify: bool
+    radii: np.ndarray  # What each field's fine blocks are magnified to.
 
 
 def describe_prior(
@@ -80,7 +81,9 @@ def describe_prior(
         terms=unsigned(terms).reshape(-1, 2),
         coefficients=np.array(coefficients, float),
     )
-    return Prior(tabulate(kernels, operators), polynomials, float(nugget), bool(magnify))
+    # A smaller radius is truer to the kernel, until the block is singular to rounding again.
+    radii = np.clip([0.35 * kernel.smoothness - 0.45 for kernel in kernels], 0.4, 1.2)
+    return Prior(tabulate(kernels, operators), polynomials, float(nugget), bool(magnify), radii)
 
 
 def _monomials(dimension: int, degree: int) -> list[MultiIndex]:

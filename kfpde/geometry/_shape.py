@@ -101,7 +101,7 @@ class Shape(Domain):
 
         points = self._fit(lambda steps: build(steps, True), count, scales)
         steps = steps_of[len(points)]
-        starved = self._fill * np.prod(self._extent / steps + 1) < count / 2
+        starved = self.fill * np.prod(self._extent / steps + 1) < count / 2
         if starved and self._resolving_holes(steps, None) is not None:
             # Small holes must not take the points that the rest needs: exceed the count instead.
             plain = self._fit(lambda steps: build(steps, False), max(count // 2, 1), scales)
@@ -137,7 +137,7 @@ class Shape(Domain):
         edges = self._outline.sample(density)
         rim = self._points(*edges)
         if len(cells) == 3:
-            rim = rim._joined(self._on_faces(*self._surface.sample(steps, spacing, edges, rng)))
+            rim = rim.joined(self._on_faces(*self._surface.sample(steps, spacing, edges, rng)))
         return rim._with_interior(self._interior(rim, cells, spacing))
 
     def _resolving_holes(self, steps: np.ndarray, spacing: Spacing | None) -> Spacing | None:

@@ -44,7 +44,7 @@ class Ball(Shape):
         return header | {"radius": self.radius}, {"center": self.center}
 
     @property
-    def _fill(self) -> float:
+    def fill(self) -> float:
         return (1.0, np.pi / 4, np.pi / 6)[len(self.axes) - 1]
 
     def _side(self, X: np.ndarray, tolerance: float) -> np.ndarray:

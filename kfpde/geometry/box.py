@@ -57,7 +57,7 @@ class Box(Domain):
         return dict(zip(self.axes, self.bounds.T, strict=True))
 
     @property
-    def _fill(self) -> float:
+    def fill(self) -> float:
         return 1.0
 
     @property

@@ -116,7 +116,7 @@ class PointCloud(Domain):
                 points = points._with_interior(spare[self._gaps(points, spare, count, scales)])
         if len(points) < count:
             spare = self._gaps(points, self._rim, count, scales)
-            points = points._joined(self._all.select(spare))
+            points = points.joined(self._all.select(spare))
         return points
 
     def _sample_steps(self, steps: np.ndarray, rng: np.random.Generator) -> Points:

@@ -141,7 +141,7 @@ class Domain(ABC):
         return np.ones(len(self.axes))
 
     @cached_property
-    def _fill(self) -> float:
+    def fill(self) -> float:
         """The share of the bounding box that the domain takes up, estimated."""
         rng = np.random.default_rng(0)
         for draws in (20_000, 1_000_000):
@@ -163,7 +163,7 @@ class Domain(ABC):
     def _draw_inside(self, count: int, rng: np.random.Generator) -> np.ndarray:
         found = [np.zeros((0, len(self.axes)))]
         while (missing := count - sum(map(len, found))) > 0:
-            draws = self._draw_in_bounds(int(min(1.1 * missing / self._fill + 16, 2e6)), rng)
+            draws = self._draw_in_bounds(int(min(1.1 * missing / self.fill + 16, 2e6)), rng)
             found.append(draws[self._surely_contains(draws)][:missing])
             if len(found) > 20 and not sum(map(len, found)):
                 raise ProblemError(
@@ -189,7 +189,7 @@ class Domain(ABC):
         def build_at(step: float) -> Points:
             return build(self._extent / np.maximum(np.floor(lengths / step + stagger), fewest - 1))
 
-        guess = even_step(lengths, 0.985 * count / self._fill, fewest)
+        guess = even_step(lengths, 0.985 * count / self.fill, fewest)
         return fit_count(build_at, count, guess, 1 / (fewest - 1), dimension or len(lengths))
 
     def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
@@ -218,14 +218,14 @@ class Domain(ABC):
         rim = self._fit(lambda s: build(s, True), max(on_boundary, 1), scales, len(scales) - 1)
         if len(rim) < on_boundary:
             extra = self._draw_boundary(30 * (on_boundary - len(rim)) + 1000, rng)
-            rim = rim._joined(extra.select(self._gaps(rim, extra.coordinates, on_boundary, scales)))
+            rim = rim.joined(extra.select(self._gaps(rim, extra.coordinates, on_boundary, scales)))
         core = self._fit(lambda s: build(s, False), max(count - len(rim), 1), scales)
         points = rim._with_interior(core.coordinates[: max(count - len(rim), 0)])
         return self._filled(points, count, scales, rng)
 
     def _even_steps(self, count: int, scales: np.ndarray) -> np.ndarray:
         # An axis shorter than a few spacings still holds several points, so it counts as longer.
-        step = even_step(self._extent / scales, count / self._fill, 4)
+        step = even_step(self._extent / scales, count / self.fill, 4)
         return np.minimum(step * scales, self._extent / 3)
 
     def _gaps(

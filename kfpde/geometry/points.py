@@ -122,7 +122,7 @@ class Points:
         coordinates = np.concatenate([self.coordinates, interior])
         return Points(self.axes, coordinates, self.contacts, self.parts)
 
-    def _joined(self, *others: Points) -> Points:
+    def joined(self, *others: Points) -> Points:
         sets = (self, *others)
         offsets = np.cumsum([0, *map(len, sets)])
         contacts = Contacts(

@@ -63,8 +63,8 @@ class SpaceTime(Domain):
         return np.append(self.space._natural_scales, self._extent[-1] / self._extent[:-1].max())
 
     @property
-    def _fill(self) -> float:
-        return self.space._fill
+    def fill(self) -> float:
+        return self.space.fill
 
     @property
     def _area(self) -> float:
@@ -113,7 +113,7 @@ class SpaceTime(Domain):
         if isinstance(self.space, Box):
             return self._from_hull(self._hull._sample_even(count, scales, rng))
         lengths, fewest = self._extent / scales, fewest_across(count, len(scales))
-        step = even_step(lengths, count / self._fill, fewest)
+        step = even_step(lengths, count / self.fill, fewest)
         layers = max(round(lengths[-1] / step + NUDGE) + 1, fewest)
         places = self.space._sample_even(max(count // layers, 1), scales[:-1], rng)
         return self._layers(places, max(count // len(places), 3))
@@ -136,7 +136,7 @@ class SpaceTime(Domain):
         layers = [
             self._repeated(*pair) for pair in graded_layers(sample, spacing, times, scales[-1])
         ]
-        return layers[0]._joined(*layers[1:])
+        return layers[0].joined(*layers[1:])
 
     def _draw_inside(self, count: int, rng: np.random.Generator) -> np.ndarray:
         places = self.space._draw_inside(count, rng)
@@ -144,7 +144,7 @@ class SpaceTime(Domain):
 
     def _draw_boundary(self, count: int, rng: np.random.Generator) -> Points:
         sides = self._area / self._natural_scales[-1]
-        initial = self._fill * self._extent[:-1].prod()
+        initial = self.fill * self._extent[:-1].prod()
         on_sides = int(rng.binomial(count, sides / (sides + initial)))
         places = self.space._draw_boundary(on_sides, rng)
         if 0 < len(places) < on_sides:

@@ -106,15 +106,15 @@ def _vars(value: Any) -> Tree:
 
 
 def _fit_tree(fit: Fit) -> Tree:
-    backend, (jacobian, noise, owner, is_interior) = fit.backend, fit.rows
+    backend, (jacobian, noise, owner, kind) = fit.backend, fit.rows
     return {
-        "backend": next(name for name, kind in _BACKENDS.items() if isinstance(backend, kind)),
+        "backend": next(name for name, each in _BACKENDS.items() if isinstance(backend, each)),
         "settings": backend.settings(),
         "fields": [
             [name, _vars(covariance), vars(each) | {"weights": _matrix_tree(each.weights)}]
             for name, (covariance, each) in backend.fields.items()
         ],
-        "rows": [_matrix_tree(jacobian), _matrix_tree(noise), owner, is_interior],
+        "rows": [_matrix_tree(jacobian), _matrix_tree(noise), owner, kind],
         "coefficients": fit.coefficients,
         "responses": fit.responses,
         "parameter_root": fit.parameter_root,
@@ -132,11 +132,11 @@ def _fit(tree: Tree) -> Fit:
         )
         for name, covariance, each in tree["fields"]
     }
-    jacobian, noise, owner, is_interior = tree["rows"]
+    jacobian, noise, owner, kind = tree["rows"]
     return Fit(
         _BACKENDS[tree["backend"]](fields, **tree["settings"]),
         tree["coefficients"],
-        Rows(_matrix(jacobian), _matrix(noise), owner, is_interior),
+        Rows(_matrix(jacobian), _matrix(noise), owner, kind),
         tree["responses"],
         tree["parameter_root"],
         tree["seed"],

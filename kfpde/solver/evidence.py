@@ -130,8 +130,8 @@ class Trial:
             ratio = seen / max(len(alpha) - np.vdot(self._inverse, fixed), 1e-6)
         return float(np.log(max(ratio, 1e-12)) / 2)
 
-    def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
-        """The score's gradient by the logarithms, and the likelihood's average information."""
+    def slope_and_curvature(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the average information, along the directions and each amplitude."""
         alpha, inverse = self._alpha, self._inverse
         if self._evidence.leave_one_out:
             precisions = inverse.diagonal()
@@ -142,7 +142,7 @@ class Trial:
         slopes, images = [], []
         for (name, gram), logs in zip(self._grams.items(), self.logs, strict=True):
             base = np.einsum("ij,ij", weights, gram), gram @ alpha
-            for shift in _DIFFERENCE * np.eye(len(logs))[:-1]:
+            for shift in _DIFFERENCE * directions:
                 kernel = with_logs(self._evidence.kernels[name], logs + shift)
                 moved = self._evidence.gram(name, kernel)
                 moved -= gram

@@ -33,7 +33,7 @@ def most_points(run: Run, kernels: Kernels) -> float:
     """How many evenly spaced points stay above the floor."""
     scales = run.scales(kernels)
     step = max(least_spacing(k) * np.min(k.scales / scales) for k in kernels.values())
-    return run.domain._fill * float(np.prod(run.extents / scales / step + 1)) if step else math.inf
+    return run.domain.fill * float(np.prod(run.extents / scales / step + 1)) if step else math.inf
 
 
 def thinned(run: Run, points: Points, kernels: Kernels) -> Points:

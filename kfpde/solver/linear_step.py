@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.backends.interface import Rows, Step, row_deviations
+from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Rows, Step, row_deviations
 from kfpde.problem import Collocation, Linearization, Parameter
 
 # A combination of parameters with less than this share of their information has none.
@@ -46,7 +46,9 @@ def rows_at(
     collocation: Collocation, at: Linearization, deviations: np.ndarray, theta: np.ndarray
 ) -> tuple[Rows, np.ndarray]:
     """The linearised rows, and which of them depend on no unknown here."""
-    rows = Rows(at.jacobian, collocation.noise, collocation.owner, collocation.is_interior)
+    kind = np.full(len(collocation.owner), BOUNDARY, np.int8)
+    kind[collocation.is_data], kind[collocation.is_interior] = DATA, INTERIOR
+    rows = Rows(at.jacobian, collocation.noise, collocation.owner, kind)
     flat = row_deviations(rows, deviations) == 0
     if not flat.any():
         return rows, flat

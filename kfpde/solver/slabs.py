@@ -43,7 +43,7 @@ class Course(NamedTuple):
     def points(self) -> Points:
         """All that were used. A later slab's first instant is no boundary of the whole."""
         first, *later = (stage.points for stage in self.stages)
-        return first._joined(*map(_without_initial, later)) if later else first
+        return first.joined(*map(_without_initial, later)) if later else first
 
 
 def _without_initial(points: Points) -> Points:
@@ -63,7 +63,7 @@ def _spans(run: Run, request: int | Points, pilot: Pilot) -> np.ndarray:
     ):
         return whole
     cells = run.extents / run.scales(pilot.kernels)
-    layers = cells[-1] * (count / (run.domain._fill * cells.prod())) ** (1 / len(cells))
+    layers = cells[-1] * (count / (run.domain.fill * cells.prod())) ** (1 / len(cells))
     layers = min(layers, count / 4 ** (len(cells) - 1))
     if isinstance(request, Points):
         layers = min(layers, count / len(request.on("initial")) * 2)
@@ -87,7 +87,7 @@ def _share(points: Points, span: np.ndarray, is_first: bool) -> Points:
     first = points.select(initial)
     moved = np.column_stack([first.coordinates[:, :-1], np.full(len(first), span[0])])
     first = Points(first.axes, moved, first.contacts, first.parts)
-    return first._joined(points.select((times > span[0] + gap) & (times <= span[1])))
+    return first.joined(points.select((times > span[0] + gap) & (times <= span[1])))
 
 
 def solve_course(run: Run, request: int | Points, pilot: Pilot) -> Course:

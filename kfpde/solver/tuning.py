@@ -8,14 +8,20 @@ import numpy as np
 
 from kfpde.solver.evidence import Evidence, Trial
 
-_MOST_STEPS = 12
+_MOST_STEPS = 15
 # In logarithms. The likelihood is far from quadratic in the scales.
 _LONGEST_SCALE_STEP, _LONGEST_AMPLITUDE_STEP = 0.8, 3.0
 
 
 class Search(NamedTuple):
-    """Bounds and a normal prior, each with a row of logarithms for each field."""
+    """Kernels with the logarithms start + x @ directions, a row for each field, low ≤ x ≤ high.
 
+    The directions are orthogonal, and the last changes only the amplitude. The logarithms have a
+    normal prior about `center`.
+    """
+
+    start: np.ndarray
+    directions: np.ndarray
     low: np.ndarray
     high: np.ndarray
     center: np.ndarray
@@ -24,38 +30,44 @@ class Search(NamedTuple):
     def cost(self, trial: Trial) -> float:
         return trial.score + self.precision * np.sum((trial.logs - self.center) ** 2) / 2
 
+    def position(self, trial: Trial) -> np.ndarray:
+        return (trial.logs - self.start) @ self.directions.T / np.sum(self.directions**2, axis=1)
+
 
 def settled(trial: Trial, search: Search) -> Trial:
     """With all amplitudes multiplied by the factor that suits the scales."""
     for _ in range(8):
         if not np.isfinite(trial.score) or abs(surprise := trial.surprise()) < 0.15:
             break
-        amplitudes = trial.logs[:, -1]
-        wanted = np.clip(amplitudes + surprise, search.low[:, -1], search.high[:, -1])
-        better = trial.amplified(wanted - amplitudes)
-        if not search.cost(better) < search.cost(trial):
+        x = search.position(trial)[:, -1]
+        change = np.clip(x + surprise, search.low[:, -1], search.high[:, -1]) - x
+        if np.abs(change).max() < 0.1:
+            break
+        if not search.cost(better := trial.amplified(change)) < search.cost(trial):
             break
         trial = better
     return trial
 
 
-def best_trial(evidence: Evidence, start: np.ndarray, search: Search, enough: float) -> Trial:
+def best_trial(evidence: Evidence, search: Search, enough: float) -> Trial:
     """Fisher scoring, until a step promises to gain less than `enough`."""
-    best = settled(evidence.trial(np.clip(start, search.low, search.high)), search)
-    limits = np.full(start.shape, _LONGEST_SCALE_STEP)
+    directions = search.directions
+    first = search.start + np.clip(0, search.low, search.high) @ directions
+    best = settled(evidence.trial(first), search)
+    limits = np.full(search.low.shape, _LONGEST_SCALE_STEP)
     limits[:, -1] = _LONGEST_AMPLITUDE_STEP
+    ridge = np.tile(search.precision * np.sum(directions**2, axis=1) + 0.5, len(first))
     for _ in range(_MOST_STEPS if np.isfinite(best.score) else 0):
-        slope, curvature = best.slope_and_curvature()
-        slope = slope + search.precision * (best.logs - search.center).ravel()
-        curvature = curvature + (search.precision + 0.5) * np.eye(len(slope))
-        low = np.maximum(search.low - best.logs, -limits).ravel()
-        high = np.minimum(search.high - best.logs, limits).ravel()
-        step = _minimum_in_box(slope, curvature, low, high)
+        slope, curvature = best.slope_and_curvature(directions[:-1])
+        slope = slope + search.precision * ((best.logs - search.center) @ directions.T).ravel()
+        curvature, x = curvature + np.diag(ridge), search.position(best)
+        low, high = np.maximum(search.low - x, -limits), np.minimum(search.high - x, limits)
+        step = _minimum_in_box(slope, curvature, low.ravel(), high.ravel())
         if -(slope @ step + step @ curvature @ step / 2) < enough:
             break
         for length in (1.0, 0.4, 0.1):
-            trial = settled(evidence.trial(best.logs + length * step.reshape(start.shape)), search)
-            if search.cost(trial) < search.cost(best):
+            logs = best.logs + length * step.reshape(x.shape) @ directions
+            if search.cost(trial := settled(evidence.trial(logs), search)) < search.cost(best):
                 break
         gain = search.cost(best) - search.cost(trial)
         best = trial if gain > 0 else best
@@ -67,16 +79,20 @@ def best_trial(evidence: Evidence, start: np.ndarray, search: Search, enough: fl
 def _minimum_in_box(
     slope: np.ndarray, curvature: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """Of the quadratic, nearly: move towards the free minimum, and fix what meets a bound."""
+    """Of the quadratic, by moving to the minimum over the variables that no bound holds back."""
     x = np.zeros(len(slope))
-    free = ~(((low >= 0) & (slope > 0)) | ((high <= 0) & (slope < 0)))
-    while free.any():
-        move = np.zeros(len(x))
-        move[free] = np.linalg.solve(curvature[np.ix_(free, free)], -(slope + curvature @ x)[free])
-        with np.errstate(all="ignore"):
-            room = np.where(move != 0, (np.where(move > 0, high, low) - x) / move, np.inf)
-        x += min(max(room.min(), 0), 1) * move
-        if room.min() >= 1:
+    for _ in range(4 * len(x)):
+        pull = -(slope + curvature @ x)
+        at_low, at_high = x <= low + 1e-9, x >= high - 1e-9
+        free = ~((at_low & (pull <= 0)) | (at_high & (pull >= 0)))
+        while True:
+            move = np.zeros(len(x))
+            move[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull[free])
+            if not (blocked := (at_low & (move < 0)) | (at_high & (move > 0))).any():
+                break
+            free &= ~blocked
+        if np.abs(move).max() < 1e-6:
             break
-        free[room.argmin()] = False
+        room = (np.where(move > 0, high, low) - x)[move != 0] / move[move != 0]
+        x += min(room.min(), 1) * move
     return x
