@@ -1,0 +1,72 @@
+"""The pattern holds each point's nearest earlier ones, and the schedule keeps threads apart."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from kfpde.factor.pattern import BLOCK_SIZE, build_pattern
+from kfpde.factor.schedule import schedules
+from tests.factor.twins import grid, members_of, parents_of, scattered
+
+LAYOUTS = {
+    "line": (grid(600, 1), 10),
+    "square": (grid(40), 30),
+    "cube": (grid(11, 3), 40),
+    "random line": (scattered(600, 1), 10),
+    "random square": (scattered(1600), 30),
+    "random cube": (scattered(1300, 3), 40),
+}
+
+
+def neighborhoods(points, neighbors):
+    """For each point, distances to the earlier points that it sees, and to the nearest ones."""
+    pattern = build_pattern(points, neighbors)
+    assert sorted(pattern.order) == list(range(len(points)))
+    assert np.diff(pattern.bounds).max() <= BLOCK_SIZE
+    distances = cdist(points[pattern.order], points[pattern.order])
+    for block in range(len(pattern.bounds) - 1):
+        parents, own = parents_of(pattern, block), members_of(pattern, block)
+        assert np.all(np.diff(np.append(parents, own)) > 0)
+        for point in own:
+            seen = distances[point, np.append(parents, own[own < point])]
+            yield np.sort(seen)[:neighbors], np.sort(distances[point, :point])[:neighbors]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_parents_hold_the_nearest_earlier_points(layout):
+    # Candidates are sought within a level's typical reach, so a point with a wider neighbourhood
+    # may get slightly farther parents in place of its last ones. Within 0.2% is a tie.
+    ratios = []
+    for seen, nearest in neighborhoods(*LAYOUTS[layout]):
+        assert len(seen) == len(nearest)
+        ratios.append(seen / nearest)
+    assert all(np.all(each[: len(each) // 3] < 1.002) for each in ratios)
+    assert np.mean([np.all(each < 1.002) for each in ratios]) > 0.94
+    assert np.concatenate(ratios).max() < 1.4
+
+
+def test_stages_come_in_turn():
+    stages = [(np.arange(400, 500), 5), (np.arange(400), 12)]
+    pattern = build_pattern(scattered(500), 12, stages)
+    assert sorted(pattern.order[:100]) == list(range(400, 500))
+    assert np.diff(pattern.parent_bounds)[pattern.bounds[:-1] >= 100].min() >= 12
+
+
+@pytest.mark.parametrize("points", [grid(90), scattered(8000)], ids=["grid", "random"])
+def test_a_tile_waits_for_every_tile_that_touched_its_points(points):
+    pattern = build_pattern(points, 10)
+    for schedule in schedules(pattern):
+        last_ticket, last_block = np.full((2, len(points)), -1)
+        visited = []
+        for ticket, (first, stop, after) in enumerate(zip(*schedule[:3], strict=True)):
+            # All tickets before `after` are done once that many are, as no later one has begun.
+            assert after in (ticket, schedule.after[ticket - 1])
+            for block in range(first, stop, schedule.step):
+                touched = np.append(parents_of(pattern, block), members_of(pattern, block))
+                tickets, blocks = last_ticket[touched], last_block[touched]
+                assert np.all((tickets < after) | (tickets == ticket))
+                assert np.all((blocks < 0) | (np.sign(block - blocks) == schedule.step))
+                last_ticket[touched], last_block[touched] = ticket, block
+                visited.append(block)
+        assert sorted(visited) == list(range(len(pattern.bounds) - 1))
+        assert len(set(schedule.after)) < len(schedule.after) / 2
