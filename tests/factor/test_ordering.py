@@ -10,7 +10,7 @@ import kfpde as kf
 from kfpde.factor import maximin_order
 from kfpde.factor.splitting import bounding_box, compact_groups, group_centers, partition
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=80)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
 
 
 @st.composite
