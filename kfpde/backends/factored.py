@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix
 from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
-from kfpde.factor.pattern import GROWTH, Pattern, build_pattern
+from kfpde.factor.pattern import Pattern, build_pattern, default_growth
 from kfpde.factor.prior import describe_prior
 from kfpde.kernels.covariance import Covariance, RadialCovariance
 from kfpde.kernels.functionals import Functionals
@@ -49,9 +49,10 @@ class FactoredPrior:
         patterns = {}
         for name, (covariance, _) in self.fields.items():
             shape = np.round(np.log(np.divide(covariance.scales, covariance.scales[0])), 6)
-            if (key := (self.neighbors[name], *shape)) not in shared:
+            growth = default_growth(radial(covariance).smoothness)
+            if (key := (self.neighbors[name], growth, *shape)) not in shared:
                 embedded = covariance.embed(self.points, self.points[0])
-                shared[key] = build_pattern(embedded, self.neighbors[name], growth=GROWTH)
+                shared[key] = build_pattern(embedded, self.neighbors[name], growth=growth)
             patterns[name] = shared[key]
         return patterns
 

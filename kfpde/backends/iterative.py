@@ -12,7 +12,7 @@ from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Monitor, Rows, St
 from kfpde.backends.krylov import conjugate_gradients, dots
 from kfpde.factor.blockwise import BlockFactor
 from kfpde.factor.conditional import ROUNDING_NUGGET
-from kfpde.factor.pattern import GROWTH, Pattern, build_pattern
+from kfpde.factor.pattern import Pattern, build_pattern, default_growth
 from kfpde.factor.prior import describe_prior
 
 
@@ -40,8 +40,10 @@ def row_pattern(prior: FactoredPrior, rows: Rows) -> RowPattern:
         (np.flatnonzero(kinds == kind), along_boundary if kind == BOUNDARY else neighbors)
         for kind in (BOUNDARY, DATA, INTERIOR)
     ]
-    metric = metric_of([field.covariance for field in prior.fields.values()])
-    pattern = build_pattern(metric.embed(points, points[0]), neighbors, stages, growth=GROWTH)
+    covariances = [field.covariance for field in prior.fields.values()]
+    metric = metric_of(covariances)
+    growth = default_growth(max(radial(each).smoothness for each in covariances))
+    pattern = build_pattern(metric.embed(points, points[0]), neighbors, stages, growth=growth)
     return RowPattern(pattern, points, (np.cumsum(has_rows) - 1)[rows.owner[local]])
 
 

@@ -1,7 +1,7 @@
 """The local matrix whose elimination conditions a few functionals on their parents.
 
 A fine block's covariance K is singular to rounding. Magnified by g to a radius near one, the same
-process is nearly Matérn again, plus polynomials P of variances Λ = g^(2ν − 2 degree). The sum
+process is nearly Matérn again, plus polynomials P of variances Λ ∝ g^(2ν − 2 degree). The sum
 K + P Λ Pᵀ would lose K's digits, so the polynomials get rows of their own, with −Λ⁻¹ on the
 diagonal. The columns are: the parents, the polynomials, then whatever is being conditioned.
 """
@@ -181,8 +181,9 @@ def fill_matrix(
             store(matrix, (row, j), 0.0)
     flat = _frame(prior.table.periods, framed, width, work)
     for field in range(len(prior.table.smoothness)):
-        radius = _radius(prior.table.units[field], framed, work) / prior.radii[field]
-        g = 1 / radius if prior.magnify and flat and parents > 0 and 0 < radius < 1 else 1.0
+        radius = _radius(prior.table.units[field], framed, work)
+        is_fine = prior.magnify and flat and parents > 0 and 0 < radius < prior.fine_radii[field]
+        g = max(prior.radii[field] / radius, 1.0) if is_fine else 1.0
         _magnify(prior, field, g, width, work)
         for segment in range(0, 3, 2):
             window = edges[segment], edges[segment + 1], width, np.int64(0)
@@ -190,7 +191,8 @@ def fill_matrix(
         _apply_to_polynomials(prior, field, width, work)
         for row in range(basis.bounds[field], basis.bounds[field + 1]):
             power = 2.0 * (prior.table.smoothness[field] - basis.degrees[row]) + 1
-            variance = max(g**power - 1, basis.least_variances[row] * (surrounded and g > 1))
+            least = basis.least_variances[row] * (surrounded and is_fine)
+            variance = max((g**power - 1) * basis.variances[row], least)
             if variance > 0:
                 for column in range(parents):
                     matrix[column, parents + row] = work.polynomials[row, column]

@@ -14,8 +14,6 @@ from kfpde.kernels.compiled import compiled, compiled_part, in_threads
 from kfpde.kernels.functionals import ranges
 
 BLOCK_SIZE = 16
-# The solver's growth. Coarse levels are cheap, and their errors pass down to all finer ones.
-GROWTH = 0.25
 # A block is no wider than this many radii of a neighbourhood.
 _BLOCK_WIDTH = 2.0
 # Points of an earlier stage that lie closer together than this share of a level's spacing would
@@ -48,10 +46,18 @@ class _Level(NamedTuple):
 def default_neighbors(dimension: int, smoothness: int) -> int:
     """Enough points to determine the polynomials that so smooth a field resembles nearby."""
     if dimension == 1:
-        return max(10, 2 * smoothness + 2)
+        return 10 if smoothness <= 3 else 24
     if dimension == 2:
-        return 30 if smoothness <= 3 else 60 if smoothness == 4 else 80
+        return 30 if smoothness <= 3 else 50 if smoothness == 4 else 80
     return 80 if smoothness <= 3 else 130
+
+
+def default_growth(smoothness: int) -> float:
+    """Coarse levels are cheap, and pass their errors down, so they are given more neighbours.
+
+    For the smoothest kernels, wider blocks would only be closer to singular.
+    """
+    return 0.25 if smoothness <= 3 else 0.0
 
 
 def nearest(tree: KDTree, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

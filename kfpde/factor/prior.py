@@ -14,6 +14,9 @@ from kfpde.kernels.tables import MonomialList, Radial, Table, in_kernel_units, t
 
 # The variance, in a magnified block, of polynomials that the conditional mean is to reproduce.
 LARGE_VARIANCE = 1e8
+# Smoother kernels than this (ν − ½) are left as they are: a block of theirs is singular to rounding
+# at any radius at which the magnified process still resembles the true one.
+SMOOTHEST_MAGNIFIED = 3
 
 
 class Polynomials(NamedTuple):
@@ -21,6 +24,7 @@ class Polynomials(NamedTuple):
 
     bounds: np.ndarray  # Where each field's monomials start.
     degrees: np.ndarray
+    variances: np.ndarray  # Of each one's coefficient, in the field's Taylor series.
     least_variances: np.ndarray
     anchored: np.ndarray  # The monomials that rounding to single precision must not disturb.
     products: np.ndarray
@@ -36,7 +40,8 @@ class Prior(NamedTuple):
     polynomials: Polynomials
     nugget: float
     magnify: bool
-    radii: np.ndarray  # What each field's fine blocks are magnified to.
+    fine_radii: np.ndarray  # Below which each field resembles a polynomial.
+    radii: np.ndarray  # What each field's smaller blocks are magnified to.
 
 
 def describe_prior(
@@ -53,7 +58,7 @@ def describe_prior(
     dimension = len(kernels[0].units)
     monomials, first = MonomialList(dimension), 0
     bounds, term_bounds = [0], [0]
-    degrees, least, anchored, terms, coefficients = [], [], [], [], []
+    degrees, variances, least, anchored, terms, coefficients = [], [], [], [], [], []
     for kernel, own in zip(kernels, operators, strict=True):
         p = kernel.smoothness
         exact = [k for k in range(p + 3) if math.comb(k + dimension, k) <= 0.8 * reproducing]
@@ -67,6 +72,7 @@ def describe_prior(
             if sum(powers) < p:
                 anchored.append(len(degrees))
             degrees.append(sum(powers))
+            variances.append(_taylor_variance(powers, p))
             least.append(LARGE_VARIANCE * (sum(powers) in exact))
             term_bounds.append(len(terms))
         bounds.append(len(degrees))
@@ -74,6 +80,7 @@ def describe_prior(
     polynomials = Polynomials(
         bounds=np.array(bounds, np.int64),
         degrees=np.array(degrees, np.int64),
+        variances=np.array(variances, float),
         least_variances=np.array(least, float),
         anchored=np.array(anchored, np.int64),
         products=monomials.products(),
@@ -81,9 +88,25 @@ def describe_prior(
         terms=unsigned(terms).reshape(-1, 2),
         coefficients=np.array(coefficients, float),
     )
-    # A smaller radius is truer to the kernel, until the block is singular to rounding again.
-    radii = np.clip([0.35 * kernel.smoothness - 0.45 for kernel in kernels], 0.4, 1.2)
-    return Prior(tabulate(kernels, operators), polynomials, float(nugget), bool(magnify), radii)
+    radii = np.array([_radius(kernel.smoothness, dimension) for kernel in kernels])
+    fine_radii = np.array([max(kernel.smoothness / 2 - 0.5, 1.0) for kernel in kernels])
+    table = tabulate(kernels, operators)
+    return Prior(table, polynomials, float(nugget), bool(magnify), fine_radii, radii)
+
+
+def _radius(smoothness: int, dimension: int) -> float:
+    """A smaller one is truer to the kernel, until the block is singular to rounding again."""
+    if smoothness > SMOOTHEST_MAGNIFIED:
+        return 0.0
+    return 0.2 * max(smoothness, 2) * (1.6 if dimension == 1 else 1)
+
+
+def _taylor_variance(powers: MultiIndex, smoothness: int) -> float:
+    """From the kernel's expansion in x · y. Zero for a derivative that the field does not have."""
+    if sum(powers) > smoothness:
+        return 0.0
+    steps = range(2 * smoothness - 1, 2 * (smoothness - sum(powers)), -2)
+    return 1 / (math.prod(steps) * math.prod(map(math.factorial, powers)))
 
 
 def _monomials(dimension: int, degree: int) -> list[MultiIndex]:

@@ -29,7 +29,10 @@ def order_of(operator: Operator) -> int:
 
 def point_array(points: ArrayLike) -> np.ndarray:
     """Finite points of shape (n, axes); a flat array is n points on one axis."""
-    array = np.asarray(points, dtype=float)
+    try:
+        array = np.asarray(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"The points are not numbers in an array (n, axes): {error}") from error
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] == 0:

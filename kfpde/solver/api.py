@@ -17,7 +17,7 @@ from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
 from kfpde.solver.cache import Cache
 from kfpde.solver.choices import check_capacity, starting_kernels
-from kfpde.solver.estimate import estimate_error, residual_between_points
+from kfpde.solver.estimate import estimate_error, is_suspect
 from kfpde.solver.floor import most_points
 from kfpde.solver.identifiability import complaint
 from kfpde.solver.learning import Pilot, learn, learned_fields
@@ -30,8 +30,8 @@ from kfpde.solver.slabs import Course, solve_course
 # With no count given, by dimension.
 _DEFAULT_POINTS = {1: 400, 2: 1600}
 _DEFAULT_POINTS_BEYOND = 2000
-# Above this residual between the points the error is estimated, and above that error it warns.
-_SUSPECT_RESIDUAL, _UNRESOLVED = 0.02, 0.02
+# A solve whose estimated error is above this warns.
+_UNRESOLVED = 0.02
 
 
 def solve(
@@ -149,8 +149,7 @@ def _doubts(run: Run, course: Course, error: Callable[[], float]) -> list[str]:
                 "The kernel ties the two sides together, so the solution may be wrong there. Use "
                 "enough points to put three spacings across the gap."
             )
-        is_suspect = residual_between_points(run, course) > _SUSPECT_RESIDUAL
-        if is_suspect and run.settings.accuracy is None and error() > _UNRESOLVED:
+        if run.settings.accuracy is None and is_suspect(run, course) and error() > _UNRESOLVED:
             doubts.append(
                 "The solve converged, but the points do not resolve the solution: its relative "
                 f"error is about {error():.0e}. Use more points, or pass accuracy=. If that does "

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from kfpde.backends.options import Dense
+from kfpde.backends.options import Sparse
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.problem import Collocation
-from kfpde.solver.choices import check_capacity, is_dense
+from kfpde.solver.choices import check_capacity, is_dense, most_dense_points
 from kfpde.solver.floor import most_points, thinned
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.stage import Stage, solve_stage
@@ -45,13 +45,15 @@ def coarse_collocation(run: Run, count: int, kernels: Kernels) -> Collocation | 
 def final_points(run: Run, request: int | Points, kernels: Kernels) -> Points:
     """The points asked for, less those that the sparse back end could not tell apart."""
     asked = request if isinstance(request, int) else len(request)
-    if isinstance(run.settings.backend, Dense):
+    if not isinstance(run.settings.backend, Sparse) and is_dense(run, kernels, asked):
         check_capacity(run, kernels, asked)
         return run.sample(request, kernels) if isinstance(request, int) else request
-    count = int(min(asked, most_points(run, kernels)))
+    count, is_sparse = int(min(asked, most_points(run, kernels))), True
+    if run.settings.backend is None and count < (most_dense := most_dense_points(run)):
+        count, is_sparse = most_dense, False  # The dense back end has no such floor.
     check_capacity(run, kernels, count)
     offered = run.sample(count, kernels) if isinstance(request, int) else request
-    points = thinned(run, offered, kernels)
+    points = thinned(run, offered, kernels, None if is_sparse else count)
     if left_out := len(offered) - len(points) + (asked - count) * isinstance(request, int):
         run.notes["floor"] = (
             f"{left_out:,} of {asked:,} points were left out: they lie below the rounding floor, "

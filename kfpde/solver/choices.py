@@ -65,6 +65,13 @@ def starting_kernels(run: Run) -> dict[str, Covariance]:
     return kernels
 
 
+def most_dense_points(run: Run) -> int:
+    """The count up to which "auto" is sure to choose the dense back end."""
+    size = sum(run.load.measurements.values())
+    room = min(_DENSE_ROWS / run.load.rows, _DENSE_MEASUREMENTS / size)
+    return int(0.98 * room) - len(run.formulation.fixed_points)
+
+
 def is_dense(run: Run, kernels: Kernels, count: float, load: Load | None = None) -> bool:
     if run.settings.backend is not None:
         return isinstance(run.settings.backend, Dense)

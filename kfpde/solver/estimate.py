@@ -3,62 +3,33 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
-from kfpde.problem import Collocation, Linearization
 from kfpde.solution.fields import Fields
+from kfpde.solver.between import SUSPECT, residuals_at
 from kfpde.solver.density import fewer_points
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.learning import Pilot
 from kfpde.solver.progress import Progress
 from kfpde.solver.run import Run
 from kfpde.solver.slabs import Course, solve_course
-from kfpde.solver.stage import Stage, prior_mean
 
 # The most that the error is trusted to fall from one resolution to the next.
 _LARGEST_GAIN = 30.0
 
 
-class Probed(NamedTuple):
-    """The interior equations between the points, and the measurements z that they read there."""
-
-    collocation: Collocation
-    z: np.ndarray
-    at: Linearization
-
-
-def probe(run: Run, stage: Stage, X: np.ndarray) -> Probed:
-    collocation, fit = run.formulation.probe(X), stage.fit
-    parts = collocation.measurements.items()
-    z = collocation.mean() + np.concatenate([fit.mean(name, each) for name, each in parts])
-    return Probed(collocation, z, collocation.linearize(z, stage.parameters.estimates))
-
-
-def residual_between_points(run: Run, course: Course) -> float:
-    """The equations' residual at new points, over the size that the solution gives their terms."""
-    worst = 0.0
+def is_suspect(run: Run, course: Course) -> bool:
+    """Whether the residual between the points is large, in the first slab or in the last."""
     for stage in course.stages[:: max(1, len(course.stages) - 1)]:
         X, times = run.domain.sample_inside(400), stage.points.coordinates[:, -1]
         if course.handovers:
             X[:, -1] = np.interp(X[:, -1], run.domain.bounds[:, -1], [times.min(), times.max()])
-        collocation, z, (residual, jacobian, _) = probe(run, stage, X)
-        kernels = {name: field.covariance for name, field in stage.fit.backend.fields.items()}
-        terms = abs(jacobian) @ np.abs(z - prior_mean(collocation, kernels))
-        # A single term, as in Laplace's equation, is itself the residual.
-        for name, where in collocation.slices.items():
-            covariance, asked = kernels[name], collocation.measurements[name]
-            deviations = np.sqrt(np.maximum(covariance.variances(asked), 0))
-            values = (z - prior_mean(collocation, kernels))[where] * asked.of_constant()
-            size = rms(values) / max(rms(deviations * asked.of_constant()), 1e-300)
-            terms = terms + abs(jacobian[:, where]) @ (size * deviations)
-        if len(residual):
-            finite = np.isfinite(residual + terms)
-            worst = max(worst, rms(residual[finite]) / max(rms(terms[finite]), 1e-300))
-    return worst
+        if residuals_at(run, stage, X).relative > SUSPECT / len(course.stages):
+            return True
+    return False
 
 
 def estimate_error(run: Run, course: Course, request: int | Points, pilot: Pilot) -> float:

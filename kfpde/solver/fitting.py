@@ -5,38 +5,39 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import helmert
 
+from kfpde.backends.factored import radial
 from kfpde.backends.interface import INTERIOR
+from kfpde.geometry import Domain
 from kfpde.kernels.covariance import Covariance
 from kfpde.solver.amplitudes import field_values
-from kfpde.solver.choices import SAFE_SCALE
-from kfpde.solver.evidence import Evidence, Trial, logs_of, with_logs
-from kfpde.solver.floor import FLOOR, least_spacing
+from kfpde.solver.choices import SAFE_SCALE, is_dense, is_matern
+from kfpde.solver.evidence import Evidence, logs_of, with_logs
+from kfpde.solver.floor import least_spacing
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.settings import Learning
 from kfpde.solver.stage import Stage
-from kfpde.solver.tuning import Search, best_trial, settled
+from kfpde.solver.tuning import Search, best_trial
 
-# Above the safe scale the likelihood is often flat, and smaller scales need fewer iterations. So
-# the solver's own kernels give up this much of it, for each row.
-_PLATEAU = 0.5
 # How far, in logarithms, a criterion may change the ratios of the scales: where equations make it
 # a poor guide to them, and where there are only data.
 _RESHAPING, _FREE_RESHAPING = 0.25, 3.0
 # The largest scale, in lengths of the domain. One dimension has no iterations to save.
 _LARGEST, _LARGEST_ON_A_LINE = 1.0, 3.0
+# Beyond this many points along an axis, the solver's own kernels trade accuracy for iterations.
+_PLENTY = 50
 
 
 def fitted(
-    run: Run, stage: Stage, kernels: Kernels, given: Kernels, names: list[str], count: int
+    run: Run, stage: Stage, kernels: Kernels, given: Kernels, names: list[str]
 ) -> dict[str, Covariance]:
-    """The named kernels, improved from `kernels`, for a final solve on `count` points."""
+    """The named kernels, improved from `kernels`."""
     learning = run.settings.learn if isinstance(run.settings.learn, Learning) else None
     criterion = (learning or Learning()).criterion
     evidence = Evidence(stage.fit.backend, stage.fit.rows, stage.targets, names, criterion)
     if not evidence.names or not 0 < rms(evidence.targets) < np.inf:
         return dict(kernels)
-    search = _search(run, stage, {name: kernels[name] for name in evidence.names}, count, learning)
+    search = _search(run, stage, {name: kernels[name] for name in evidence.names}, learning)
     if learning and learning.spread:
         center = np.array([logs_of(given[name]) for name in evidence.names])
         unsized = [run.formulation.fields[name].kernel is None for name in evidence.names]
@@ -46,16 +47,14 @@ def fitted(
     best = best_trial(
         evidence, search, 0.05 if learning else 1.0 if has_data else 0.02 * len(stage.targets)
     )
-    if not learning and not has_data:
-        best = _smallest_near(best, evidence, search, run.extents)
     pairs = zip(evidence.names, best.logs, strict=True)
     return dict(kernels) | {name: with_logs(kernels[name], logs) for name, logs in pairs}
 
 
 def _search(
-    run: Run, stage: Stage, kernels: Kernels, count: int, learning: Learning | None
+    run: Run, stage: Stage, kernels: Kernels, learning: Learning | None
 ) -> Search:
-    """Sizes from a few coarse spacings to the domain's, and above the final points' floor."""
+    """Sizes from a few coarse spacings to the domain's."""
     dimension, fill = len(run.extents), run.domain.fill
     shapes = helmert(dimension) if learning else np.zeros((0, dimension))
     directions = np.pad(np.vstack([np.ones(dimension), shapes]), (0, 1))
@@ -68,9 +67,6 @@ def _search(
     for k, (name, kernel) in enumerate(kernels.items()):
         shares = start[k, :-1] - np.log(run.extents)
         high[k, 0] = np.log(_LARGEST if dimension > 1 else _LARGEST_ON_A_LINE) - shares.max()
-        if least := least_spacing(kernel, 10 * FLOOR):
-            allowed = max((fill / count) ** (1 / dimension) / least, SAFE_SCALE)
-            high[k, 0] = min(high[k, 0], np.log(allowed) - shares.mean())
         resolved = min(2 * (fill / len(stage.points)) ** (1 / dimension), SAFE_SCALE)
         low[k, 0] = min(np.log(resolved) - shares.mean(), high[k, 0])
         # Smooth solutions make the likelihood shrink the amplitude until the prior outweighs data.
@@ -80,12 +76,36 @@ def _search(
     return Search(start, directions, low, high, start, 0.0)
 
 
-def _smallest_near(best: Trial, evidence: Evidence, search: Search, extents: np.ndarray) -> Trial:
-    """The best kernels, shrunk towards the safe scale as far as costs little."""
-    shrink = np.mean(best.logs[:, :-1] - np.log(SAFE_SCALE * extents), axis=1).min()
-    if shrink < 0.1:
-        return best
-    logs = best.logs.copy()
-    logs[:, :-1] -= shrink
-    trial = settled(evidence.trial(logs), search)
-    return trial if trial.score - best.score < _PLATEAU * len(evidence.targets) else best
+def conditioned(run: Run, kernels: Kernels, names: list[str], count: float) -> dict[str, Covariance]:
+    """The named kernels, shrunk until a solve on `count` points is well conditioned.
+
+    Iterations grow with the scale, above all round holes, while the error that a small scale
+    brings is about spacing⁴ / scale^(4 + order). So the scale may fall slowly with the spacing.
+    """
+    dimension = len(run.extents)
+    names = [name for name in names if is_matern(kernels[name])]
+    if dimension == 1 or not names or is_dense(run, kernels, count):
+        return dict(kernels)
+    across = (count / run.domain.fill) ** (1 / dimension)
+    trades = run.settings.learn is None and not run.formulation.has_data
+    plenty = _PLENTY
+    if trades and not _is_convex(run.domain):
+        plenty /= np.clip(across / (2 * _PLENTY), 1, 5)
+    factor = 1.0
+    for name in names:
+        kernel = radial(kernels[name])
+        share = 1 / (across * least_spacing(kernel, margin=10))
+        if trades:
+            share = min(share, (plenty / across) ** (3 / (3 + kernel.smoothness)))
+        factor = min(factor, share / np.exp(np.mean(np.log(kernel.scales / run.extents))))
+    shrunk = dict(kernels)
+    for name in names:
+        # What the points see of a kernel is amplitude / scale^ν, which this keeps.
+        powers = np.append(np.ones(dimension), radial(kernels[name]).smoothness + 0.5)
+        shrunk[name] = with_logs(kernels[name], logs_of(kernels[name]) + np.log(factor) * powers)
+    return shrunk
+
+
+def _is_convex(domain: Domain) -> bool:
+    X = domain.sample_inside(2000)
+    return bool(domain.contains((X[::2] + X[1::2]) / 2).all())

@@ -12,19 +12,23 @@ from pykdtree.kdtree import KDTree
 
 from kfpde.factor.ordering import maximin_order
 from kfpde.factor.pattern import nearest
+from kfpde.factor.prior import SMOOTHEST_MAGNIFIED
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import Covariance
 from kfpde.solver.choices import is_matern, smoothness_of
 from kfpde.solver.run import Kernels, Run
 
-FLOOR = 1e-10
+# Blocks that are not magnified lose digits to their nugget sooner, except on a line.
+_FLOOR, _PLAIN_FLOOR = 1e-10, 2e-8
 
 
-def least_spacing(covariance: Covariance, floor: float = FLOOR) -> float:
+def least_spacing(covariance: Covariance, margin: float = 1.0) -> float:
     """In the kernel's scales. Zero for kernels that only the dense back end takes."""
     if not is_matern(covariance):
         return 0.0
     nu = smoothness_of(covariance) + 0.5
+    is_plain = nu > SMOOTHEST_MAGNIFIED + 1 and len(covariance.scales) > 1
+    floor = margin * (_PLAIN_FLOOR if is_plain else _FLOOR)
     # A very smooth kernel is limited by its nugget rather than by its points.
     return min(floor ** (1 / nu) / math.sqrt(2 * nu), 0.02)
 
@@ -36,8 +40,13 @@ def most_points(run: Run, kernels: Kernels) -> float:
     return run.domain.fill * float(np.prod(run.extents / scales / step + 1)) if step else math.inf
 
 
-def thinned(run: Run, points: Points, kernels: Kernels) -> Points:
-    """The points less those below the floor. Every condition keeps at least one of its own."""
+def thinned(run: Run, points: Points, kernels: Kernels, count: int | None = None) -> Points:
+    """The points less those below the floor. Every condition keeps at least one of its own.
+
+    With a count, the most widely spread of them are kept instead, however close they are.
+    """
+    if count is not None and len(points) <= count:
+        return points
     fixed = run.formulation.fixed_points
     for covariance in {(k.scales, least_spacing(k)): k for k in kernels.values()}.values():
         # The margin spares points that were spaced for the floor itself.
@@ -52,7 +61,10 @@ def thinned(run: Run, points: Points, kernels: Kernels) -> Points:
             given = np.vstack([X[keep], anchors]) if not on_boundary[stage].any() else X[keep]
             order, lengths = maximin_order(X[stage], given)
             # Coincident points stay, to be merged with their conditions.
-            keep[stage[order[(lengths >= least) | (lengths < _COINCIDENT * least)]]] = True
+            kept = (lengths >= least) | (lengths < _COINCIDENT * least)
+            if count is not None and not on_boundary[stage].any():
+                kept = np.arange(len(order)) < count - keep.sum()
+            keep[stage[order[kept]]] = True
         for selection in run.formulation.selections(points):
             keep[selection[:1]] |= not keep[selection].any()
         points = points.select(keep)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import logging
 from typing import NamedTuple
 
@@ -16,9 +17,11 @@ from kfpde.kernels.covariance import Covariance, RadialCovariance
 from kfpde.problem import Collocation
 from kfpde.solver.amplitudes import balanced, levelled
 from kfpde.solver.anisotropy import natural_scales
+from kfpde.solver.between import SUSPECT, residuals_at
 from kfpde.solver.cascade import as_coarse, coarse_collocation, coarsest_count
 from kfpde.solver.evidence import logs_of
-from kfpde.solver.fitting import fitted
+from kfpde.solver.fitting import conditioned, fitted
+from kfpde.solver.gauss_newton import rms
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.settings import Learning
 from kfpde.solver.stage import Stage, known_values, solve_stage
@@ -27,6 +30,7 @@ _log = logging.getLogger("kfpde")
 
 _ROUNDS = 5
 _MOST_ROWS = 4000
+_STRETCH = 4.0
 # In logarithms: how far the ratio of two scales must move for the points to be spaced anew, and
 # how far anything must move for a nonlinear problem to be linearised anew.
 _RESPACE, _RELINEARIZE = 0.3, 1.0
@@ -56,6 +60,7 @@ def learned_fields(run: Run, kernels: Kernels) -> list[str]:
 def learn(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
     if not (names := learned_fields(run, kernels)):
         return Pilot(kernels, None)
+    count = request if isinstance(request, int) else len(request)
     with run.monitor.phase("learning", absorb=True), serial_blas():
         pilot, window = _Learner(run, kernels, names, request).learn(), run
         for _ in range(6 if run.formulation.can_march else 0):
@@ -66,9 +71,10 @@ def learn(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
             start = run.domain.bounds[0, -1]
             interval = start, start + window.extents[-1] / np.clip(2 * crowding, 3, 8)
             window = run.but(formulation=run.formulation.continued(interval, None))
-            count = request if isinstance(request, int) else len(request)
             pilot = _Learner(window, pilot.kernels, names, count).learn()._replace(guess=None)
-    return pilot
+        within_window = count * window.extents[-1] / run.extents[-1]
+        kernels = conditioned(window, pilot.kernels, names, within_window)
+    return Pilot({n: _rounded(k) if n in names else k for n, k in kernels.items()}, pilot.guess)
 
 
 class _Learner:
@@ -89,18 +95,22 @@ class _Learner:
             return Pilot(kernels, None)
         if run.formulation.has_data and (known := known_values(collocation)) is not None:
             stage, kernels = self._solved(known, kernels, None)
-            kernels = fitted(run, stage, kernels, self._given, self._names, self._count)
+            kernels = fitted(run, stage, kernels, self._given, self._names)
         # One field's amplitude does not change its solution, unless it competes with noise.
         is_plain = len(kernels) == 1 and not collocation.noise.nnz
+        trusted = True
         for rounds_left in reversed(range(_ROUNDS)):
             stage, before = self._solved(collocation, kernels, guess)
+            if rounds_left == _ROUNDS - 1:
+                if not stage.is_linear and not run.formulation.has_data:
+                    collocation, stage, before, trusted = self._stretched(collocation, stage, before)
+                if len(before) > 1:
+                    before = balanced(collocation, before, self._own, stage)
             guess = stage if stage.failure is None else None
-            if len(before) > 1 and rounds_left == _ROUNDS - 1:
-                before = balanced(collocation, before, self._own, stage)
-            kernels = self._reshaped(stage, before)
+            kernels = self._reshaped(stage, before) if trusted else before
             respace = np.ptp(np.log(run.scales(kernels) / run.scales(before))) > _RESPACE
             if not (is_plain and respace and rounds_left):
-                kernels = fitted(run, stage, kernels, self._given, self._names, self._count)
+                kernels = fitted(run, stage, kernels, self._given, self._names)
             logs = np.array([logs_of(kernels[name]) for name in self._names])
             _log.debug("round of learning (%s): %s", stage.failure, np.exp(logs).tolist())
             moved = np.abs(logs - [logs_of(before[name]) for name in self._names]).max()
@@ -108,7 +118,7 @@ class _Learner:
                 collocation = self._collocation(kernels) or collocation
             elif is_plain or moved < _RELINEARIZE:
                 break
-        return Pilot({n: _rounded(k) if n in self._names else k for n, k in kernels.items()}, guess)
+        return Pilot(kernels, guess)
 
     def _collocation(self, kernels: Kernels) -> Collocation | None:
         count = coarsest_count(self._run)
@@ -128,6 +138,36 @@ class _Learner:
                 break
             kernels, stage = moved, solve_stage(self._coarse, collocation, moved, stage)
         return stage, kernels
+
+    def _stretched(
+        self, collocation: Collocation, stage: Stage, kernels: Kernels
+    ) -> tuple[Collocation, Stage, Kernels, bool]:
+        """The best of several shapes of kernel, if the first does not resolve the solution.
+
+        A nonlinear problem then has spurious solutions, whose own shape would mislead. The last
+        result says whether the best one's shape can be trusted.
+        """
+        X, dimension = self._run.domain.sample_inside(1500), len(self._run.extents)
+        first = residuals_at(self._run, stage, X)
+        best, least = (collocation, stage, kernels), rms(first.values / first.typical_terms)
+        if least < 3 * SUSPECT and not stage.failure:
+            return *best, True
+        for axis, sign in itertools.product(range(dimension if dimension > 2 else dimension - 1), (-1, 1)):
+            factors = _STRETCH ** (sign * (np.eye(dimension)[axis] - 1 / dimension))
+            trial = dict(best[2])
+            for _ in range(3):
+                for name in self._names:
+                    scales = tuple(trial[name].scales * factors)
+                    trial[name] = dataclasses.replace(radial(trial[name]), scales=scales)
+                if (points := self._collocation(trial)) is None:
+                    break
+                solved = solve_stage(self._coarse, points, trial)
+                residual = rms(residuals_at(self._run, solved, X).values / first.typical_terms)
+                if residual < 0.7 * least:
+                    best, least = (points, solved, dict(trial)), residual
+                elif residual > 1.1 * least:
+                    break
+        return *best, least < 5 * SUSPECT
 
     def _reshaped(self, stage: Stage, kernels: Kernels) -> Kernels:
         """With the scales that the solution suggests, unless a prior holds the given ones."""

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from kfpde.backends.interface import Backend, Measured
+from kfpde.backends.sparse import SparseBackend
+from kfpde.factor.pattern import default_neighbors
 from kfpde.geometry import Points
 from kfpde.problem import Collocation, Linearization
 from kfpde.solution.fit import Fit
 from kfpde.solution.record import Iteration, Parameters
 from kfpde.solver.cache import shared_backend
 from kfpde.solver.capacity import Load
-from kfpde.solver.choices import check_capacity, make_backend
+from kfpde.solver.choices import check_capacity, make_backend, smoothness_of
 from kfpde.solver.gauss_newton import GaussNewton, Iterate, Outcome
 from kfpde.solver.identifiability import determined
 from kfpde.solver.linear_step import parameter_prior
@@ -104,7 +106,8 @@ def solve_stage(
     start = None
     if guess is not None:
         with run.monitor.phase("first guess"):
-            values = np.concatenate([guess.fit.mean(n, f.functionals) for n, f in fields.items()])
+            fit = _local_fit(guess) if isinstance(backend, SparseBackend) else guess.fit
+            values = np.concatenate([fit.mean(n, f.functionals) for n, f in fields.items()])
             values -= _levels(collocation, kernels)
         estimates = guess.parameters.estimates
         start = loop.iterate_at(
@@ -129,6 +132,15 @@ def solve_stage(
         failure=outcome.failure,
         is_linear=outcome.is_linear,
     )
+
+
+def _local_fit(stage: Stage) -> Fit:
+    """The fit, evaluated from nearby points: a dense one would read them all for every query."""
+    if isinstance(stage.fit.backend, SparseBackend):
+        return stage.fit
+    fields, dimension = stage.fit.backend.fields, len(stage.points.axes)
+    neighbors = {n: default_neighbors(dimension, smoothness_of(f[0])) for n, f in fields.items()}
+    return replace(stage.fit, backend=SparseBackend(fields, neighbors), coefficients=stage.values)
 
 
 def _first_iterate(
