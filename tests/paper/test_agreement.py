@@ -1,0 +1,63 @@
+"""Dense, CG and direct solves of the same problems on the same points."""
+
+import functools
+import importlib.util
+import sys
+
+import numpy as np
+import pytest
+
+import kfpde as kf
+from benchmarks.cases import paper
+from benchmarks.cases.case import rms, unit_square
+
+# The back ends must agree even on points too few to resolve the solution.
+pytestmark = pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
+
+KERNEL = kf.Matern(3.5, 0.3)
+SMOOTH = {1: 1.0, 2: 0.5}
+# Each problem, and its number of points.
+CASES = {
+    "forward": (lambda: paper.elliptic(KERNEL, amplitudes=SMOOTH), 289),
+    "relaxed": (lambda: paper.elliptic(KERNEL, slack=5.0, amplitudes=SMOOTH), 289),
+    "inverse": (lambda: paper.darcy(12, 3e-3, [kf.Matern(3.5, 0.5, 0.1), kf.Matern(2.5, 0.5)]), 64),
+}
+SPARSE = functools.partial(kf.Sparse, neighbors=25)
+LU = "SciPy's sparse LU"
+LIBRARIES = [LU, *["CHOLMOD"] * (importlib.util.find_spec("sksparse") is not None)]
+
+
+def solve(kind, backend):
+    case, count = CASES[kind]
+    return kf.solve(case().problem, unit_square().sample(count, "grid"), backend=backend)
+
+
+reference = functools.cache(solve)
+
+
+def gap(one, other):
+    """The largest relative RMS difference of any field."""
+    X = unit_square().sample_inside(500)
+    return np.max([rms(one[name](X) - other[name](X)) / rms(other[name](X)) for name in one])
+
+
+@pytest.mark.parametrize(
+    ("kind", "close"), [("forward", 1e-3), ("relaxed", 1e-3), ("inverse", 3e-2)]
+)
+def test_cg_agrees_with_dense(kind, close):
+    iterative = reference(kind, SPARSE())
+    assert gap(iterative, reference(kind, "dense")) < close
+    assert "conjugate gradients" in str(iterative)
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize("kind", CASES)
+def test_direct_agrees_with_cg_and_names_its_library(kind, library, monkeypatch):
+    iterative = reference(kind, SPARSE())
+    if library == LU:
+        monkeypatch.setitem(sys.modules, "sksparse", None)
+        monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+    direct = solve(kind, SPARSE(solver="direct"))
+    # Both solve the same approximate problem, so only their tolerances separate them.
+    assert gap(direct, iterative) < 1e-5
+    assert f"direct by {library}" in str(direct)
