@@ -23,18 +23,42 @@ _NEARLY_EQUAL = 1.4
 _PROBES = 600
 
 
-def natural_scales(run: Run, stage: Stage, name: str) -> np.ndarray | None:
-    """A scale for each axis, none above the domain's length. None for a constant field."""
-    kernel, dimension = radial(stage.fit.backend.fields[name].covariance), len(run.extents)
-    order = 3 if kernel.smoothness == GAUSSIAN else min(kernel.smoothness, 3)
+def _rates(stage: Stage, name: str, X: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """|∂ᵏu / std(u)|^(1/k) along each axis at each point, and k. None for a constant field."""
+    smoothness, dimension = radial(stage.fit.backend.fields[name].covariance).smoothness, X.shape[1]
+    order = 3 if smoothness == GAUSSIAN else min(smoothness, 3)
     operators = [derivative(row) for row in order * np.eye(dimension + 1, dimension, -1, int)]
-    X = run.domain.sample_inside(_PROBES, run.settings.seed)
-    values, *slopes = stage.fit.mean(name, Functionals.everywhere(X, operators)).reshape(len(X), -1).T
-    if order == 0 or not values.std() > 1e-12 * rms(values):
+    jet = stage.fit.mean(name, Functionals.everywhere(X, operators)).reshape(len(X), -1)
+    if order == 0 or not jet[:, 0].std() > 1e-12 * rms(jet[:, 0]):
         return None
-    rates = np.array([rms(each) / values.std() for each in slopes]) ** (1 / order)
+    return np.abs(jet[:, 1:] / jet[:, 0].std()) ** (1 / order), order
+
+
+def _scales(run: Run, rates: np.ndarray) -> np.ndarray:
     scales = 1 / np.maximum(rates / _RADIANS_PER_SCALE, 1 / run.extents)
     space = slice(len(run.domain.space_axes))
     if np.ptp(np.log(scales[space])) < np.log(_NEARLY_EQUAL):
         scales[space] = scales[space].min()
     return scales
+
+
+def natural_scales(run: Run, stage: Stage, name: str) -> np.ndarray | None:
+    """For evenly spaced points: a scale for each axis, none above the domain's length."""
+    if (found := _rates(stage, name, run.domain.sample_inside(_PROBES, run.settings.seed))) is None:
+        return None
+    rates, order = found
+    return _scales(run, np.mean(rates ** (2 * order), axis=0) ** (0.5 / order))
+
+
+def graded_scales(run: Run, stage: Stage, name: str, volumes: np.ndarray) -> np.ndarray:
+    """The kernel's scales, in the ratios that need the fewest points where those follow the error.
+
+    A front then counts by the points that it takes, and does not outweigh all the rest.
+    """
+    scales = np.array(stage.fit.backend.fields[name].covariance.scales)
+    some = np.random.default_rng(0).permutation(len(volumes))[: 5 * _PROBES]
+    if (found := _rates(stage, name, stage.points.coordinates[some])) is None:
+        return scales
+    rates = np.average(found[0] ** len(scales), axis=0, weights=volumes[some]) ** (1 / len(scales))
+    shape = _scales(run, rates)
+    return shape * np.exp(np.mean(np.log(scales / shape)))
