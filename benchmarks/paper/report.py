@@ -30,7 +30,8 @@ def markdown(title: str, heads: Iterable[str], rows: Iterable[Iterable[str]]) ->
 def _row(column: float, trials: list[Trial], published: tuple[float, float]) -> list[str]:
     l2, linf, steps, converged = np.array(trials, dtype=float).T
     ratio = np.median(l2) / published[0]
-    verdict = f"**{ratio:.2f}, miss**" if ratio > TARGET else f"{ratio:.2f}"
+    shown = f"{ratio:.2f}" if ratio >= 0.005 else "< 0.01"
+    verdict = f"**{shown}, miss**" if ratio > TARGET else shown
     return [
         str(column) if isinstance(column, int) else number(column).replace(".00", ""),
         *map(number, (np.median(l2), l2.mean(), published[0])),
