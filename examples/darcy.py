@@ -24,7 +24,7 @@ square, wall = kf.Box(x=(0, 1), y=(0, 1)), kf.Dirichlet(0.0, field="u")
 
 # The data come from a finer solve with another kernel, so the model cannot fit them by design.
 fine = kf.Problem(square, [kf.Equation(forward), wall], {"u": kf.Field(kf.Matern(3.5, 0.3))})
-true_u = kf.solve(fine, points=1600)["u"]
+true_u = kf.solve(fine, points=900)["u"]
 points = square.sample(500, layout="random", boundary_fraction=0.2)
 wells = points.on("interior")[:40]
 data = kf.Observations(wells, np.random.default_rng(1).normal(true_u(wells), NOISE), NOISE, of="u")

@@ -5,7 +5,7 @@ import numpy as np
 
 import kfpde as kf
 
-EPSILON, M = 0.1, 2400
+EPSILON, M = 0.1, 1200
 
 
 def pde(u):
@@ -33,15 +33,17 @@ def exact(x, y):
 
 
 X = np.mgrid[0:1:60j, 0:1:60j].reshape(2, -1).T
-distance = np.abs(solution["u"](X) - exact(*X.T))
+found = solution["u"](X)
+distance = np.abs(found - exact(*X.T))
 error = np.sqrt(np.mean(distance**2))
 print(f"RMS error: {error:.1e}")
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
-solution.plot(ax=axes[0]).plot(*points.coordinates.T, "k.", markersize=1)
+figure.colorbar(axes[0].tricontourf(*X.T, found, 20))
+axes[0].plot(*points.coordinates.T, "k.", markersize=1)
 solution.plot_history(axes[1])
 figure.colorbar(axes[2].tricontourf(*X.T, distance, 20), format="%.1e")
-axes[2].set(xlabel="x", ylabel="y", aspect="equal")
+plt.setp(axes[::2], xlabel="x", ylabel="y", aspect="equal")
 titles = "solution and collocation points", "Gauss–Newton", "absolute error"
 for ax, title in zip(axes, titles, strict=True):
     ax.set_title(title)

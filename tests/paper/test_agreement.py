@@ -18,8 +18,8 @@ KERNEL = kf.Matern(3.5, 0.3)
 SMOOTH = {1: 1.0, 2: 0.5}
 # Each problem, and its number of points.
 CASES = {
-    "forward": (lambda: paper.elliptic(KERNEL, amplitudes=SMOOTH), 289),
-    "relaxed": (lambda: paper.elliptic(KERNEL, slack=5.0, amplitudes=SMOOTH), 289),
+    "forward": (lambda: paper.elliptic(KERNEL, amplitudes=SMOOTH), 196),
+    "relaxed": (lambda: paper.elliptic(KERNEL, slack=30.0, amplitudes=SMOOTH), 196),
     "inverse": (lambda: paper.darcy(12, 3e-3, [kf.Matern(3.5, 0.5, 0.1), kf.Matern(2.5, 0.5)]), 64),
 }
 SPARSE = functools.partial(kf.Sparse, neighbors=25)
@@ -41,13 +41,15 @@ def gap(one, other):
     return np.max([rms(one[name](X) - other[name](X)) / rms(other[name](X)) for name in one])
 
 
-@pytest.mark.parametrize(
-    ("kind", "close"), [("forward", 1e-3), ("relaxed", 1e-3), ("inverse", 3e-2)]
-)
-def test_cg_agrees_with_dense(kind, close):
+@pytest.mark.parametrize("kind", CASES)
+def test_cg_agrees_with_dense(kind):
     iterative = reference(kind, SPARSE())
-    assert gap(iterative, reference(kind, "dense")) < close
+    assert gap(iterative, reference(kind, "dense")) < 1e-3
     assert "conjugate gradients" in str(iterative)
+
+
+def test_the_slack_matters_far_more_than_the_back_end():
+    assert gap(reference("relaxed", "dense"), reference("forward", "dense")) > 1e-2
 
 
 @pytest.mark.parametrize("library", LIBRARIES)

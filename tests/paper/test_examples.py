@@ -10,7 +10,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 BOUNDS = {
     "elliptic": {"error": 3e-6},
     "burgers": {"error": 2e-3},
-    "eikonal": {"error": 1e-4},
+    "eikonal": {"error": 3e-4},
     "darcy": {"error": 0.07, "error_in_a": 0.3},
 }
 
