@@ -105,7 +105,7 @@ class DirectSystem:
         jacobian = sp.hstack([prior.reordered(rows.jacobian), noise], format="csr")
         whitener = sp.block_diag([prior.whitener, sp.eye_array(len(noisy))], format="csr")
 
-        # A value weighs far more in the norm than a derivative. Mixing them unscaled would drown it.
+        # A value weighs far more in the norm than a derivative, and mixed unscaled would drown it.
         self._units = 1 / np.sqrt((whitener * whitener).sum(axis=0))
         jacobian = scaled_matrix(jacobian, np.ones(len(local)), self._units)
         self._whitener = scaled_matrix(whitener, np.ones(len(self._units)), self._units)

@@ -203,6 +203,4 @@ def _noise_draws(noise: sp.csr_array, count: int, rng: np.random.Generator) -> n
 
 
 def _same_points(left: Rows, right: Rows) -> bool:
-    return np.array_equal(left.owner, right.owner) and np.array_equal(
-        left.kind, right.kind
-    )
+    return np.array_equal(left.owner, right.owner) and np.array_equal(left.kind, right.kind)

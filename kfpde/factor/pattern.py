@@ -189,7 +189,7 @@ def _by_colour(centers: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray
 
 def _choose_parents(points: np.ndarray, level: _Level, neighbors: int) -> np.ndarray:
     """Which candidates of each block are among the nearest earlier points of one of its own."""
-    chosen = np.zeros(level.candidates.shape, bool)
+    chosen: np.ndarray = np.zeros(level.candidates.shape, bool)
 
     def choose(start: int, stop: int) -> None:
         work = np.empty((points.shape[1] + 1, chosen.shape[1]), np.float32)

@@ -58,7 +58,8 @@ def describe_prior(
     dimension = len(kernels[0].units)
     monomials, first = MonomialList(dimension), 0
     bounds, term_bounds = [0], [0]
-    degrees, variances, least, anchored, terms, coefficients = [], [], [], [], [], []
+    degrees: list[int] = []
+    variances, least, anchored, terms, coefficients = [], [], [], [], []
     for kernel, own in zip(kernels, operators, strict=True):
         p = kernel.smoothness
         exact = [k for k in range(p + 3) if math.comb(k + dimension, k) <= 0.8 * reproducing]

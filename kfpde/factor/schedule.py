@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
 from kfpde.factor.pattern import Pattern
-from kfpde.kernels.compiled import compiled, compiled_part
+from kfpde.kernels.compiled import compiled, compiled_part, intrinsic
 
 # The two counters lie on different cache lines.
 TAKEN, FINISHED = 0, 16
@@ -91,7 +90,7 @@ def may_start(schedule: Schedule, counters: np.ndarray, ticket: int) -> bool:
 
 
 def run(work: Callable[[int, np.ndarray, int], int], threads: int) -> None:
-    """Call work(thread, counters, ticket) in each thread until it has no ticket left to wait for."""
+    """Call work(thread, counters, ticket) in each thread, until it has no ticket to wait for."""
     counters = np.zeros(2 * FINISHED, np.int64)
     abandoned = threading.Event()
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
+from numba import extending
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -32,6 +33,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 # A loop that Python calls, and one that only other loops call.
 compiled = _compiler(cache=True)
 compiled_part = _compiler(no_cpython_wrapper=True, forceinline=True)
+# An instruction of our own. Its callers leave out the first argument, which mypy cannot know.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 def thread_count() -> int:

@@ -96,7 +96,7 @@ class Matern(Kernel):
         import jax.numpy as jnp
 
         r = jnp.sqrt(2 * self.nu * _squared_distance(x, y, self.scale))
-        current, lagged = 1.0, r
+        current, lagged = jnp.ones_like(r), r
         for n in range(1, int(self.nu) + 1):
             current, lagged = current + lagged / (2 * n - 1), r * r * current / (2 * n - 1)
         return self.amplitude**2 * jnp.exp(-r) * current

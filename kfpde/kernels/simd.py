@@ -15,7 +15,9 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from kfpde.kernels.compiled import intrinsic
 
 
 def _has_wide_registers() -> bool:

@@ -24,7 +24,7 @@ _UNNOTICED = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class TabulatedTransform:
-    """values[k, i, j] is the k-th derivative at the j-th Chebyshev node between edges i and i + 1."""
+    """values[k, i, j] is the k-th derivative at Chebyshev node j between edges i and i + 1."""
 
     edges: np.ndarray
     values: np.ndarray

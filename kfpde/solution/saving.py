@@ -42,8 +42,8 @@ def check_savable(fields: Fields) -> None:
     for name, field in fields.fits[0].backend.fields.items():
         if not isinstance(field.covariance, RadialCovariance):
             raise ProblemError(
-                f"{name} has a kernel of your own, and a saved file holds no code. Write its values "
-                "with .export(), or solve with kf.Matern or kf.Gaussian."
+                f"{name} has a kernel of your own, and a saved file holds no code. Write its "
+                "values with .export(), or solve with kf.Matern or kf.Gaussian."
             )
 
 

@@ -38,7 +38,7 @@ def balanced(
     waiting = list(names)
     while waiting:
         # Rows that read one waiting field alone say most about it.
-        readers = sum(shares[name] > 0 for name in waiting)
+        readers = np.sum([shares[name] > 0 for name in waiting], axis=0)
         usable = {name: (shares[name] > 0) & (explained > 0) for name in waiting}
         name = min(waiting, key=lambda each: np.min(readers[usable[each]], initial=len(shares) + 1))
         waiting.remove(name)

@@ -77,7 +77,7 @@ def solve(
             error, failure = _estimator(run, course, request, pilot), course.failure
         else:
             cap = None if points is None else request if isinstance(request, int) else len(request)
-            first = request if isinstance(request, Points) else min(request, _request(run, None))
+            first = request if isinstance(request, Points) else min(request, _default_count(run))
             course, reached, failure = refine(run, first, cap, _pilot(run, kernels, first))
             error = functools.partial(float, reached)
         doubts = [] if failure else _doubts(run, course, error)
@@ -89,10 +89,14 @@ def solve(
     return solution
 
 
+def _default_count(run: Run) -> int:
+    return run.domain.size or _DEFAULT_POINTS.get(len(run.domain.axes), _DEFAULT_POINTS_BEYOND)
+
+
 def _request(run: Run, points: int | Points | None) -> int | Points:
     domain = run.domain
     if points is None:
-        return domain.size or _DEFAULT_POINTS.get(len(domain.axes), _DEFAULT_POINTS_BEYOND)
+        return _default_count(run)
     if isinstance(points, Points):
         if points.axes != domain.axes or not len(points):
             raise ProblemError(

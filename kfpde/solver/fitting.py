@@ -51,9 +51,7 @@ def fitted(
     return dict(kernels) | {name: with_logs(kernels[name], logs) for name, logs in pairs}
 
 
-def _search(
-    run: Run, stage: Stage, kernels: Kernels, learning: Learning | None
-) -> Search:
+def _search(run: Run, stage: Stage, kernels: Kernels, learning: Learning | None) -> Search:
     """Sizes from a few coarse spacings to the domain's."""
     dimension, fill = len(run.extents), run.domain.fill
     shapes = helmert(dimension) if learning else np.zeros((0, dimension))
@@ -64,7 +62,7 @@ def _search(
     high = np.full((len(start), len(directions)), _FREE_RESHAPING if is_free else _RESHAPING)
     high[:, -1] = 30.0
     low = -high
-    for k, (name, kernel) in enumerate(kernels.items()):
+    for k, name in enumerate(kernels):
         shares = start[k, :-1] - np.log(run.extents)
         high[k, 0] = np.log(_LARGEST if dimension > 1 else _LARGEST_ON_A_LINE) - shares.max()
         resolved = min(2 * (fill / len(stage.points)) ** (1 / dimension), SAFE_SCALE)
@@ -76,7 +74,9 @@ def _search(
     return Search(start, directions, low, high, start, 0.0)
 
 
-def conditioned(run: Run, kernels: Kernels, names: list[str], count: float) -> dict[str, Covariance]:
+def conditioned(
+    run: Run, kernels: Kernels, names: list[str], count: float
+) -> dict[str, Covariance]:
     """The named kernels, shrunk until a solve on `count` points is well conditioned.
 
     Iterations grow with the scale, above all round holes, while the error that a small scale

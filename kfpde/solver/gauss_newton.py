@@ -87,8 +87,8 @@ class GaussNewton:
         settings, history = self._run.settings, list[Iteration]()
         if not (finite := now.finite_rows).all():
             raise ProblemError(
-                f"{self._collocation.describe_row(int(np.argmin(finite)))} or its derivative is not "
-                "finite at the first guess. Check the data there, or give a better guess with "
+                f"{self._collocation.describe_row(int(np.argmin(finite)))} or its derivative is "
+                "not finite at the first guess. Check the data there, or give a better guess with "
                 "kf.Field(initial=...)."
             )
         recent: deque[np.ndarray] = deque(maxlen=_MEMORY)
@@ -146,8 +146,8 @@ class GaussNewton:
         """The full step, scaled so that its norm is the relative change of the unknowns."""
         step, least = (to.values - now.values) * self._units, 1e-3 * self._size(to.values)
         for where in self._backend.slices.values():
-            sizes = (rms(each.values[where] * self._units[where]) for each in (now, to))
-            step[where] /= max(*sizes, least) * math.sqrt(where.stop - where.start)
+            ends = (rms(each.values[where] * self._units[where]) for each in (now, to))
+            step[where] /= max(*ends, least) * math.sqrt(where.stop - where.start)
         sizes = np.where(self._prior.positive, 1, np.abs(now.theta) + np.abs(to.change))
         return np.append(step, to.change / (sizes + np.linalg.norm(to.root, axis=1) + 1e-300))
 
@@ -167,15 +167,16 @@ class GaussNewton:
         """The relative size of the steps that would follow the full one; whether F is linear."""
         if not full.finite_rows.all():
             return math.inf, False
-        same = np.array_equal(now.at.jacobian.data, full.at.jacobian.data)
-        if same and np.array_equal(now.at.parameter_jacobian, full.at.parameter_jacobian):
-            # Rounding in a far-off first guess, or a jump in F, can still leave something.
-            if rms(weights * self._remainder(now, full)) <= 1e-9 * self._size(full.values):
-                return 0.0, True
         condition = self._collocation.condition
         squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2)
         unforeseen = math.sqrt(np.max(squares / np.maximum(np.bincount(condition), 1)))
         unforeseen /= self._size(full.values)
+        is_linear = np.array_equal(now.at.jacobian.data, full.at.jacobian.data) and np.array_equal(
+            now.at.parameter_jacobian, full.at.parameter_jacobian
+        )
+        # Rounding in a far-off first guess, or a jump in F, can leave something even then.
+        if is_linear and unforeseen <= _FORWARD_TOLERANCE:
+            return 0.0, True
         if not self._is_inverse:
             return min(unforeseen, size), False
         # Data pull along the constraints too, where Gauss–Newton converges only linearly.

@@ -49,6 +49,6 @@ def complaint(names: list[str]) -> str:
     which, they = ", ".join(names), "them" if len(names) > 1 else "it"
     return (
         f"The data do not determine {which}: other values fit as well, or only a combination "
-        f"matters. Add observations that depend on {they}, fix {'one' if len(names) > 1 else 'it'}, "
+        f"matters. Add observations that depend on {they}, fix a value, "
         "or give a prior with kf.Parameter(..., std=...)."
     )

@@ -38,7 +38,9 @@ def local_errors(run: Run, stage: Stage, spacing: Spacing) -> np.ndarray:
     return np.sqrt(squares[spacing.neighbors(X, 2 * X.shape[1] + 3)[1]].mean(axis=1))
 
 
-def refined_spacing(spacing: Spacing, errors: np.ndarray, growth: float, least: float) -> np.ndarray:
+def refined_spacing(
+    spacing: Spacing, errors: np.ndarray, growth: float, least: float
+) -> np.ndarray:
     """New lengths at the same points, for about `growth` times as many."""
     dimension = spacing.X.shape[1]
     distances, neighbors = spacing.neighbors(spacing.X, 3**dimension + 2)

@@ -103,7 +103,9 @@ class _Learner:
             stage, before = self._solved(collocation, kernels, guess)
             if rounds_left == _ROUNDS - 1:
                 if not stage.is_linear and not run.formulation.has_data:
-                    collocation, stage, before, trusted = self._stretched(collocation, stage, before)
+                    collocation, stage, before, trusted = self._stretched(
+                        collocation, stage, before
+                    )
                 if len(before) > 1:
                     before = balanced(collocation, before, self._own, stage)
             guess = stage if stage.failure is None else None
@@ -152,7 +154,9 @@ class _Learner:
         best, least = (collocation, stage, kernels), rms(first.values / first.typical_terms)
         if least < 3 * SUSPECT and not stage.failure:
             return *best, True
-        for axis, sign in itertools.product(range(dimension if dimension > 2 else dimension - 1), (-1, 1)):
+        for axis, sign in itertools.product(
+            range(dimension if dimension > 2 else dimension - 1), (-1, 1)
+        ):
             factors = _STRETCH ** (sign * (np.eye(dimension)[axis] - 1 / dimension))
             trial = dict(best[2])
             for _ in range(3):

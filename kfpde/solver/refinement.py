@@ -84,9 +84,7 @@ def _obstacle(
     return None
 
 
-def _next(
-    run: Run, course: Course, pilot: Pilot, count: int
-) -> tuple[int | Points, Pilot]:
+def _next(run: Run, course: Course, pilot: Pilot, count: int) -> tuple[int | Points, Pilot]:
     """At most `count` points for the next round, with its kernels and its first guess."""
     stage, seed = course.stages[0], run.settings.seed
     if course.handovers or not stage.history:
@@ -104,7 +102,9 @@ def _next(
     aim = 0.97 * count
     for _ in range(6):
         lengths = refined_spacing(spacing, errors, aim / len(stage.points), least / stretch)
-        points = run.domain.sample_graded(Spacing(spacing.X, scales, stretch * lengths), scales, seed)
+        points = run.domain.sample_graded(
+            Spacing(spacing.X, scales, stretch * lengths), scales, seed
+        )
         if 0.9 * count < len(points) <= count:
             break
         aim *= 0.96 * count / len(points)
