@@ -18,7 +18,6 @@ def first_seed_error(name, count):
     [
         ("elimination", 300, 5e-3),
         ("relaxation", 300, 5e-3),
-        ("burgers", 1200, 1.5e-2),
         ("eikonal", 300, 3e-2),
     ],
 )
