@@ -59,7 +59,7 @@ def workspace_for(prior: Prior, functionals: int) -> Workspace:
         noise=padded_zeros(1, size)[0],
         deviations=np.zeros(size),
         polynomials=padded_zeros(len(prior.polynomials.degrees), size),
-        monomials=padded_zeros(1 + dimension + len(prior.polynomials.products), 0),
+        monomials=padded_zeros(1 + dimension + len(prior.polynomials.products), size),
         center=np.zeros(dimension),
         placed=Placed(padded_zeros(3 * dimension, size), padded_zeros(operators, size)),
         scratch=scratch_for(prior.table),
@@ -147,16 +147,17 @@ def _magnify(prior: Prior, field: int, g: float, width: int, work: Workspace) ->
 @compiled_part
 def _apply_to_polynomials(prior: Prior, field: int, width: int, work: Workspace) -> None:
     basis, monomials, dimension = prior.polynomials, work.monomials, len(work.center)
-    store(monomials, (0, 0), 1.0)
     for j in range(0, width, LANES):
+        store(monomials, (0, j), 1.0)
         for axis in range(dimension):
-            store(monomials, (1 + axis, 0), load(work.placed.positions, (axis, j)))
-        multiply_out(monomials, 1 + dimension, basis.products)
-        for row in range(basis.bounds[field], basis.bounds[field + 1]):
+            store(monomials, (1 + axis, j), load(work.placed.positions, (axis, j)))
+    multiply_out(monomials, 1 + dimension, basis.products, width)
+    for row in range(basis.bounds[field], basis.bounds[field + 1]):
+        for j in range(0, width, LANES):
             sums = filled(0.0)
             for term in range(basis.term_bounds[row], basis.term_bounds[row + 1]):
                 weights = load(work.placed.weights, (basis.terms[term, 0], j))
-                left = load(monomials, (basis.terms[term, 1], 0))
+                left = load(monomials, (basis.terms[term, 1], j))
                 sums += basis.coefficients[term] * weights * left
             store(work.polynomials, (row, j), sums)
 

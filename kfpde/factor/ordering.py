@@ -22,7 +22,7 @@ class _Tree(NamedTuple):
     """A complete k-d tree. The root is node 1, and node n has the children 2n and 2n + 1."""
 
     points: np.ndarray
-    index: np.ndarray
+    number: np.ndarray
     span: np.ndarray
     box: np.ndarray
     gap: np.ndarray  # Each point's squared distance to the chosen ones; -1 once it is chosen.
@@ -106,7 +106,7 @@ def maximin_order(
     leaves = 1 << int(np.ceil(np.log2(max(count / _LEAF_SIZE, 1))))
     tree = _Tree(
         points=coordinates,
-        index=np.arange(count),
+        number=np.arange(count),
         span=np.full((2 * leaves, 2), [0, count], np.int64),
         box=np.empty((2 * leaves, 2, dimension)),
         gap=np.full(count, np.inf),

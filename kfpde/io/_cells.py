@@ -133,8 +133,8 @@ def facets_of(
         nodes = np.column_stack([ring, middle, len(points) + owner])
         points = np.concatenate([points, centers])
         triangle, quad = "046 154 265 456", "047 154 265 376 458 568 678 748"
-    facets, owners = [], []
+    pieces, owners = [], []
     for rows, text in ((owner[is_triangle], triangle), (owner[~is_triangle], quad)):
-        facets.append(nodes[rows][:, _patterns(text)].reshape(-1, 3))
+        pieces.append(nodes[rows][:, _patterns(text)].reshape(-1, 3))
         owners.append(np.repeat(rows, len(text.split())))
-    return points, np.concatenate(facets), np.concatenate(owners)
+    return points, np.concatenate(pieces), np.concatenate(owners)

@@ -25,7 +25,8 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         try:
             return numba.njit(**options)(function)
         except RuntimeError:  # Neither the installation nor the home folder can hold a cache.
-            return numba.njit(**options | {"cache": False})(function)
+            options["cache"] = False
+            return numba.njit(**options)(function)
 
     return decorate
 
