@@ -80,7 +80,10 @@ class DenseBackend(Backend):
             variances = self.deviations[where] ** 2
             if not self._adaptive:
                 return np.full(len(variances), self._nuggets()[name])
-            weights = self.fields[name].functionals.weights
+            covariance, functionals = self.fields[name]
+            if covariance.spots or covariance.warps:  # No variance is typical of its kind.
+                return self._nuggets()[name] * variances
+            weights = functionals.weights
             kind = weights.indices[weights.indptr[:-1]]
             typical = np.bincount(kind, variances)[kind] / np.bincount(kind)[kind]
             return self._nuggets()[name] * typical

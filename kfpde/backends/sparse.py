@@ -65,8 +65,15 @@ class SparseBackend(Backend):
         return f"sparse, {counts} neighbors, direct by {sparse_cholesky()[0]}{reason}"
 
     @cached_property
+    def _stationary(self) -> dict[str, Measured]:
+        return {
+            name: Measured(radial(kernel).stationary(), radial(kernel).pulled_back(functionals))
+            for name, (kernel, functionals) in self.fields.items()
+        }
+
+    @cached_property
     def prior(self) -> FactoredPrior:
-        return FactoredPrior(self.fields, self.deviations, self._neighbors)
+        return FactoredPrior(self._stationary, self.deviations, self._neighbors)
 
     def linearize(self, rows: Rows, monitor: Monitor) -> _SparseSystem:
         return _SparseSystem(self, rows, monitor)
@@ -119,7 +126,7 @@ class SparseBackend(Backend):
 
     def _predictor(self, name: str) -> LocalPredictor:
         if name not in self._predictors:
-            covariance, known = self.fields[name]
+            covariance, known = self._stationary[name]
             predictor = LocalPredictor(radial(covariance), known, self._neighbors[name])
             self._predictors[name] = predictor
         return self._predictors[name]
@@ -128,9 +135,11 @@ class SparseBackend(Backend):
         return values
 
     def predict(self, name: str, coefficients: np.ndarray, asked: Functionals) -> np.ndarray:
+        asked = radial(self.fields[name].covariance).pulled_back(asked)
         return self._predictor(name).mean(coefficients[self.slices[name]], asked)
 
     def interpolation_variance(self, name: str, asked: Functionals) -> np.ndarray:
+        asked = radial(self.fields[name].covariance).pulled_back(asked)
         return self._predictor(name).variance(asked)
 
     def posterior(self, rows: Rows, rng: np.random.Generator) -> _SampledPosterior:

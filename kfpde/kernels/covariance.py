@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kfpde.kernels.compiled import in_threads
+from kfpde.kernels.distortion import Spot, Warp, pulled_back, warped
 from kfpde.kernels.functionals import Functionals
 from kfpde.kernels.gram import Placed, add_gram, scratch_for
 from kfpde.kernels.simd import padded_zeros
@@ -21,6 +22,8 @@ class Covariance(ABC):
     scales: tuple[float, ...]
     periods: tuple[float, ...]
     level: float = 0.0  # A constant that is added to the field's mean.
+    spots: tuple[Spot, ...] = ()
+    warps: tuple[Warp, ...] = ()
 
     @abstractmethod
     def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
@@ -32,8 +35,8 @@ class Covariance(ABC):
 
     def embed(self, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """Coordinates whose distances are the kernel's, in scales: periodic axes become circles."""
-        columns = []
-        for x, scale, period in zip((points - origin).T, self.scales, self.periods, strict=True):
+        columns, offsets = [], warped(points, self.warps) - origin
+        for x, scale, period in zip(offsets.T, self.scales, self.periods, strict=True):
             if period:
                 angle, radius = 2 * np.pi * x / period, period / (2 * np.pi * scale)
                 columns += [radius * np.cos(angle), radius * np.sin(angle)]
@@ -44,13 +47,25 @@ class Covariance(ABC):
 
 @dataclass(frozen=True)
 class RadialCovariance(Covariance):
-    """Matérn of ν = smoothness + 1/2, or Gaussian. A period of zero leaves an axis open."""
+    """Matérn of ν = smoothness + 1/2, or Gaussian. A period of zero leaves an axis open.
+
+    With `spots` or `warps` it is not stationary, and `radial` is the kernel beneath them.
+    """
 
     smoothness: int
     scales: tuple[float, ...]
     amplitude: float
     periods: tuple[float, ...]
     level: float = field(default=0.0, compare=False)
+    spots: tuple[Spot, ...] = ()
+    warps: tuple[Warp, ...] = ()
+
+    def stationary(self) -> RadialCovariance:
+        return replace(self, spots=(), warps=())
+
+    def pulled_back(self, functionals: Functionals) -> Functionals:
+        """The same functionals, as those of the stationary field."""
+        return pulled_back(functionals, self.spots, self.warps)
 
     @property
     def radial(self) -> Radial:
@@ -59,7 +74,8 @@ class RadialCovariance(Covariance):
         return Radial(self.smoothness, units, self.amplitude, self.periods)
 
     def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
-        right = left if right is None else right
+        left = self.pulled_back(left)
+        right = left if right is None else self.pulled_back(right)
         operators = tuple(dict.fromkeys(left.operators + right.operators))
         table = tabulate([self.radial], [operators])
         origin = right.points[0]
@@ -76,8 +92,8 @@ class RadialCovariance(Covariance):
         return out[:, : len(right)]
 
     def variances(self, functionals: Functionals) -> np.ndarray:
-        point = np.zeros((1, len(self.scales)))
-        between = self.matrix(Functionals.everywhere(point, functionals.operators))
+        point, functionals = np.zeros((1, len(self.scales))), self.pulled_back(functionals)
+        between = self.stationary().matrix(Functionals.everywhere(point, functionals.operators))
         weights = functionals.weights
         if weights.nnz == len(functionals) and (np.diff(weights.indptr) == 1).all():
             return weights.data**2 * np.diag(between)[weights.indices]

@@ -17,6 +17,7 @@ from kfpde.geometry import Points, domain_from_state
 from kfpde.io._files import PathLike
 from kfpde.io.storage import read_archive, write_archive
 from kfpde.kernels.covariance import RadialCovariance
+from kfpde.kernels.distortion import Spot, Warp
 from kfpde.kernels.functionals import Functionals
 from kfpde.solution.chebyshev import Series
 from kfpde.solution.fields import Fields, Shape
@@ -125,7 +126,7 @@ def _fit_tree(fit: Fit) -> Tree:
 def _fit(tree: Tree) -> Fit:
     fields = {
         name: Measured(
-            RadialCovariance(**{key: _tuples(value) for key, value in covariance.items()}),
+            _covariance(**{key: _tuples(value) for key, value in covariance.items()}),
             Functionals(
                 each["points"], _tuples(each["operators"]), each["owner"], _matrix(each["weights"])
             ),
@@ -141,6 +142,11 @@ def _fit(tree: Tree) -> Fit:
         tree["parameter_root"],
         tree["seed"],
     )
+
+
+def _covariance(spots: Tree = (), warps: Tree = (), **others: Tree) -> RadialCovariance:
+    spots, warps = tuple(map(Spot._make, spots)), tuple(map(Warp._make, warps))
+    return RadialCovariance(**others, spots=spots, warps=warps)
 
 
 def _matrix_tree(matrix: sp.csr_array) -> Tree:

@@ -13,6 +13,7 @@ import numpy as np
 from kfpde.backends.factored import metric_of
 from kfpde.geometry import Domain, Points
 from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.distortion import warped
 from kfpde.problem import Formulation
 from kfpde.solution.fields import Shape
 from kfpde.solver.cache import Cache
@@ -65,4 +66,9 @@ class Run:
         return np.array(metric_of(list(kernels.values())).scales)
 
     def sample(self, count: int, kernels: Kernels) -> Points:
-        return self.domain.sample_scaled(count, self.scales(kernels), self.settings.seed)
+        """Evenly spaced, as the kernels see it. All of them have the same warps."""
+        points = self.domain.sample_scaled(count, self.scales(kernels), self.settings.seed)
+        if not (warps := next(iter(kernels.values())).warps):
+            return points
+        X = warped(points.coordinates, warps, back=True)
+        return Points(points.axes, X, points.contacts, points.parts)
