@@ -14,6 +14,8 @@ from kfpde.kernels.compiled import compiled, compiled_part, in_threads
 from kfpde.kernels.functionals import ranges
 
 BLOCK_SIZE = 16
+# Beyond this, fewer neighbours save more in building the factor than they cost in iterations.
+_MANY_POINTS = 120_000
 # A block is no wider than this many radii of a neighbourhood.
 _BLOCK_WIDTH = 2.0
 # Points of an earlier stage that lie closer together than this share of a level's spacing would
@@ -43,10 +45,12 @@ class _Level(NamedTuple):
     candidates: np.ndarray
 
 
-def default_neighbors(dimension: int, smoothness: int) -> int:
+def default_neighbors(dimension: int, smoothness: int, count: float = 0) -> int:
     """Enough points to determine the polynomials that so smooth a field resembles nearby."""
     if dimension == 1:
         return 10 if smoothness <= 3 else 24
+    if dimension == 2 and smoothness <= 3 and count > _MANY_POINTS:
+        return 24
     if dimension == 2:
         return 30 if smoothness <= 3 else 50 if smoothness == 4 else 80
     return 80 if smoothness <= 3 else 130
@@ -74,7 +78,9 @@ def build_pattern(
     block_size: int = BLOCK_SIZE,
     growth: float = 0.0,
 ) -> Pattern:
-    """Order the points by maximin, and give each at least its nearest `neighbors` as parents.
+    """Order the points by maximin, and give each its nearest `neighbors` earlier ones as parents.
+
+    Where the points thin out, as at the boundary, a few of the farthest may be replaced by others.
 
     A stage is some of the points, with their own number of neighbours; it is ordered after the
     stages before it. A level that has 1/k of the points so far takes k^growth times as many.
@@ -135,7 +141,7 @@ def _cut(
 ) -> tuple[np.ndarray, _Level, np.ndarray]:
     """The order of a level's members, its blocks, and the first block of each tile."""
     trees = [KDTree(members), *([KDTree(pool)] if len(pool) else [])]
-    probes = members[:: max(1, len(members) // 64)]
+    probes = members[:: max(1, len(members) // 32)]
     distances = np.sort(np.hstack([nearest(tree, probes, neighbors + 1)[0] for tree in trees]))
     reach = np.median(distances[:, min(neighbors, distances.shape[1] - 1)])
     width = _BLOCK_WIDTH * reach if reach > 0 and len(pool) else np.inf
@@ -144,37 +150,44 @@ def _cut(
     sequence, tile_starts = _by_colour(centers, _TILE_SIDE * width)
     sizes = np.diff(bounds)[sequence]
     index, centers = index[ranges(bounds[sequence], sizes)], centers[sequence]
-    position = np.empty(len(index), np.int32)
-    position[index] = offset + np.arange(len(index))
 
     # The neighbourhoods of a block's points lie within a larger one of its centre.
     bounds = np.concatenate([[0], np.cumsum(sizes)])
     offsets = members[index] - np.repeat(centers, sizes, axis=0)
     radii = np.sqrt(np.maximum.reduceat(np.einsum("ij,ij->i", offsets, offsets), bounds[:-1]))
-    candidates = [
-        _within(tree, positions, centers, radii + reach, fewest)
-        for tree, positions, fewest in zip(
-            trees, (position, pool_positions), (neighbors + block_size, neighbors + 2), strict=False
-        )
-    ]
+    fewest = 1 + neighbors * len(sizes) // len(index)
+    blocks = _within(KDTree(centers), centers, radii + reach + 0.7 * radii.mean(), 3 * fewest)
+    candidates = [_earlier_members(blocks, offset + bounds)]
+    if len(pool):
+        near = _within(trees[1], centers, radii + reach, neighbors + 2)
+        candidates.append(np.where(near < _NONE, pool_positions.take(near, mode="clip"), _NONE))
     return index, _Level(offset + bounds, np.sort(np.hstack(candidates))), tile_starts
 
 
-def _within(
-    tree: KDTree, positions: np.ndarray, centers: np.ndarray, radii: np.ndarray, fewest: int
-) -> np.ndarray:
-    """For each centre, the positions of at least the points within its radius, and padding."""
-    most, step = 12 * fewest, max(1, len(centers) // 64)
+def _within(tree: KDTree, centers: np.ndarray, radii: np.ndarray, fewest: int) -> np.ndarray:
+    """For each centre, at least the points within its radius, and padding."""
+    most, step = 10 * fewest, max(1, len(centers) // 16)
     needed = np.sum(nearest(tree, centers[::step], most)[0] <= radii[::step, None], axis=1)
-    count = max(int(np.quantile(needed, 0.85)) + 1, fewest)
-    distances, index = nearest(tree, centers, count)
-    found, short = positions[index], np.flatnonzero(distances[:, -1] < radii)
+    count = max(int(np.sort(needed)[3 * len(needed) // 4]) + 1, fewest)
+    distances, found = nearest(tree, centers, count)
+    short = np.flatnonzero(distances[:, -1] < radii)
     while len(short) and count < min(tree.n, most):
         count += count // 3 + 1
         distances, index = nearest(tree, centers[short], count)
         found = np.pad(found, ((0, 0), (0, index.shape[1] - found.shape[1])), constant_values=_NONE)
-        found[short], short = positions[index], short[distances[:, -1] < radii[short]]
+        found[short], short = index, short[distances[:, -1] < radii[short]]
     return found
+
+
+def _earlier_members(near: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """For each block, the positions in those of its near blocks that come before it; padded."""
+    block, column = np.nonzero(near < np.arange(len(near))[:, None])
+    earlier = near[block, column]
+    sizes = np.diff(bounds)[earlier]
+    counts = np.bincount(block, sizes, len(near))
+    members = np.full((len(near), int(counts.max())), _NONE, np.int32)
+    members[np.arange(members.shape[1]) < counts[:, None]] = ranges(bounds[earlier], sizes)
+    return members
 
 
 def _by_colour(centers: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:

@@ -62,7 +62,7 @@ def describe_prior(
     variances, least, anchored, terms, coefficients = [], [], [], [], []
     for kernel, own in zip(kernels, operators, strict=True):
         p = kernel.smoothness
-        exact = [k for k in range(p + 3) if math.comb(k + dimension, k) <= 0.8 * reproducing]
+        exact = [k for k in range(p + 3) if math.comb(k + dimension, k) <= 0.9 * reproducing]
         for powers in _monomials(dimension, max([p, *exact])) if magnify else []:
             for number, operator in enumerate(own, first):
                 for orders, factor in in_kernel_units(operator, kernel):

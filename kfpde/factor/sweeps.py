@@ -11,6 +11,8 @@ from kfpde.kernels.simd import LANES, filled, load, prefetch, store, total
 
 # With Θ = C Cᵀ, PULL applies C and PUSH applies Cᵀ, in place. PRECISION adds Θ⁻¹ x to `out`.
 PULL, PUSH, PRECISION = range(3)
+# Memory is asked for a block ahead, or this many values if that is more.
+_AHEAD = 2048
 
 
 @compiled_part
@@ -42,18 +44,18 @@ def _multiply(
 def _multiply_transposed(
     values: np.ndarray, columns: int, own: int, ahead: int, tall: np.ndarray, wide: np.ndarray
 ) -> None:
-    """wide = Wᵀ tall"""
-    at = 0
+    """wide = Wᵀ tall, from the end: a backward sweep then reads memory in one direction."""
+    at = len(values)
     for j in range(0, columns + own + 3, LANES):
         store(wide, j, 0.0)
-    for i in range(0, own, 4):
+    for i in range((own - 1) // 4 * 4, -1, -4):
         a, b, c, d = tall[i], tall[i + 1], tall[i + 2], tall[i + 3]
-        for j in range(0, columns + i + 4, LANES):
+        for j in range((columns + i + 3) // LANES * LANES, -1, -LANES):
+            at -= 4 * LANES
             _fetch(values, at + ahead)
             sums = load(wide, j) + load(values, at) * a + load(values, at + LANES) * b
-            sums = sums + load(values, at + 2 * LANES) * c + load(values, at + 3 * LANES) * d
-            store(wide, j, sums)
-            at += 4 * LANES
+            more = load(values, at + 2 * LANES) * c + load(values, at + 3 * LANES) * d
+            store(wide, j, sums + more)
 
 
 @compiled
@@ -78,8 +80,8 @@ def sweep(
             columns = blocks.columns[blocks.column_bounds[block] : blocks.column_bounds[block + 1]]
             start, stop = blocks.rows[block], blocks.rows[block + 1]
             own_x, own_out, own_wide = x[start:stop], out[start:stop], wide[len(columns) :]
-            values = blocks.values[blocks.value_bounds[block] :]
-            ahead = blocks.value_bounds[max(block + schedule.step, 0)] - blocks.value_bounds[block]
+            values = blocks.values[blocks.value_bounds[block] : blocks.value_bounds[block + 1]]
+            ahead = schedule.step * max(len(values), _AHEAD)
             if mode == PUSH:
                 for i in range(len(own_x)):
                     tall[i], own_out[i] = own_x[i], 0.0

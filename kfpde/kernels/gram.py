@@ -70,7 +70,11 @@ def exp_minus(x: Any) -> Any:
 def multiply_out(monomials: np.ndarray, first: int, products: np.ndarray, count: int) -> None:
     """Fill the rows of monomials from `first` on."""
     for m in range(len(products)):
-        left, right, out = monomials[products[m, 0]], monomials[products[m, 1]], monomials[first + m]
+        left, right, out = (
+            monomials[products[m, 0]],
+            monomials[products[m, 1]],
+            monomials[first + m],
+        )
         for j in range(0, count, LANES):
             store(out, j, load(left, j) * load(right, j))
 

@@ -105,7 +105,7 @@ def _coarse_stage(run: Run, count: int, kernels: Kernels, guess: Stage | None) -
 
 
 def _coarse_counts(run: Run, count: int, guess: Stage | None) -> list[int]:
-    ratio, coarsest = (8 if len(run.domain.axes) == 1 else 16), coarsest_count(run)
+    ratio, coarsest = max(8 if len(run.domain.axes) == 1 else 16, count**0.25), coarsest_count(run)
     solved = coarsest if guess is None else len(guess.points)
     counts = [int(each) for each in count / ratio ** np.arange(7.0, 0, -1) if each > 2 * solved]
     return [coarsest] * (guess is None and count > 3 * coarsest) + counts

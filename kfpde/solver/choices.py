@@ -83,16 +83,21 @@ def is_dense(run: Run, kernels: Kernels, count: float, load: Load | None = None)
     return small or not all(map(is_matern, kernels.values()))
 
 
-def _neighbors(run: Run, kernels: Kernels) -> dict[str, int]:
+def _neighbors(run: Run, kernels: Kernels, count: float) -> dict[str, int]:
     given, dimension = getattr(run.settings.backend, "neighbors", None), len(run.domain.axes)
-    return {n: given or default_neighbors(dimension, smoothness_of(k)) for n, k in kernels.items()}
+    return {
+        n: given or default_neighbors(dimension, smoothness_of(k), count)
+        for n, k in kernels.items()
+    }
 
 
 def bytes_needed(run: Run, kernels: Kernels, count: float, load: Load | None = None) -> float:
     load = load or run.load
     if is_dense(run, kernels, count, load):
         return dense_bytes(load, count)
-    neighbors = {name: min(each, int(count)) for name, each in _neighbors(run, kernels).items()}
+    neighbors = {
+        name: min(each, int(count)) for name, each in _neighbors(run, kernels, count).items()
+    }
     direct = getattr(run.settings.backend, "solver", None) == "direct"
     return sparse_bytes(load, count, neighbors, direct)
 
@@ -118,7 +123,7 @@ def make_backend(run: Run, fields: Mapping[str, Measured], count: int, load: Loa
         if not isinstance(nuggets, Mapping):
             nuggets = {} if nuggets is None else dict.fromkeys(fields, nuggets)
         return DenseBackend(fields, nuggets, options.adaptive)
-    neighbors = _neighbors(run, kernels)
+    neighbors = _neighbors(run, kernels, count)
     if isinstance(options, Sparse):
         return SparseBackend(fields, neighbors, options.solver)
     room = min(_LARGEST_DIRECT_BYTES, available_bytes() / 2)
