@@ -68,8 +68,8 @@ class GaussNewton:
         mean: np.ndarray,
         prior: ParameterPrior,
     ) -> None:
-        self._run, self._collocation, self._backend = run, collocation, backend
-        self._mean, self._prior = mean, prior
+        self._run, self.collocation, self.backend = run, collocation, backend
+        self._mean, self.prior = mean, prior
         self._is_inverse = bool(collocation.is_data.any() or len(prior.center))
         default = _INVERSE_TOLERANCE if self._is_inverse else _FORWARD_TOLERANCE
         self._tolerance = max(run.settings.tolerance or default, _ROUNDING)
@@ -79,7 +79,7 @@ class GaussNewton:
 
     def iterate_at(self, values: np.ndarray, theta: np.ndarray, errors: np.ndarray) -> Iterate:
         with self._run.monitor.phase("equations"):
-            at = self._collocation.linearize(self._mean + values, theta)
+            at = self.collocation.linearize(self._mean + values, theta)
         return Iterate(values, theta, errors, at)
 
     def solve(self, now: Iterate) -> Outcome:
@@ -87,20 +87,20 @@ class GaussNewton:
         settings, history = self._run.settings, list[Iteration]()
         if not (finite := now.finite_rows).all():
             raise ProblemError(
-                f"{self._collocation.describe_row(int(np.argmin(finite)))} or its derivative is "
+                f"{self.collocation.describe_row(int(np.argmin(finite)))} or its derivative is "
                 "not finite at the first guess. Check the data there, or give a better guess with "
                 "kf.Field(initial=...)."
             )
         recent: deque[np.ndarray] = deque(maxlen=_MEMORY)
         proposal, before, size_before, length = None, None, 0.0, 1.0
         for _ in range(settings.max_steps):
-            rows, flat = rows_at(self._collocation, now.at, self._backend.deviations, now.theta)
+            rows, flat = rows_at(self.collocation, now.at, self.backend.deviations, now.theta)
             rough = size_before > _FAR and len(history) + 1 < settings.max_steps
             try:
                 proposal = self._propose(now, rows, rough, proposal)
             except ConvergenceError as error:
                 return Outcome(now, rows, proposal, history, str(error), False)
-            weights = 1 / row_deviations(rows, self._backend.deviations)
+            weights = 1 / row_deviations(rows, self.backend.deviations)
             direction = self._relative_step(now, proposal)
             full, size = self._moved(now, proposal, 1.0), float(np.linalg.norm(direction))
             left, is_linear = self._left_to_do(now, full, weights, size, size_before)
@@ -129,9 +129,9 @@ class GaussNewton:
         targets = np.column_stack(
             [rows.jacobian @ now.values - now.at.residual, now.at.parameter_jacobian]
         )
-        system = self._backend.linearize(rows, self._run.monitor)
+        system = self.backend.linearize(rows, self._run.monitor)
         step = system.solve(targets, tolerance, last.step if last else None)
-        return propose(step, rows, targets, now.theta, self._prior)
+        return propose(step, rows, targets, now.theta, self.prior)
 
     def _moved(self, now: Iterate, to: Proposal, length: float) -> Iterate:
         values = to.values if length == 1 else now.values + length * (to.values - now.values)
@@ -145,10 +145,10 @@ class GaussNewton:
     def _relative_step(self, now: Iterate, to: Proposal) -> np.ndarray:
         """The full step, scaled so that its norm is the relative change of the unknowns."""
         step, least = (to.values - now.values) * self._units, 1e-3 * self._size(to.values)
-        for where in self._backend.slices.values():
+        for where in self.backend.slices.values():
             ends = (rms(each.values[where] * self._units[where]) for each in (now, to))
             step[where] /= max(*ends, least) * math.sqrt(where.stop - where.start)
-        sizes = np.where(self._prior.positive, 1, np.abs(now.theta) + np.abs(to.change))
+        sizes = np.where(self.prior.positive, 1, np.abs(now.theta) + np.abs(to.change))
         return np.append(step, to.change / (sizes + np.linalg.norm(to.root, axis=1) + 1e-300))
 
     @staticmethod
@@ -167,7 +167,7 @@ class GaussNewton:
         """The relative size of the steps that would follow the full one; whether F is linear."""
         if not full.finite_rows.all():
             return math.inf, False
-        condition = self._collocation.condition
+        condition = self.collocation.condition
         squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2)
         unforeseen = math.sqrt(np.max(squares / np.maximum(np.bincount(condition), 1)))
         unforeseen /= self._size(full.values)
@@ -188,7 +188,7 @@ class GaussNewton:
         self, direction: np.ndarray, before: np.ndarray | None, length: float, to: Proposal
     ) -> float:
         """One, unless the steps swing to and fro (Aitken), or would multiply a parameter wildly."""
-        largest = np.abs(to.change[self._prior.positive]).max(initial=0)
+        largest = np.abs(to.change[self.prior.positive]).max(initial=0)
         allowed = min(1.0, _LARGEST_LOG_CHANGE / largest) if largest else 1.0
         if before is None:
             return allowed
@@ -218,13 +218,13 @@ class GaussNewton:
         if not unmoved.any():
             return None
         return (
-            f"{self._collocation.describe_row(int(np.argmax(unmoved)))} is not met, and does not "
+            f"{self.collocation.describe_row(int(np.argmax(unmoved)))} is not met, and does not "
             "change with the unknowns there, so no step can mend it. Give a first guess at which "
             "it does, with kf.Field(initial=...)."
         )
 
     def _failure(self, now: Iterate, weights: np.ndarray, cause: str) -> str:
-        worst = self._collocation.describe_row(int(np.argmax(np.abs(weights * now.residual))))
+        worst = self.collocation.describe_row(int(np.argmax(np.abs(weights * now.residual))))
         more = ", more steps" * ("max_steps" in cause)
         return (
             f"Gauss-Newton {cause}. The residual is largest for {worst}. The problem may have no "

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
 from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Rows, Step, row_deviations
 from kfpde.problem import Collocation, Linearization, Parameter
@@ -16,11 +17,17 @@ _SINGULAR = 1e-9
 
 
 class ParameterPrior(NamedTuple):
-    """Normal about `center`. A precision of zero is flat."""
+    """Normal about `center`. A precision of zero is flat. Those in `held` do not move.
+
+    The fields' norm draws parameters towards smoother fields, by about one standard deviation even
+    where data are plenty. With `by_misfit` it has no say in them (Ramsay and others' profiling).
+    """
 
     center: np.ndarray
     precision: np.ndarray
     positive: np.ndarray
+    by_misfit: bool = False
+    held: tuple[int, ...] = ()
 
 
 class Proposal(NamedTuple):
@@ -60,16 +67,33 @@ def rows_at(
     )
 
 
+def misfits(step: Step, rows: Rows, targets: np.ndarray) -> np.ndarray:
+    """What each column of the step misses the noisy rows by, in units of their noise."""
+    noisy = np.flatnonzero(rows.noise.diagonal())
+    missed, noise = targets[noisy] - rows.jacobian[noisy] @ step.values, rows.noise[noisy][:, noisy]
+    whitened = missed / np.sqrt(noise.diagonal())[:, None]
+    if len(tied := np.flatnonzero(np.diff(noise.indptr) > 1)):
+        root = np.linalg.cholesky(noise[tied][:, tied].toarray())
+        whitened[tied] = solve_triangular(root, missed[tied], lower=True)
+    return whitened
+
+
 def propose(
     step: Step, rows: Rows, targets: np.ndarray, theta: np.ndarray, prior: ParameterPrior
 ) -> Proposal:
     """Choose the parameters' change, given the step for the columns [b, ∂F/∂θ] of targets."""
-    information = step.energy[1:, 1:] + np.diag(prior.precision)
+    energy = step.energy.copy()
+    if prior.by_misfit:
+        missed = misfits(step, rows, targets)
+        energy = np.einsum("ij,ik->jk", missed, missed)
+    held = np.array(prior.held, int) + 1
+    energy[held] = energy[:, held] = 0
+    information = energy[1:, 1:] + np.diag(prior.precision)
     units = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
     strengths, directions = np.linalg.eigh(information / units / units[:, None])
     known = strengths > _SINGULAR
     root = directions[:, known] / np.sqrt(strengths[known]) / units[:, None]
-    change = root @ (root.T @ (step.energy[1:, 0] - prior.precision * (theta - prior.center)))
+    change = root @ (root.T @ (energy[1:, 0] - prior.precision * (theta - prior.center)))
     mix = np.concatenate([[1.0], -change])
     values, errors = np.einsum("ij,j->i", step.values, mix), np.zeros(len(targets))
     if rows.noise.nnz:

@@ -18,7 +18,7 @@ from kfpde.solver.cache import shared_backend
 from kfpde.solver.capacity import Load
 from kfpde.solver.choices import check_capacity, make_backend, smoothness_of
 from kfpde.solver.gauss_newton import GaussNewton, Iterate, Outcome
-from kfpde.solver.identifiability import determined
+from kfpde.solver.identifiability import solve_and_judge
 from kfpde.solver.linear_step import parameter_prior
 from kfpde.solver.run import Kernels, Run
 
@@ -37,6 +37,7 @@ class Stage:
     history: list[Iteration]
     failure: str | None
     is_linear: bool
+    by_misfit: bool = False
 
 
 class KnownValues:
@@ -99,6 +100,7 @@ def solve_stage(
     mean, theta = prior_mean(collocation, kernels), collocation.initial_parameters()
     parameters = run.formulation.parameters if len(theta) else {}
     prior = parameter_prior(parameters.values(), theta)
+    prior = prior._replace(by_misfit=bool(len(theta) and guess and guess.by_misfit))
     loop, errors = (
         GaussNewton(run, collocation, backend, mean, prior),
         np.zeros(len(collocation.owner)),
@@ -115,22 +117,19 @@ def solve_stage(
         )
     if start is None or not start.finite_rows.all():
         start = _first_iterate(run, collocation, backend, mean, loop)
-    outcome = loop.solve(start)
+    outcome, determined = solve_and_judge(loop, start)
 
     now = outcome.iterate
-    units = np.concatenate([each.of_constant() for each in collocation.measurements.values()])
-    units /= np.where(backend.deviations > 0, backend.deviations, np.inf)
     return Stage(
         points=collocation.points,
         fit=_fit(outcome, backend, type(backend)(fields, **backend.settings()), run.settings.seed),
-        parameters=Parameters(
-            tuple(parameters), now.theta, prior.positive, determined(outcome, prior, units)
-        ),
+        parameters=Parameters(tuple(parameters), now.theta, prior.positive, determined),
         values=now.values,
         targets=outcome.rows.jacobian @ now.values - now.at.residual,
         history=outcome.history,
         failure=outcome.failure,
         is_linear=outcome.is_linear,
+        by_misfit=loop.prior.by_misfit and bool(determined.all()),
     )
 
 
