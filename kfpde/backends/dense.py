@@ -152,7 +152,8 @@ class DenseBackend(Backend):
             np.sum(solve_triangular(factor, covariance.matrix(part, known).T, lower=True) ** 2, 0)
             for part in _chunks(asked, len(known))
         ]
-        return np.maximum(covariance.variances(asked) - np.concatenate(explained), 0)
+        prior = covariance.variances(asked)
+        return np.maximum(prior - np.concatenate(explained), np.finfo(float).eps * prior)
 
     def posterior(self, rows: Rows, rng: np.random.Generator) -> _DenseSystem:
         return self.linearize(rows, Unmonitored())

@@ -32,6 +32,9 @@ _log = logging.getLogger("kfpde")
 
 # The estimated deviation is then within a quarter of the true one, at 19 points in 20.
 _DRAWS = 32
+# A few modes may hold all the variance, and then all points err together. So small problems take
+# more batches of draws, up to about this many measurements in all.
+_MOST_BATCHES, _AFFORDABLE = 6, 120_000
 _DRAW_TOLERANCE = 1e-10
 # The iterations within which CG must gain a digit: with the direct solver to turn to, and without.
 _PATIENCE, _LAST_PATIENCE = 150, 1000
@@ -184,7 +187,8 @@ class _SampledPosterior:
 
     @cached_property
     def _draws(self) -> np.ndarray:
-        return self._sampler(_DRAWS, self._rng)
+        batches = min(max(_AFFORDABLE // self._backend.size, 1), _MOST_BATCHES)
+        return self._sampler(batches * _DRAWS, self._rng)
 
     def variance(self, name: str, asked: Functionals) -> np.ndarray:
         sampled = np.mean(self._backend.predict(name, self._draws, asked) ** 2, axis=1)
