@@ -34,7 +34,8 @@ def _rates(stage: Stage, name: str, X: np.ndarray) -> tuple[np.ndarray, int] | N
     return np.abs(jet[:, 1:] / jet[:, 0].std()) ** (1 / order), order
 
 
-def _scales(run: Run, rates: np.ndarray) -> np.ndarray:
+def scales_for(run: Run, rates: np.ndarray) -> np.ndarray:
+    """The scales that suit these wavenumbers, one for each axis."""
     scales = 1 / np.maximum(rates / _RADIANS_PER_SCALE, 1 / run.extents)
     space = slice(len(run.domain.space_axes))
     if np.ptp(np.log(scales[space])) < np.log(_NEARLY_EQUAL):
@@ -47,18 +48,4 @@ def natural_scales(run: Run, stage: Stage, name: str) -> np.ndarray | None:
     if (found := _rates(stage, name, run.domain.sample_inside(_PROBES, run.settings.seed))) is None:
         return None
     rates, order = found
-    return _scales(run, np.mean(rates ** (2 * order), axis=0) ** (0.5 / order))
-
-
-def graded_scales(run: Run, stage: Stage, name: str, volumes: np.ndarray) -> np.ndarray:
-    """The kernel's scales, in the ratios that need the fewest points where those follow the error.
-
-    A front then counts by the points that it takes, and does not outweigh all the rest.
-    """
-    scales = np.array(stage.fit.backend.fields[name].covariance.scales)
-    some = np.random.default_rng(0).permutation(len(volumes))[: 5 * _PROBES]
-    if (found := _rates(stage, name, stage.points.coordinates[some])) is None:
-        return scales
-    rates = np.average(found[0] ** len(scales), axis=0, weights=volumes[some]) ** (1 / len(scales))
-    shape = _scales(run, rates)
-    return shape * np.exp(np.mean(np.log(scales / shape)))
+    return scales_for(run, np.mean(rates ** (2 * order), axis=0) ** (0.5 / order))

@@ -25,6 +25,7 @@ from kfpde.solver.progress import Progress
 from kfpde.solver.refinement import refine
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.settings import Learning, checked_settings
+from kfpde.solver.singularities import Survey, survey, uncovered, with_spots
 from kfpde.solver.slabs import Course, solve_course
 
 # With no count given, by dimension.
@@ -71,16 +72,18 @@ def solve(
         with monitor.phase("equations"):
             run = Run(formulate(problem), settings, monitor, cache)
             kernels, request = starting_kernels(run), _request(run, points)
+            found = survey(run)
         if settings.accuracy is None:
-            pilot = _pilot(run, kernels, request)
+            pilot = _spotted(run, _pilot(run, kernels, request), found)
             course = solve_course(run, request, pilot)
             error, failure = _estimator(run, course, request, pilot), course.failure
         else:
             cap = None if points is None else request if isinstance(request, int) else len(request)
             first = request if isinstance(request, Points) else min(request, _default_count(run))
-            course, reached, failure = refine(run, first, cap, _pilot(run, kernels, first))
+            pilot = _spotted(run, _pilot(run, kernels, first), found)
+            course, reached, failure = refine(run, first, cap, pilot, found)
             error = functools.partial(float, reached)
-        doubts = [] if failure else _doubts(run, course, error)
+        doubts = [] if failure else _doubts(run, course, error, found)
     solution = _solution(run, course, error, failure is None, doubts)
     if failure:
         raise ConvergenceError(" ".join([*_undetermined(course), failure]), solution)
@@ -129,6 +132,10 @@ def _pilot(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
     return pilot
 
 
+def _spotted(run: Run, pilot: Pilot, found: Survey) -> Pilot:
+    return pilot._replace(kernels=with_spots(run, pilot.kernels, found.singular))
+
+
 def _estimator(
     run: Run, course: Course, request: int | Points, pilot: Pilot
 ) -> Callable[[], float]:
@@ -142,7 +149,7 @@ def _undetermined(course: Course) -> list[str]:
     return [complaint(names)] if names and stage.history else []
 
 
-def _doubts(run: Run, course: Course, error: Callable[[], float]) -> list[str]:
+def _doubts(run: Run, course: Course, error: Callable[[], float], found: Survey) -> list[str]:
     """What makes a converged solution less certain than it looks."""
     doubts, first = _undetermined(course), course.stages[0]
     with run.monitor.phase("checks", absorb=True):
@@ -153,7 +160,9 @@ def _doubts(run: Run, course: Course, error: Callable[[], float]) -> list[str]:
                 "The kernel ties the two sides together, so the solution may be wrong there. Use "
                 "enough points to put three spacings across the gap."
             )
-        if run.settings.accuracy is None and is_suspect(run, course) and error() > _UNRESOLVED:
+        if (singular := uncovered(run, found, kernels)) and is_suspect(run, course):
+            doubts.append(singular)
+        elif run.settings.accuracy is None and is_suspect(run, course) and error() > _UNRESOLVED:
             doubts.append(
                 "The solve converged, but the points do not resolve the solution: its relative "
                 f"error is about {error():.0e}. Use more points, or pass accuracy=. If that does "

@@ -1,15 +1,22 @@
-"""How far apart a set of points is, place by place."""
+"""How far apart a set of points is, place by place, and how it should be near a singularity."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
 from pykdtree.kdtree import KDTree
 
+from kfpde.backends.factored import radial
 from kfpde.factor.pattern import nearest
 from kfpde.geometry import Points
+from kfpde.kernels.distortion import Spot
+from kfpde.solver.floor import least_spacing
 from kfpde.solver.run import Kernels, Run
+
+# Points draw together within this share of a spot's reach.
+_GRADED = 0.3
 
 
 class Spacing:
@@ -56,3 +63,63 @@ def fewer_points(run: Run, points: Points, kernels: Kernels, ratio: float) -> in
     first = run.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
     widening *= (len(first) / count) ** (1 / X.shape[1])
     return run.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
+
+
+def graded_points(run: Run, kernels: Kernels, count: int) -> int | Points:
+    """At most `count` points, closer together at the kernels' spots. Without any, the count."""
+    spots = max((kernel.spots for kernel in kernels.values()), key=len)
+    if not spots or run.domain.time_axis:
+        return count
+    scales, least = run.scales(kernels), max(map(least_spacing, kernels.values()))
+    cells, dimension = run.extents / scales, len(scales)
+    # Along an edge every halving of the spacing costs more points than the one before.
+    power = 1.0 if all(len(spot.frame) == dimension for spot in spots) else 0.5
+
+    def sample(step: float) -> Points:
+        finest = max(step * min((2 * step / cells.max()) ** power, 0.5), 1.5 * least)
+
+        def spacing(X: np.ndarray) -> np.ndarray:
+            closest = np.min([spot.distances(X) for spot in spots], axis=0)
+            return np.clip(step * (closest / _GRADED) ** power, min(finest, step), step)
+
+        return run.domain.sample_graded(spacing, scales, run.settings.seed)
+
+    step, best = (1.5 * run.domain.fill * cells.prod() / count) ** (1 / dimension), None
+    for _ in range(8):
+        points = sample(step)
+        if len(points) <= count and (best is None or len(points) > len(best)):
+            best = points
+        if 0.85 * count < len(points) <= count:
+            break
+        step *= (len(points) / (0.93 * count)) ** (1 / dimension)
+    return count if best is None else best
+
+
+def focused(run: Run, kernels: Kernels, points: Points) -> Kernels:
+    """The kernels, with each spot's core as wide as the spacing of these points there.
+
+    A wider core leaves the singularity its cost. A narrower one, or a higher power, would admit
+    unbounded solutions of the equation, which the points are too far away to rule out.
+    """
+    if not (spots := max((kernel.spots for kernel in kernels.values()), key=len)):
+        return kernels
+    X, scales = points.coordinates, run.scales(kernels)
+    spacing = Spacing(X, scales, np.zeros(0))
+
+    def step_at(some: np.ndarray) -> float:
+        return float(np.median(spacing.neighbors(some, 2 * X.shape[1] + 2)[0][:, -1])) / 2**0.5
+
+    usual = step_at(run.domain.sample_inside(100))
+
+    def fitted(spot: Spot) -> Spot:
+        distances = spot.distances(X)
+        step = step_at(X[distances <= distances.min() + 1e-6])
+        grading = float(np.clip(np.log(usual / step) / np.log(8), 0, 1))
+        core = (0.7 + 0.3 * grading) * step * float(np.linalg.norm(spot.frame[0] * scales))
+        return spot._replace(core=min(float(f"{core:.3g}"), 1.0), power=round(2 + grading / 2, 1))
+
+    spots = tuple(map(fitted, spots))
+    return {
+        name: dataclasses.replace(radial(kernel), spots=spots) if kernel.spots else kernel
+        for name, kernel in kernels.items()
+    }

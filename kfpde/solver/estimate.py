@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
+from kfpde.kernels.distortion import warped
 from kfpde.solution.fields import Fields
 from kfpde.solver.between import SUSPECT, residuals_at
 from kfpde.solver.density import fewer_points
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.learning import Pilot
 from kfpde.solver.progress import Progress
-from kfpde.solver.run import Run
+from kfpde.solver.run import Kernels, Run
 from kfpde.solver.slabs import Course, solve_course
 
-# The most that the error is trusted to fall from one resolution to the next.
-_LARGEST_GAIN = 30.0
+# The highest power of the spacing that the error is trusted to fall with, and that where the
+# points do not draw together at a singularity.
+_HIGHEST_ORDER, _SINGULAR_ORDER = 6.0, 2.0
 
 
 def is_suspect(run: Run, course: Course) -> bool:
@@ -34,50 +37,98 @@ def is_suspect(run: Run, course: Course) -> bool:
 
 def estimate_error(run: Run, course: Course, request: int | Points, pilot: Pilot) -> float:
     """Extrapolate from two coarser solves. With data, add what their noise leaves unknown."""
-    if course.failure:
-        return math.inf
-    fields, points = course.fields(run), course.points()
-    run = run.aside(tolerance=None).but(monitor=Progress(False), cache=None)
-    X = run.domain.sample_inside(int(np.clip(len(points), 2000, 20_000)), run.settings.seed + 1)
-    guess = course.stages[0] if len(course.stages) == 1 else None
-    values = [_values(fields, X)]
-    ratio = min(len(run.domain.axes), 3) + 1
-    for level in (1, 2):
-        fewer: int | Points = max(len(points) // ratio**level, 1)
-        if isinstance(request, Points):
-            fewer = fewer_points(run, points, pilot.kernels, ratio**level)
+    probes = int(np.clip(len(course.points()), 2000, 20_000))
+    return Ladder(run, pilot.kernels, probes).error(course, request, pilot)
+
+
+def step_ratio(run: Run) -> int:
+    """A factor on the count of points that changes the error plainly."""
+    return min(len(run.domain.axes), 3) + 1
+
+
+class Ladder:
+    """Solves on ever more points, compared at the same probes."""
+
+    def __init__(self, run: Run, kernels: Kernels, probes: int) -> None:
+        self._run = run.aside(tolerance=run.settings.accuracy and run.settings.tolerance).but(
+            monitor=Progress(False), cache=None
+        )
+        # The probes crowd into thin layers as the points do, and count for less there.
+        warps = next(iter(kernels.values())).warps
+        self._X = warped(run.domain.sample_inside(probes, run.settings.seed + 1), warps, back=True)
+        weights = math.prod((1 / w(self._X[:, w.axis], 1) for w in warps), start=np.ones(probes))
+        self._roots = np.sqrt(weights / weights.mean())
+        self._rungs: list[tuple[int, np.ndarray]] = []
+
+    def error(
+        self,
+        course: Course,
+        request: int | Points,
+        pilot: Pilot,
+        points_for: Callable[[int], int | Points] | None = None,
+    ) -> float:
+        """That of the finest solve so far. `points_for` spreads a smaller count in its way."""
+        if course.failure:
+            return math.inf
+        fields, points = course.fields(self._run), course.points()
+        self._rungs = [rung for rung in self._rungs if rung[0] < 0.8 * len(points)][-2:]
+        self._rungs.append((len(points), self._values(fields)))
+        pilot = pilot if course.handovers else pilot._replace(guess=course.stages[0])
+        while len(self._rungs) < 3:
+            count = max(self._rungs[0][0] // step_ratio(self._run), 1)
+            fewer: int | Points = points_for(count) if points_for else count
+            if isinstance(request, Points) and not points_for:
+                fewer = fewer_points(self._run, points, pilot.kernels, len(points) / count)
+            if not self._descend(fewer, pilot):
+                break
+        is_even = isinstance(request, int) or points_for is None
+        is_singular = is_even and any(kernel.spots for kernel in pilot.kernels.values())
+        highest = _SINGULAR_ORDER if is_singular else _HIGHEST_ORDER
+        return self._relative(fields, self._extrapolated(highest))
+
+    def _descend(self, request: int | Points, pilot: Pilot) -> bool:
         try:
-            coarse = solve_course(run, fewer, pilot._replace(guess=guess))
+            coarse = solve_course(self._run, request, pilot)
         except ProblemError:  # So few points miss a condition.
-            break
-        if len(coarse.stages) <= len(coarse.handovers) or (coarse.failure and level == 2):
-            break
-        if len(coarse.points()) > 0.8 * len(points):  # The shape allows no fewer.
-            break
-        values.append(_values(coarse.fields(run), X))
-    if len(values) == 1:
-        return _relative(fields, X, values[0], np.zeros(len(values[0])), True)
-    differences = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=2))
-    gain = differences[-1] / np.maximum(differences[0], 1e-300) if len(values) > 2 else 5.0
-    # Half the gain that was seen, since a rate measured on coarse points often flatters.
-    errors = differences[0] / np.clip((gain - 1) / 2, 1, _LARGEST_GAIN)
-    return _relative(fields, X, values[0], errors, run.formulation.has_data)
+            return False
+        if len(coarse.stages) <= len(coarse.handovers) or (coarse.failure and self._rungs[1:]):
+            return False
+        if len(coarse.points()) > 0.8 * self._rungs[0][0]:  # The shape allows no fewer.
+            return False
+        self._rungs.insert(0, (len(coarse.points()), self._values(coarse.fields(self._run))))
+        return True
 
+    def _values(self, fields: Fields) -> np.ndarray:
+        value = (0,) * self._X.shape[1]
+        return self._roots * [fields.values(name, value, self._X) for name in fields.shapes]
 
-def _values(fields: Fields, X: np.ndarray) -> np.ndarray:
-    return np.array([fields.values(name, (0,) * X.shape[1], X) for name in fields.shapes])
+    def _extrapolated(self, highest: float) -> np.ndarray | None:
+        if len(self._rungs) == 1:
+            return None
+        counts, values = zip(*self._rungs, strict=True)
+        steps = np.diff(np.log(counts)) / self._X.shape[1]
+        differences = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=2)) + 1e-300
+        order = np.log(differences[0] / differences[-1]) / steps[0]
+        order = np.clip(order, 1, highest) if len(steps) > 1 else min(highest, 3)
+        gain = np.exp(order * steps[-1])
+        if len(steps) > 1:  # Two solves may agree by chance.
+            differences[-1] = np.maximum(
+                differences[-1], differences[0] / np.exp(highest * steps[0])
+            )
+        # Half the gain that was seen, since a rate measured on coarse points often flatters.
+        return differences[-1] / np.maximum((gain - 1) / 2, np.minimum(gain - 1, 1))
 
-
-def _relative(
-    fields: Fields, X: np.ndarray, values: np.ndarray, errors: np.ndarray, with_posterior: bool
-) -> float:
-    worst, value = 0.0, (0,) * X.shape[1]
-    for name, own, error in zip(fields.shapes, values, errors, strict=True):
-        if with_posterior:
-            error = math.sqrt(error**2 + fields.variances(name, value, X[:1000]).mean())
-        size = rms(own)
-        if len(fields.shapes) > 1:  # A field that should vanish is measured against its prior.
-            amplitude = getattr(fields.fits[0].backend.fields[name].covariance, "amplitude", 0.0)
-            size = max(size, 0.01 * amplitude)
-        worst = max(worst, error / size if size else 0.0)
-    return float(worst)
+    def _relative(self, fields: Fields, errors: np.ndarray | None) -> float:
+        """Without coarser solves, the posterior is all there is to go by."""
+        worst, value = 0.0, (0,) * self._X.shape[1]
+        for k, (name, own) in enumerate(zip(fields.shapes, self._rungs[-1][1], strict=True)):
+            error = 0.0 if errors is None else errors[k]
+            if errors is None or self._run.formulation.has_data:
+                variances = fields.variances(name, value, self._X[:1000]) * self._roots[:1000] ** 2
+                error = math.sqrt(error**2 + variances.mean())
+            size = rms(own)
+            if len(fields.shapes) > 1:  # A field that should vanish is measured against its prior.
+                kernel = fields.fits[0].backend.fields[name].covariance
+                size = max(size, 0.01 * getattr(kernel, "amplitude", 0.0))
+            worst = max(worst, error / size if size else 0.0)
+        return float(worst)

@@ -1,33 +1,32 @@
-"""Adding points where the error is, until its estimate meets the accuracy asked for."""
+"""Adapting the prior and adding points, until the estimated error meets the accuracy asked for."""
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import logging
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.backends.factored import radial
 from kfpde.geometry import Points
-from kfpde.solver.anisotropy import graded_scales
 from kfpde.solver.capacity import available_bytes
 from kfpde.solver.choices import bytes_needed, is_dense
-from kfpde.solver.density import Spacing
-from kfpde.solver.estimate import estimate_error
-from kfpde.solver.floor import least_spacing
-from kfpde.solver.indicator import local_errors, refined_spacing
+from kfpde.solver.density import graded_points
+from kfpde.solver.estimate import Ladder, step_ratio
+from kfpde.solver.fitting import conditioned
+from kfpde.solver.layers import hot_corners, with_layers
 from kfpde.solver.learning import Pilot, learned_fields
 from kfpde.solver.run import Kernels, Run
+from kfpde.solver.singularities import Survey, with_spots
 from kfpde.solver.slabs import Course, solve_course
+from kfpde.solver.stage import Stage
 
 _log = logging.getLogger("kfpde")
 
-# The factors by which one round may multiply the points.
-_LEAST_GROWTH, _MOST_GROWTH = 1.4, 2.5
+_MOST_ADAPTATIONS = 10
 # The rounds that may pass without halving the error. A sharp front gains nothing until resolved.
-_PATIENCE, _PATIENCE_WHILE_UNRESOLVED, _UNRESOLVED = 3, 5, 1e-2
+_PATIENCE, _PATIENCE_WHILE_UNRESOLVED, _UNRESOLVED = 2, 3, 1e-2
 
 
 class Refined(NamedTuple):
@@ -38,74 +37,87 @@ class Refined(NamedTuple):
     failure: str | None
 
 
-def refine(run: Run, request: int | Points, cap: int | None, pilot: Pilot) -> Refined:
-    """Start from `request`, and use at most `cap` points."""
+def refine(
+    run: Run, request: int | Points, cap: int | None, pilot: Pilot, found: Survey
+) -> Refined:
+    """Start from `request`, and use at most `cap` points. Given points are kept as they are."""
     accuracy = run.settings.accuracy
     assert accuracy is not None
-    best, idle, before = None, 0, 0
+    # Steps far below the accuracy asked for would be wasted.
+    run = run.but(settings=run.aside(tolerance=_tolerance(run, accuracy)).settings)
+    kernels, guess = pilot
+    adaptations = _MOST_ADAPTATIONS if isinstance(request, int) else 0
+    best, ladder, idle, before = None, None, 0, 0
     while True:
-        course = solve_course(run, request, pilot)
-        count = len(course.points())
+        points, pilot = request, Pilot(kernels, guess)
+        if isinstance(request, int):
+            pilot = Pilot(conditioned(run, kernels, learned_fields(run, kernels), request), guess)
+            points = graded_points(run, pilot.kernels, request)
+        course = solve_course(run, points, pilot)
+        count, whole = len(course.points()), None if course.handovers else course.stages[0]
+        guess = guess if course.failure else whole or guess
+        if adaptations and whole is not None and whole.history:
+            with run.monitor.phase("refinement", absorb=True):
+                adapted = _adapted(run, kernels, whole, found)
+            if adapted is not None:
+                _log.debug("%d points: kernels adapted to %s", count, adapted)
+                kernels, ladder, adaptations = adapted, None, adaptations - 1
+                continue
         with run.monitor.phase("error estimates", absorb=True):
-            error = estimate_error(run, course, request, pilot)
+            ladder = ladder or Ladder(run, pilot.kernels, 20_000)
+            fewer = functools.partial(graded_points, run, pilot.kernels)
+            error = ladder.error(course, points, pilot, fewer if isinstance(request, int) else None)
         _log.info("%d points: estimated error %.1e", count, error)
         if error <= accuracy:
             return Refined(course, error, None)
         idle = 0 if best is None or error < best.error / 2 else idle + 1
-        if best is None or error <= best.error or best.error > _UNRESOLVED:
+        if best is None or error <= best.error or (best.error > _UNRESOLVED and error < math.inf):
             best = Refined(course, error, None)
-
-        growth = (2 * error / accuracy) ** (len(run.extents) / 4)
-        wanted = count * float(np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
-        patience = _PATIENCE_WHILE_UNRESOLVED if _UNRESOLVED < best.error < math.inf else _PATIENCE
-        obstacle = _obstacle(run, pilot.kernels, count, before, wanted, cap, idle >= patience)
-        if obstacle is not None:
+        growth = (2 * error / accuracy) ** (len(run.extents) / 3)
+        wanted = count * float(np.clip(growth, 2, step_ratio(run)))
+        is_unresolved = _UNRESOLVED < best.error < math.inf and not run.formulation.has_data
+        is_idle = idle >= (_PATIENCE_WHILE_UNRESOLVED if is_unresolved else _PATIENCE)
+        if obstacle := _obstacle(run, kernels, count, wanted, cap, is_idle or count < 1.1 * before):
             reached = (
                 f"The accuracy of {accuracy:g} was not reached: the estimated error is "
                 f"{best.error:.1e}, on {len(best.course.points()):,} points. {obstacle}"
             )
             return best._replace(failure=best.course.failure or reached)
-        with run.monitor.phase("refinement", absorb=True):
-            request, pilot = _next(run, course, pilot, int(min(wanted, cap or wanted)))
+        # A last step that is short would show too little of the error, so this one goes to the cap.
+        request = cap if cap is not None and 1.5 * wanted > cap else int(wanted)
         before = count
 
 
+def _tolerance(run: Run, accuracy: float) -> float | None:
+    if run.settings.tolerance or run.formulation.has_data or run.formulation.parameters:
+        return run.settings.tolerance
+    return min(1e-3 * accuracy, 1e-6)
+
+
+def _adapted(run: Run, kernels: Kernels, stage: Stage, found: Survey) -> Kernels | None:
+    """Kernels that allow for the sharp features of this solution, if these do not."""
+    if any(kernel.warps for kernel in kernels.values()):
+        return with_layers(run, kernels, stage)
+    spots = max(len(kernel.spots) for kernel in kernels.values())
+    if (layered := None if spots else with_layers(run, kernels, stage)) is not None:
+        return layered
+    mild = [corner for corner in found.corners if not corner.is_singular]
+    adapted = with_spots(run, kernels, found.singular + hot_corners(run, stage, mild))
+    return adapted if max(len(kernel.spots) for kernel in adapted.values()) > spots else None
+
+
 def _obstacle(
-    run: Run, kernels: Kernels, count: int, before: int, wanted: float, cap: int | None, idle: bool
+    run: Run, kernels: Kernels, count: int, wanted: float, cap: int | None, is_idle: bool
 ) -> str | None:
-    if count > 0.9 * min(cap or math.inf, run.domain.size or math.inf):
+    if count > 0.75 * min(cap or math.inf, run.domain.size or math.inf):
         return "That is the cap on points. Raise `points`, or ask for less."
     if bytes_needed(run, kernels, min(wanted, cap or wanted)) > 0.8 * available_bytes():
         dense = ', or use backend="sparse"' * is_dense(run, kernels, wanted)
         return f"More points would not fit in memory. Ask for less{dense}."
-    if idle or count < 1.1 * before:
-        noise = "the noise of the data or " * run.formulation.has_data
-        return f"More points do not help: {noise}the rounding floor limits it. Ask for less."
-    return None
-
-
-def _next(run: Run, course: Course, pilot: Pilot, count: int) -> tuple[int | Points, Pilot]:
-    """At most `count` points for the next round, with its kernels and its first guess."""
-    stage, seed = course.stages[0], run.settings.seed
-    if course.handovers or not stage.history:
-        return count, pilot
-    spacing = Spacing(stage.points.coordinates, run.scales(pilot.kernels))
-    errors, kernels = local_errors(run, stage, spacing), dict(pilot.kernels)
-    if not course.failure:
-        volumes = spacing.lengths ** len(run.extents)
-        for name in learned_fields(run, kernels):
-            scales = graded_scales(run, stage, name, volumes)
-            kernels[name] = dataclasses.replace(radial(kernels[name]), scales=tuple(scales))
-    scales, least = run.scales(kernels), max(map(least_spacing, kernels.values()))
-    # The new kernels' metric changes the cells' shape, and this keeps their volume.
-    stretch = float(np.prod(spacing.scales / scales)) ** (1 / len(scales))
-    aim = 0.97 * count
-    for _ in range(6):
-        lengths = refined_spacing(spacing, errors, aim / len(stage.points), least / stretch)
-        points = run.domain.sample_graded(
-            Spacing(spacing.X, scales, stretch * lengths), scales, seed
+    if is_idle:
+        noise = "the noise of the data, " * run.formulation.has_data
+        return (
+            f"More points do not help: {noise}the rounding floor or a singularity limits it. "
+            "Ask for less."
         )
-        if 0.9 * count < len(points) <= count:
-            break
-        aim *= 0.96 * count / len(points)
-    return points if len(points) <= count else count, Pilot(kernels, stage)
+    return None

@@ -17,6 +17,7 @@ from kfpde.solution.record import Iteration, Parameters
 from kfpde.solver.cache import shared_backend
 from kfpde.solver.capacity import Load
 from kfpde.solver.choices import check_capacity, make_backend, smoothness_of
+from kfpde.solver.density import focused
 from kfpde.solver.gauss_newton import GaussNewton, Iterate, Outcome
 from kfpde.solver.identifiability import solve_and_judge
 from kfpde.solver.linear_step import parameter_prior
@@ -86,7 +87,7 @@ def _levels(collocation: Collocation, kernels: Kernels) -> np.ndarray:
 def solve_stage(
     run: Run, collocation: Collocation, kernels: Kernels, guess: Stage | None = None
 ) -> Stage:
-    count = len(collocation.points)
+    count, kernels = len(collocation.points), focused(run, kernels, collocation.points)
     fields = {
         name: Measured(kernels[name], each) for name, each in collocation.measurements.items()
     }
@@ -134,11 +135,13 @@ def solve_stage(
 
 
 def _local_fit(stage: Stage) -> Fit:
-    """The fit, evaluated from nearby points: a dense one would read them all for every query."""
-    if isinstance(stage.fit.backend, SparseBackend):
-        return stage.fit
+    """The fit, evaluated from a few near points: enough for a guess, and several times quicker."""
     fields, dimension = stage.fit.backend.fields, len(stage.points.axes)
-    neighbors = {n: default_neighbors(dimension, smoothness_of(f[0])) for n, f in fields.items()}
+    share = 0.6 if dimension > 1 else 1.0
+    neighbors = {
+        name: round(share * default_neighbors(dimension, smoothness_of(field.covariance)))
+        for name, field in fields.items()
+    }
     return replace(stage.fit, backend=SparseBackend(fields, neighbors), coefficients=stage.values)
 
 

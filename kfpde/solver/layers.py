@@ -1,0 +1,111 @@
+"""Thin layers and hot corners in a solution, and the kernels that allow for them."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from kfpde.backends.factored import radial
+from kfpde.geometry import Box, SpaceTime
+from kfpde.kernels.distortion import Warp, warped
+from kfpde.kernels.functionals import Functionals, derivative
+from kfpde.solver.anisotropy import scales_for
+from kfpde.solver.choices import smoothness_of
+from kfpde.solver.run import Kernels, Run
+from kfpde.solver.singularities import Corner, adaptable
+from kfpde.solver.stage import Stage
+
+# A layer varies this many times faster than the rest, and than the warp so far allows for.
+_SHARP, _MISSED = 6.0, 2.0
+_MOST_LAYERS = 6
+# In units of the distance over which the field changes by its own size.
+_WIDTH = 1.3
+_ACROSS, _ALONG = 200, 12
+
+
+def _rates(stage: Stage, X: np.ndarray, axis: int) -> np.ndarray:
+    """The largest |∂ᵏu / size of u|^(1/k) along the axis, over k = 2, 3 and over the fields."""
+    rates, unit = np.zeros(len(X)), np.eye(X.shape[1], dtype=int)[axis]
+    for name, (kernel, known) in stage.fit.backend.fields.items():
+        values = stage.values[stage.fit.backend.slices[name]][known.of_constant() != 0]
+        if len(values) and (size := np.ptp(values) / 2) > 1e-6 * radial(kernel).amplitude:
+            orders = np.arange(min(smoothness_of(kernel), 2), min(smoothness_of(kernel), 3) + 1)
+            asked = Functionals.everywhere(X, [derivative(k * unit) for k in orders])
+            jet = stage.fit.mean(name, asked).reshape(len(X), -1)
+            rates = np.fmax(rates, (np.abs(jet / size) ** (1 / np.maximum(orders, 1))).max(axis=1))
+    return rates
+
+
+def hot_corners(run: Run, stage: Stage, corners: list[Corner]) -> list[Corner]:
+    """The points among the corners at which the solution varies far faster than elsewhere."""
+    corners, X = [corner for corner in corners if not len(corner.along)], stage.points.coordinates
+    if not corners:
+        return []
+    near = [np.argsort(np.linalg.norm(X - corner.place, axis=1))[:8] for corner in corners]
+    probes = np.vstack([X[np.concatenate(near)], run.domain.sample_inside(300)])
+    rates = np.max([_rates(stage, probes, axis) for axis in range(X.shape[1])], axis=0)
+    usual = max(float(np.median(rates[-300:])), 1 / run.extents.max())
+    peaks = rates[:-300].reshape(len(corners), -1).max(axis=1)
+    return [corner for corner, peak in zip(corners, peaks, strict=True) if peak > _SHARP * usual]
+
+
+def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
+    """The kernels warped for this solution's layers. None if they suit it already."""
+    domain, before = run.domain, next(iter(kernels.values())).warps
+    is_box = isinstance(domain.space if isinstance(domain, SpaceTime) else domain, Box)
+    if not is_box or len(adaptable(run, kernels)) < len(kernels):
+        return None
+    warps = []
+    for axis in sorted(set(range(len(domain.space_axes))) - set(run.formulation.periodic)):
+        if (warp := _fitted(run, stage, axis, before)) is not None:
+            warps.append(warp)
+    if not warps or _mismatch(before, tuple(warps)) < _MISSED:
+        return None
+    X = warped(domain.sample_inside(1500), warps, back=True)
+    rates = np.column_stack([_rates(stage, X, axis) for axis in range(X.shape[1])])
+    for warp in warps:
+        rates[:, warp.axis] /= warp(X[:, warp.axis], 1)
+    scales = tuple(scales_for(run, np.mean(rates**6, axis=0) ** (1 / 6)).tolist())
+    axes = ", ".join(domain.axes[warp.axis] for warp in warps)
+    run.notes["warps"] = f"Points and kernels are drawn together at thin layers along {axes}."
+    return {
+        name: dataclasses.replace(radial(kernel), scales=scales, warps=tuple(warps))
+        for name, kernel in kernels.items()
+    }
+
+
+def _fitted(run: Run, stage: Stage, axis: int, before: tuple[Warp, ...]) -> Warp | None:
+    """Add a layer where the slope falls shortest of the solution's rate, until none is missed."""
+    low, high = run.domain.bounds[:, axis].tolist()
+    count, rng = _ALONG if len(run.extents) > 1 else 1, np.random.default_rng(0)
+    shares = np.column_stack([rng.permutation(count) + 0.5 for _ in run.extents]) / count
+    lines = run.domain.bounds[0] + shares * run.extents
+    across = _ACROSS if len(run.extents) > 1 else 5 * _ACROSS
+    X = np.repeat(lines, across, axis=0)
+    X[:, axis] = np.tile(np.linspace(low, high, across), len(lines))
+    X = warped(X, before, back=True)
+    x = X[:across, axis]
+    # A layer runs some way along the other axes. What few lines meet is a corner's doing.
+    rates = np.quantile(_rates(stage, X, axis).reshape(count, across), 0.75, axis=0)
+    usual = max(np.median(np.interp(np.linspace(low, high, 200), x, rates)), 2 / (high - low))
+    if rates.max() < _SHARP * usual:
+        return None
+    layers, slope = [], np.ones(across)
+    while len(layers) < _MOST_LAYERS and (missed := rates > _MISSED * usual * slope).any():
+        k = np.argmax(rates * missed)
+        center = np.average(x, weights=(rates * (np.abs(x - x[k]) < 2 / rates[k])) ** 3)
+        width, height = _WIDTH / rates[k], rates[k] / usual - slope[k]
+        layers.append((float(center), float(width), float(height)))
+        slope += height / np.hypot(1, (x - center) / width)
+    return Warp(axis, low, high, tuple(layers))
+
+
+def _mismatch(before: tuple[Warp, ...], after: tuple[Warp, ...]) -> float:
+    """The largest factor by which the new warps shorten a spacing."""
+    worst, earlier = 1.0, {warp.axis: warp for warp in before}
+    for warp in after:
+        x = warp.inverse(np.linspace(warp.low, warp.high, _ACROSS))
+        slopes = earlier[warp.axis](x, 1) if warp.axis in earlier else 1.0
+        worst = max(worst, float(np.max(warp(x, 1) / slopes)))
+    return worst

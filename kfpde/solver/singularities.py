@@ -1,0 +1,191 @@
+"""Places on the boundary where solutions are singular, and the prior that allows for them.
+
+Near a corner of angle ω the solution of a second-order equation goes like r^(π/ω), or like
+r^(π/2ω) where a value meets a flux. Its gradient is unbounded if that power is below one.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.spatial import KDTree
+
+from kfpde.backends.factored import radial
+from kfpde.geometry import Points
+from kfpde.geometry._checks import location
+from kfpde.kernels.distortion import Spot
+from kfpde.problem.sites import contacts_of
+from kfpde.solver.choices import is_matern
+from kfpde.solver.run import Kernels, Run
+
+# Powers of r above this do little harm. A polygon that stands for a curve has them at every vertex.
+_HARMLESS = 0.9
+_MOST_SPOTS = 48
+_SURVEY_POINTS = 600
+# A spot's weight reaches this share of the domain, or as far as the next spot.
+_REACH = 0.4
+
+
+class Corner(NamedTuple):
+    """A point, the directions in which the corner runs on, and the power of r beside it."""
+
+    place: np.ndarray
+    along: np.ndarray
+    exponent: float
+
+    @property
+    def is_singular(self) -> bool:
+        return self.exponent < _HARMLESS
+
+
+class Survey(NamedTuple):
+    """The corners that a spot can cover, and the singular places that it cannot."""
+
+    corners: list[Corner]
+    others: list[np.ndarray]
+
+    @property
+    def singular(self) -> list[Corner]:
+        return [corner for corner in self.corners if corner.is_singular]
+
+
+def survey(run: Run) -> Survey:
+    space = len(run.domain.space_axes)
+    if space not in (2, 3) or run.domain.size:
+        return Survey([], [])
+    scales = np.append(np.ones(space), run.extents[space:] / run.extents[:space].max())
+    points = run.domain.sample_scaled(_SURVEY_POINTS * (len(scales) - 1), scales)
+    orders = _orders(run, points)
+    corners, others = _corners(run, points, orders)
+    for place in _junctions(run, points, orders):
+        if len(scales) == 2:
+            corners.append(Corner(_located(run, place), np.zeros((0, 2)), 0.5))
+        else:
+            others.append(place)
+    found = Survey(corners, others)
+    if len(found.singular) > _MOST_SPOTS:
+        return Survey([], others + [corner.place for corner in found.singular])
+    return found
+
+
+def _orders(run: Run, points: Points) -> np.ndarray:
+    """At each contact, the orders of derivative that its conditions take, as bits."""
+    orders = np.zeros(len(points.contacts.index), int)
+    for rule in run.formulation.rules:
+        if not rule.is_interior and rule.points is None:
+            for reads in rule.residual.reads:
+                orders |= contacts_of(rule, points) << max((r.order for r in reads), default=0)
+    return orders * points.contacts.normal.any(axis=1)
+
+
+def _corners(run: Run, points: Points, orders: np.ndarray) -> tuple[list[Corner], list[np.ndarray]]:
+    index, _, normal = points.contacts
+    space, axes = normal.shape[1], len(points.axes)
+    held = np.flatnonzero((orders > 0) & (np.bincount(index, orders > 0)[index] == 2))
+    first, second = held[np.argsort(index[held], kind="stable")].reshape(-1, 2).T
+    X, size = points.coordinates[index[first]], run.extents[:space].max()
+    across = np.pad(normal[first] - normal[second], ((0, 0), (0, axes - space)))
+    turns = 2 * np.arcsin(np.minimum(np.linalg.norm(across, axis=1) / 2, 1))
+    # Beyond one side's tangent there is still domain only if the corner points inwards.
+    inward = run.domain.contains(X + 1e-4 * size * across)
+    exponents = np.pi / (np.pi + np.where(inward, turns, -0.999 * turns))
+    exponents /= 1 + (orders[first] != orders[second])
+    corners, others, left = [], [], np.ones(len(X), bool)
+    while left.any():
+        k = np.flatnonzero(left)[np.argmin(exponents[left])]
+        along = np.eye(axes)[space:]
+        if space == 3:
+            edge = np.cross(normal[first[k]], normal[second[k]])
+            along = np.vstack([np.pad(edge, (0, axes - space)), along])
+        offsets = (X - X[k]) @ _normal_to(along).T
+        same = left & (np.linalg.norm(offsets, axis=1) < 1e-6 * size)
+        left &= ~same
+        if space == 2 or (turns[k] > 1e-3 and np.ptp(X[same, :space], axis=0).any()):
+            corners.append(Corner(X[k], along, float(exponents[k])))
+        elif exponents[k] < _HARMLESS:  # A curved edge.
+            others.append(X[k])
+    return corners, others
+
+
+def _junctions(run: Run, points: Points, orders: np.ndarray) -> np.ndarray:
+    """Midway between neighbours on one piece of boundary, where a value gives way to a flux."""
+    index, piece, _ = points.contacts
+    found, is_side = [points.coordinates[:0]], np.bincount(index)[index] == 1
+    if any(rule.selector is not None for rule in run.formulation.rules):
+        for number in np.unique(piece):
+            here = np.flatnonzero((piece == number) & (orders > 0) & is_side)
+            has_value = orders[here] == orders[here].min(initial=1 << 8)
+            values, fluxes = (points.coordinates[index[here[m]]] for m in (has_value, ~has_value))
+            if len(fluxes):
+                closest = KDTree(values).query(fluxes)[1]
+                mutual = KDTree(fluxes).query(values[closest])[1] == np.arange(len(fluxes))
+                found.append((fluxes + values[closest])[mutual] / 2)
+    return np.concatenate(found)
+
+
+def _located(run: Run, place: np.ndarray) -> np.ndarray:
+    """A junction in the plane, from ever finer points about it."""
+    size = run.extents.max()
+    for finest in size * np.array([2e-3, 1e-4, 5e-6]):
+
+        def spacing(X: np.ndarray, at: np.ndarray = place, finest: float = finest) -> np.ndarray:
+            return np.clip(0.1 * np.linalg.norm(X - at, axis=1), finest, 0.05 * size)
+
+        points = run.domain.sample_graded(spacing, np.ones(2))
+        if len(found := _junctions(run, points, _orders(run, points))):
+            place = found[np.argmin(np.linalg.norm(found - place, axis=1))]
+    return place
+
+
+def _normal_to(along: np.ndarray) -> np.ndarray:
+    return null_space(along).T if len(along) else np.eye(along.shape[1])
+
+
+def adaptable(run: Run, kernels: Kernels) -> list[str]:
+    """The fields whose kernels the solver may make non-stationary."""
+    fields, is_free = run.formulation.fields, run.settings.accuracy is not None
+    return [n for n, k in kernels.items() if is_matern(k) and (is_free or fields[n].kernel is None)]
+
+
+def with_spots(run: Run, kernels: Kernels, corners: Sequence[Corner]) -> Kernels:
+    """The kernels with a spot at each corner. Each solve sets the cores to suit its points."""
+    names, scales = adaptable(run, kernels), run.scales(kernels)
+    if not corners or not names or run.formulation.periodic:
+        return kernels
+    space = len(run.domain.space_axes)
+    places, spots = np.array([corner.place for corner in corners]), []
+    widest = _REACH * (run.extents / scales)[:space].max()
+    for place, along, _ in corners:
+        frame = _normal_to(along / scales) / scales
+        gaps = np.linalg.norm((places - place) @ frame.T, axis=1)
+        frame /= gaps[gaps > 1e-6 * widest].min(initial=widest)
+        spots.append(Spot(tuple(place.tolist()), tuple(map(tuple, frame.tolist())), 1.0, 2.0))
+    more = f" and {len(spots) - 1} more" * (len(spots) > 1)
+    run.notes["spots"] = (
+        f"The prior allows for a singularity at the corner {location(places[0, :space])}{more}."
+    )
+    return {
+        name: dataclasses.replace(radial(kernel), spots=tuple(spots)) if name in names else kernel
+        for name, kernel in kernels.items()
+    }
+
+
+def uncovered(run: Run, found: Survey, kernels: Kernels) -> str | None:
+    """A warning about the first singular place that the kernels do not allow for."""
+    places = found.others
+    if not all(kernel.spots for kernel in kernels.values()):
+        places = places + [corner.place for corner in found.singular]
+    if not places:
+        return None
+    remedy = "Round the corner, or check the result against a known one."
+    if len(adaptable(run, kernels)) < len(kernels) and not found.others:
+        remedy = "Leave the kernel to the solver, which then allows for the corner."
+    return (
+        f"The solution seems singular near {location(places[0][: len(run.domain.space_axes)])}, "
+        "where the boundary turns inwards or its condition changes. That can spoil it everywhere, "
+        f"by more than the error estimate shows and however many points there are. {remedy}"
+    )
