@@ -112,13 +112,21 @@ class DirectSystem:
         owner = np.concatenate([unit.owner for unit in prior.unit.values()])[prior.order]
         owner = np.concatenate([owner, rows.owner[noisy]])
         self._inverse, self._basis = eliminate_by_point(jacobian[local], rows.owner[local], owner)
-        self._reduced = self._whitener @ self._basis
-        self._approximate = self._factored(sp.csc_array(self._reduced.T @ self._reduced))
+        self._approximate = self._factored(self._normal_matrix(len(noisy)))
 
         self._spread = jacobian[~local]
         self._spread_noise = rows.noise[~local][:, ~local].toarray()
         self._responses = self._minimiser((self._spread @ self._basis).T.toarray())
         self._schur = pinvh(self._spread @ self._responses + self._spread_noise, rtol=1e-15)
+
+    def _normal_matrix(self, noisy: int) -> sp.csc_array:
+        basis = scaled_matrix(self._basis, self._units, np.ones(self._basis.shape[1]))
+        fields, noise = basis[: len(self._units) - noisy], basis[len(self._units) - noisy :]
+        normal = fields.T.tocsr() @ (self._prior.precision @ fields) + (noise.T @ noise).tocsr()
+        return sp.csc_array(normal.T)
+
+    def _forces(self, y: np.ndarray) -> np.ndarray:
+        return self._basis.T @ (self._whitener.T @ (self._whitener @ y))
 
     @staticmethod
     def _factored(normal: sp.csc_array) -> Linear:
@@ -139,7 +147,7 @@ class DirectSystem:
         free = np.zeros(forces.shape)
 
         def multiply(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self._reduced.T @ (self._reduced @ x), x[:0].copy()
+            return self._forces(self._basis @ x), x[:0].copy()
 
         with serial_blas():
             if forces.size:
@@ -154,7 +162,7 @@ class DirectSystem:
             y = self._inverse @ targets[self._local]
             # The first pass starts from a rough y, whose forces are large and so inexact.
             for _ in range(2):
-                y -= self._minimiser(self._reduced.T @ (self._whitener @ y))
+                y -= self._minimiser(self._forces(y))
             multipliers = self._schur @ (targets[~self._local] - self._spread @ y)
             y += self._responses @ multipliers
             white = self._whitener @ y

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix
+from kfpde.backends.threaded import gram_of_columns
 from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.pattern import Pattern, build_pattern, default_growth
@@ -97,6 +98,11 @@ class FactoredPrior:
         """Uᵀ, with Θ⁻¹ = U Uᵀ."""
         roots = [self._factor(name, precision=True).transposed_root() for name in self.fields]
         return sp.csr_array(sp.block_diag(roots, format="csr"))
+
+    @cached_property
+    def precision(self) -> sp.csr_array:
+        """Θ⁻¹."""
+        return gram_of_columns(self.whitener)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Θ x, in place."""

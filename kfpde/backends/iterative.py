@@ -10,6 +10,7 @@ from scipy.linalg import pinvh
 from kfpde.backends.factored import FactoredPrior, metric_of, radial
 from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
 from kfpde.backends.krylov import conjugate_gradients, dots
+from kfpde.backends.threaded import ThreadedMatrix
 from kfpde.factor.blockwise import BlockFactor
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.pattern import Pattern, build_pattern, default_growth
@@ -70,8 +71,9 @@ class IterativeSystem:
         )
         self._order = np.concatenate([local[self._local.order], spread])
         self._factors = factors[self._order, None]
-        self._jacobian = prior.reordered(rows.jacobian[self._order])
-        self._transposed = self._jacobian.T.tocsr()
+        jacobian = prior.reordered(rows.jacobian[self._order])
+        self._jacobian = ThreadedMatrix(jacobian)
+        self._transposed = ThreadedMatrix(jacobian.T.tocsr())
         noisy = rows.noise.count_nonzero() > 0
         self._noise = rows.noise[self._order][:, self._order] if noisy else None
         self._spread = pinvh(self._last_block(len(spread)), rtol=1e-14) if len(spread) else None

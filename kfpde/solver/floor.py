@@ -75,5 +75,5 @@ _COINCIDENT = 1e-9
 
 
 def _has_close_pair(X: np.ndarray, least: float) -> bool:
-    distances = nearest(KDTree(X), X, 3)[0]
+    distances = nearest(KDTree(X), X, 2)[0]
     return bool(((distances < least) & (distances >= _COINCIDENT * least)).any())

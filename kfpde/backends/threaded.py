@@ -1,0 +1,37 @@
+"""Products by sparse matrices on all cores. SciPy runs each on one, but releases the GIL."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.kernels.compiled import in_threads
+
+_ROWS_AT_ONCE = 131_072
+
+
+class ThreadedMatrix:
+    """A sparse matrix in bands of rows, for products by dense columns."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.shape = matrix.shape
+        starts = range(0, self.shape[0], _ROWS_AT_ONCE)
+        self._bands = {start: matrix[start : start + _ROWS_AT_ONCE] for start in starts}
+
+    def __matmul__(self, columns: np.ndarray) -> np.ndarray:
+        if len(self._bands) == 1:
+            return self._bands[0] @ columns
+        out = np.empty((self.shape[0], columns.shape[1]))
+
+        def multiply(start: int, stop: int) -> None:
+            out[start:stop] = self._bands[start] @ columns
+
+        in_threads(multiply, len(out), _ROWS_AT_ONCE)
+        return out
+
+
+def gram_of_columns(matrix: sp.csr_array) -> sp.csr_array:
+    """matrixᵀ matrix."""
+    transposed = matrix.T.tocsr()
+    bands = in_threads(lambda start, stop: transposed[start:stop] @ matrix, matrix.shape[1], 512)
+    return sp.csr_array(sp.vstack(bands, format="csr"))
