@@ -11,6 +11,7 @@ from kfpde.geometry import Box, SpaceTime
 from kfpde.kernels.distortion import Warp, warped
 from kfpde.kernels.functionals import Functionals, derivative
 from kfpde.solver.anisotropy import scales_for
+from kfpde.solver.between import SUSPECT, residuals_at
 from kfpde.solver.choices import smoothness_of
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.singularities import Corner, adaptable
@@ -19,21 +20,23 @@ from kfpde.solver.stage import Stage
 # A layer varies this many times faster than the rest, and than the warp so far allows for.
 _SHARP, _MISSED = 6.0, 2.0
 _MOST_LAYERS = 6
+# In logarithms: how far the ratio of two scales must move for the points to be spaced anew.
+_RESPACE = 0.5
 # In units of the distance over which the field changes by its own size.
 _WIDTH = 1.3
 _ACROSS, _ALONG = 200, 12
 
 
-def _rates(stage: Stage, X: np.ndarray, axis: int) -> np.ndarray:
-    """The largest |∂ᵏu / size of u|^(1/k) along the axis, over k = 2, 3 and over the fields."""
+def _rates(stage: Stage, X: np.ndarray, axis: int, order: int = 3) -> np.ndarray:
+    """The largest |∂ᵏu / size of u|^(1/k) along the axis, over the fields and k up to `order`."""
     rates, unit = np.zeros(len(X)), np.eye(X.shape[1], dtype=int)[axis]
     for name, (kernel, known) in stage.fit.backend.fields.items():
         values = stage.values[stage.fit.backend.slices[name]][known.of_constant() != 0]
         if len(values) and (size := np.ptp(values) / 2) > 1e-6 * radial(kernel).amplitude:
-            orders = np.arange(min(smoothness_of(kernel), 2), min(smoothness_of(kernel), 3) + 1)
+            orders = np.arange(1, min(smoothness_of(kernel), order) + 1)
             asked = Functionals.everywhere(X, [derivative(k * unit) for k in orders])
             jet = stage.fit.mean(name, asked).reshape(len(X), -1)
-            rates = np.fmax(rates, (np.abs(jet / size) ** (1 / np.maximum(orders, 1))).max(axis=1))
+            rates = np.fmax(rates, (np.abs(jet / size) ** (1 / orders)).max(axis=1, initial=0))
     return rates
 
 
@@ -56,17 +59,22 @@ def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
     is_box = isinstance(domain.space if isinstance(domain, SpaceTime) else domain, Box)
     if not is_box or len(adaptable(run, kernels)) < len(kernels):
         return None
-    warps = []
+    # The higher derivatives of an unresolved solution are large everywhere.
+    is_rough = not before and residuals_at(run, stage, domain.sample_inside(400)).relative > SUSPECT
+    warps, order = [], 1 if is_rough else 3
     for axis in sorted(set(range(len(domain.space_axes))) - set(run.formulation.periodic)):
-        if (warp := _fitted(run, stage, axis, before)) is not None:
+        if (warp := _fitted(run, stage, axis, order, before)) is not None:
             warps.append(warp)
-    if not warps or _mismatch(before, tuple(warps)) < _MISSED:
+    is_new = _mismatch(before, tuple(warps)) > _MISSED
+    if not (warps := warps if is_new else list(before)):
         return None
     X = warped(domain.sample_inside(1500), warps, back=True)
-    rates = np.column_stack([_rates(stage, X, axis) for axis in range(X.shape[1])])
+    rates = np.column_stack([_rates(stage, X, axis, order) for axis in range(X.shape[1])])
     for warp in warps:
         rates[:, warp.axis] /= warp(X[:, warp.axis], 1)
     scales = tuple(scales_for(run, np.mean(rates**6, axis=0) ** (1 / 6)).tolist())
+    if not is_new and np.ptp(np.log(run.scales(kernels) / scales)) < _RESPACE:
+        return None
     axes = ", ".join(domain.axes[warp.axis] for warp in warps)
     run.notes["warps"] = f"Points and kernels are drawn together at thin layers along {axes}."
     return {
@@ -75,7 +83,7 @@ def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
     }
 
 
-def _fitted(run: Run, stage: Stage, axis: int, before: tuple[Warp, ...]) -> Warp | None:
+def _fitted(run: Run, stage: Stage, axis: int, order: int, before: tuple[Warp, ...]) -> Warp | None:
     """Add a layer where the slope falls shortest of the solution's rate, until none is missed."""
     low, high = run.domain.bounds[:, axis].tolist()
     count, rng = _ALONG if len(run.extents) > 1 else 1, np.random.default_rng(0)
@@ -87,8 +95,8 @@ def _fitted(run: Run, stage: Stage, axis: int, before: tuple[Warp, ...]) -> Warp
     X = warped(X, before, back=True)
     x = X[:across, axis]
     # A layer runs some way along the other axes. What few lines meet is a corner's doing.
-    rates = np.quantile(_rates(stage, X, axis).reshape(count, across), 0.75, axis=0)
-    usual = max(np.median(np.interp(np.linspace(low, high, 200), x, rates)), 2 / (high - low))
+    rates = np.quantile(_rates(stage, X, axis, order).reshape(count, across), 0.75, axis=0)
+    usual = max(np.median(np.interp(np.linspace(low, high, 200), x, rates)), np.pi / (high - low))
     if rates.max() < _SHARP * usual:
         return None
     layers, slope = [], np.ones(across)
