@@ -31,6 +31,7 @@ _log = logging.getLogger("kfpde")
 _ROUNDS = 5
 _MOST_ROWS = 4000
 _STRETCH = 4.0
+_NEARLY_EQUAL_IN_SYSTEMS = 3.0
 # In logarithms: how far the ratio of two scales must move for the points to be spaced anew, and
 # how far anything must move for a nonlinear problem to be linearised anew.
 _RESPACE, _RELINEARIZE = 0.3, 1.0
@@ -177,13 +178,24 @@ class _Learner:
         """With the scales that the solution suggests, unless a prior holds the given ones."""
         if getattr(self._run.settings.learn, "spread", None):
             return kernels
-        reshaped = dict(kernels)
-        for name in self._names:
-            if (scales := natural_scales(self._run, stage, name)) is not None:
-                if self._run.formulation.has_data:  # Their size has been fitted to the data.
-                    scales *= np.exp(np.mean(np.log(kernels[name].scales / scales)))
-                reshaped[name] = dataclasses.replace(radial(kernels[name]), scales=tuple(scales))
+        reshaped, has_data = dict(kernels), self._run.formulation.has_data
+        found = {name: natural_scales(self._run, stage, name) for name in self._names}
+        natural = {name: scales for name, scales in found.items() if scales is not None}
+        if len(natural) > 1 and not has_data:
+            natural = dict.fromkeys(natural, _shared_scales(self._run, list(natural.values())))
+        for name, scales in natural.items():
+            if has_data:  # Their size has been fitted to the data.
+                scales = scales * np.exp(np.mean(np.log(kernels[name].scales / scales)))
+            reshaped[name] = dataclasses.replace(radial(kernels[name]), scales=tuple(scales))
         return reshaped
+
+
+def _shared_scales(run: Run, scales: list[np.ndarray]) -> np.ndarray:
+    """One shape for a system: CG needs far more iterations if its equations are out of balance."""
+    shared, space = np.min(scales, axis=0), slice(len(run.domain.space_axes))
+    if shared[space].max() < _NEARLY_EQUAL_IN_SYSTEMS * shared[space].min():
+        shared[space] = shared[space].min()
+    return shared
 
 
 def _rounded(covariance: Covariance) -> Covariance:
