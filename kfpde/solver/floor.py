@@ -20,6 +20,8 @@ from kfpde.solver.run import Kernels, Run
 
 # Blocks that are not magnified lose digits to their nugget sooner, except on a line.
 _FLOOR, _PLAIN_FLOOR = 1e-10, 2e-8
+# Points closer than this share of the least spacing are the same point.
+_COINCIDENT = 1e-9
 
 
 def least_spacing(covariance: Covariance, margin: float = 1.0) -> float:
@@ -60,8 +62,10 @@ def thinned(run: Run, points: Points, kernels: Kernels, count: int | None = None
         for stage in map(np.flatnonzero, (corner, on_boundary & ~corner, ~on_boundary)):
             given = np.vstack([X[keep], anchors]) if not on_boundary[stage].any() else X[keep]
             order, lengths = maximin_order(X[stage], given)
-            # Coincident points stay, to be merged with their conditions.
-            kept = (lengths >= least) | (lengths < _COINCIDENT * least)
+            # Coincident points of the boundary stay, to be merged with their conditions.
+            kept = (lengths >= least) | (
+                (lengths < _COINCIDENT * least) & on_boundary[stage[order]]
+            )
             if count is not None and not on_boundary[stage].any():
                 kept = np.arange(len(order)) < count - keep.sum()
             keep[stage[order[kept]]] = True
@@ -69,9 +73,6 @@ def thinned(run: Run, points: Points, kernels: Kernels, count: int | None = None
             keep[selection[:1]] |= not keep[selection].any()
         points = points.select(keep)
     return points
-
-
-_COINCIDENT = 1e-9
 
 
 def _has_close_pair(X: np.ndarray, least: float) -> bool:
