@@ -17,7 +17,7 @@ from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
 from kfpde.solver.cache import Cache
 from kfpde.solver.choices import check_capacity, starting_kernels
-from kfpde.solver.estimate import estimate_error, is_suspect
+from kfpde.solver.estimate import FAINT, estimate_error, is_suspect
 from kfpde.solver.floor import most_points
 from kfpde.solver.identifiability import complaint
 from kfpde.solver.learning import Pilot, learn, learned_fields
@@ -74,13 +74,13 @@ def solve(
             kernels, request = starting_kernels(run), _request(run, points)
             found = survey(run)
         if settings.accuracy is None:
-            pilot = _spotted(run, _pilot(run, kernels, request), found)
+            pilot = _spotted_pilot(run, kernels, request, found)
             course = solve_course(run, request, pilot)
             error, failure = _estimator(run, course, request, pilot), course.failure
         else:
             cap = None if points is None else request if isinstance(request, int) else len(request)
             first = request if isinstance(request, Points) else min(request, _default_count(run))
-            pilot = _spotted(run, _pilot(run, kernels, first), found)
+            pilot = _spotted_pilot(run, kernels, first, found)
             course, reached, failure = refine(run, first, cap, pilot, found)
             error = functools.partial(float, reached)
         doubts = [] if failure else _doubts(run, course, error, found)
@@ -132,7 +132,9 @@ def _pilot(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
     return pilot
 
 
-def _spotted(run: Run, pilot: Pilot, found: Survey) -> Pilot:
+def _spotted_pilot(run: Run, kernels: Kernels, request: int | Points, found: Survey) -> Pilot:
+    """Singular corners would mislead learning too. Their spots then follow the new scales."""
+    pilot = _pilot(run, with_spots(run, kernels, found.singular), request)
     return pilot._replace(kernels=with_spots(run, pilot.kernels, found.singular))
 
 
@@ -160,7 +162,7 @@ def _doubts(run: Run, course: Course, error: Callable[[], float], found: Survey)
                 "The kernel ties the two sides together, so the solution may be wrong there. Use "
                 "enough points to put three spacings across the gap."
             )
-        if (singular := uncovered(run, found, kernels)) and is_suspect(run, course):
+        if (singular := uncovered(run, found, kernels)) and is_suspect(run, course, FAINT):
             doubts.append(singular)
         elif run.settings.accuracy is None and is_suspect(run, course) and error() > _UNRESOLVED:
             doubts.append(

@@ -65,10 +65,15 @@ def fewer_points(run: Run, points: Points, kernels: Kernels, ratio: float) -> in
     return run.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
 
 
+def spots_of(kernels: Kernels) -> tuple[Spot, ...]:
+    """The kernels that have any spots all have the same."""
+    return max((kernel.spots for kernel in kernels.values()), key=len)
+
+
 def graded_points(run: Run, kernels: Kernels, count: int) -> int | Points:
     """At most `count` points, closer together at the kernels' spots. Without any, the count."""
-    spots = max((kernel.spots for kernel in kernels.values()), key=len)
-    if not spots or run.domain.time_axis:
+    spots = spots_of(kernels)
+    if not spots or run.domain.time_axis or run.domain.size:
         return count
     scales, least = run.scales(kernels), max(map(least_spacing, kernels.values()))
     cells, dimension = run.extents / scales, len(scales)
@@ -101,7 +106,7 @@ def focused(run: Run, kernels: Kernels, points: Points) -> Kernels:
     A wider core leaves the singularity its cost. A narrower one, or a higher power, would admit
     unbounded solutions of the equation, which the points are too far away to rule out.
     """
-    if not (spots := max((kernel.spots for kernel in kernels.values()), key=len)):
+    if not (spots := spots_of(kernels)):
         return kernels
     X, scales = points.coordinates, run.scales(kernels)
     spacing = Spacing(X, scales, np.zeros(0))

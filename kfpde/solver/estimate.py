@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,28 +12,33 @@ from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.distortion import warped
 from kfpde.solution.fields import Fields
-from kfpde.solver.between import SUSPECT, residuals_at
-from kfpde.solver.density import fewer_points
+from kfpde.solver.between import SUSPECT, Residuals, residuals_at
+from kfpde.solver.density import fewer_points, spots_of
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.learning import Pilot
 from kfpde.solver.progress import Progress
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.slabs import Course, solve_course
+from kfpde.solver.stage import Stage
 
-# The highest power of the spacing that the error is trusted to fall with, and that where the
-# points do not draw together at a singularity.
-_HIGHEST_ORDER, _SINGULAR_ORDER = 6.0, 2.0
+# The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
+# and at a singularity on graded and on even points.
+_SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
+# A singularity that the prior does not allow for leaves at least this relative residual.
+FAINT = SUSPECT / 4
 
 
-def is_suspect(run: Run, course: Course) -> bool:
+def _residuals(run: Run, course: Course, stage: Stage) -> Residuals:
+    X, times = run.domain.sample_inside(400), stage.points.coordinates[:, -1]
+    if course.handovers:
+        X[:, -1] = np.interp(X[:, -1], run.domain.bounds[:, -1], [times.min(), times.max()])
+    return residuals_at(run, stage, X)
+
+
+def is_suspect(run: Run, course: Course, bar: float = SUSPECT) -> bool:
     """Whether the residual between the points is large, in the first slab or in the last."""
-    for stage in course.stages[:: max(1, len(course.stages) - 1)]:
-        X, times = run.domain.sample_inside(400), stage.points.coordinates[:, -1]
-        if course.handovers:
-            X[:, -1] = np.interp(X[:, -1], run.domain.bounds[:, -1], [times.min(), times.max()])
-        if residuals_at(run, stage, X).relative > SUSPECT / len(course.stages):
-            return True
-    return False
+    ends = course.stages[:: max(1, len(course.stages) - 1)]
+    return any(_residuals(run, course, each).relative > bar / len(course.stages) for each in ends)
 
 
 def estimate_error(run: Run, course: Course, request: int | Points, pilot: Pilot) -> float:
@@ -44,6 +50,14 @@ def estimate_error(run: Run, course: Course, request: int | Points, pilot: Pilot
 def step_ratio(run: Run) -> int:
     """A factor on the count of points that changes the error plainly."""
     return min(len(run.domain.axes), 3) + 1
+
+
+class _Rung(NamedTuple):
+    """One solve: its values at the probes, and its relative residuals between the points."""
+
+    size: int
+    values: np.ndarray
+    residuals: np.ndarray
 
 
 class Ladder:
@@ -58,7 +72,7 @@ class Ladder:
         self._X = warped(run.domain.sample_inside(probes, run.settings.seed + 1), warps, back=True)
         weights = math.prod((1 / w(self._X[:, w.axis], 1) for w in warps), start=np.ones(probes))
         self._roots = np.sqrt(weights / weights.mean())
-        self._rungs: list[tuple[int, np.ndarray]] = []
+        self._rungs: list[_Rung] = []
 
     def error(
         self,
@@ -71,20 +85,20 @@ class Ladder:
         if course.failure:
             return math.inf
         fields, points = course.fields(self._run), course.points()
-        self._rungs = [rung for rung in self._rungs if rung[0] < 0.8 * len(points)][-2:]
-        self._rungs.append((len(points), self._values(fields)))
+        self._rungs = [rung for rung in self._rungs if rung.size < 0.8 * len(points)][-2:]
+        self._rungs.append(self._rung(course))
         pilot = pilot if course.handovers else pilot._replace(guess=course.stages[0])
         while len(self._rungs) < 3:
-            count = max(self._rungs[0][0] // step_ratio(self._run), 1)
+            count = max(self._rungs[0].size // step_ratio(self._run), 1)
             fewer: int | Points = points_for(count) if points_for else count
             if isinstance(request, Points) and not points_for:
                 fewer = fewer_points(self._run, points, pilot.kernels, len(points) / count)
             if not self._descend(fewer, pilot):
                 break
         is_even = isinstance(request, int) or points_for is None
-        is_singular = is_even and any(kernel.spots for kernel in pilot.kernels.values())
-        highest = _SINGULAR_ORDER if is_singular else _HIGHEST_ORDER
-        return self._relative(fields, self._extrapolated(highest))
+        singular = _EVEN_ORDER if is_even else _GRADED_ORDER
+        highest = singular if spots_of(pilot.kernels) else _SMOOTH_ORDER
+        return max(self._relative(fields, self._extrapolated(highest)), self._stagnant_residual())
 
     def _descend(self, request: int | Points, pilot: Pilot) -> bool:
         try:
@@ -93,19 +107,32 @@ class Ladder:
             return False
         if len(coarse.stages) <= len(coarse.handovers) or (coarse.failure and self._rungs[1:]):
             return False
-        if len(coarse.points()) > 0.8 * self._rungs[0][0]:  # The shape allows no fewer.
+        if len(coarse.points()) > 0.8 * self._rungs[0].size:  # The shape allows no fewer.
             return False
-        self._rungs.insert(0, (len(coarse.points()), self._values(coarse.fields(self._run))))
+        self._rungs.insert(0, self._rung(coarse))
         return True
 
-    def _values(self, fields: Fields) -> np.ndarray:
-        value = (0,) * self._X.shape[1]
-        return self._roots * [fields.values(name, value, self._X) for name in fields.shapes]
+    def _rung(self, course: Course) -> _Rung:
+        fields, value = course.fields(self._run), (0,) * self._X.shape[1]
+        values = self._roots * [fields.values(name, value, self._X) for name in fields.shapes]
+        left = _residuals(self._run, course, course.stages[0])
+        return _Rung(len(course.points()), values, np.abs(left.values / left.terms))
+
+    def _stagnant_residual(self) -> float:
+        """The residual between the points, if more points do not lower it, or else zero.
+
+        The solves may then agree on a wrong answer, whose error is about as large as this.
+        """
+        first, last = self._rungs[0].residuals, self._rungs[-1].residuals
+        is_relaxed = any(rule.is_interior and rule.slack for rule in self._run.formulation.rules)
+        if is_relaxed or len(self._rungs) < 3 or rms(last) < FAINT:
+            return 0.0
+        return rms(last) * float(np.median(last) > 0.5 * np.median(first))
 
     def _extrapolated(self, highest: float) -> np.ndarray | None:
         if len(self._rungs) == 1:
             return None
-        counts, values = zip(*self._rungs, strict=True)
+        counts, values, _ = zip(*self._rungs, strict=True)
         steps = np.diff(np.log(counts)) / self._X.shape[1]
         differences = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=2)) + 1e-300
         order = np.log(differences[0] / differences[-1]) / steps[0]
@@ -121,7 +148,7 @@ class Ladder:
     def _relative(self, fields: Fields, errors: np.ndarray | None) -> float:
         """Without coarser solves, the posterior is all there is to go by."""
         worst, value = 0.0, (0,) * self._X.shape[1]
-        for k, (name, own) in enumerate(zip(fields.shapes, self._rungs[-1][1], strict=True)):
+        for k, (name, own) in enumerate(zip(fields.shapes, self._rungs[-1].values, strict=True)):
             error = 0.0 if errors is None else errors[k]
             if errors is None or self._run.formulation.has_data:
                 variances = fields.variances(name, value, self._X[:1000]) * self._roots[:1000] ** 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -43,21 +44,29 @@ def _rates(stage: Stage, X: np.ndarray, axis: int, order: int = 3) -> np.ndarray
 def hot_corners(run: Run, stage: Stage, corners: list[Corner]) -> list[Corner]:
     """The points among the corners at which the solution varies far faster than elsewhere."""
     corners, X = [corner for corner in corners if not len(corner.along)], stage.points.coordinates
-    if not corners:
+    if not corners or len(X) < 8:
         return []
     near = [np.argsort(np.linalg.norm(X - corner.place, axis=1))[:8] for corner in corners]
-    probes = np.vstack([X[np.concatenate(near)], run.domain.sample_inside(300)])
+    index, piece, _ = stage.points.contacts
+    sides = [index[piece == number] for number in np.unique(piece)] if _is_box(run) else []
+    middles = [side[np.linspace(0, len(side) - 1, 10).astype(int)[1:-1]] for side in sides]
+    probes = np.vstack([X[np.concatenate(near + middles)], run.domain.sample_inside(200)])
     rates = np.max([_rates(stage, probes, axis) for axis in range(X.shape[1])], axis=0)
-    usual = max(float(np.median(rates[-300:])), 1 / run.extents.max())
-    peaks = rates[:-300].reshape(len(corners), -1).max(axis=1)
-    return [corner for corner, peak in zip(corners, peaks, strict=True) if peak > _SHARP * usual]
+    peaks, along = np.split(rates[:-200].reshape(-1, 8), [len(corners)])
+    usual = max(float(np.median(rates[-200:])), 1 / run.extents.max())
+    # The ends of a layer along a side are sharp too, but it is a warp that they need.
+    bar = max(_SHARP * usual, 3 * np.median(along, axis=1).max(initial=0))
+    return list(itertools.compress(corners, peaks.max(axis=1) > bar))
+
+
+def _is_box(run: Run) -> bool:
+    return isinstance(run.domain.space if isinstance(run.domain, SpaceTime) else run.domain, Box)
 
 
 def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
     """The kernels warped for this solution's layers. None if they suit it already."""
     domain, before = run.domain, next(iter(kernels.values())).warps
-    is_box = isinstance(domain.space if isinstance(domain, SpaceTime) else domain, Box)
-    if not is_box or len(adaptable(run, kernels)) < len(kernels):
+    if not _is_box(run) or len(adaptable(run, kernels)) < len(kernels):
         return None
     # The higher derivatives of an unresolved solution are large everywhere.
     is_rough = not before and residuals_at(run, stage, domain.sample_inside(400)).relative > SUSPECT

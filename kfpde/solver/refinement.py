@@ -12,7 +12,7 @@ import numpy as np
 from kfpde.geometry import Points
 from kfpde.solver.capacity import available_bytes
 from kfpde.solver.choices import bytes_needed, is_dense
-from kfpde.solver.density import graded_points
+from kfpde.solver.density import graded_points, spots_of
 from kfpde.solver.estimate import Ladder, step_ratio
 from kfpde.solver.fitting import conditioned
 from kfpde.solver.layers import hot_corners, with_layers
@@ -25,6 +25,8 @@ from kfpde.solver.stage import Stage
 _log = logging.getLogger("kfpde")
 
 _MOST_ADAPTATIONS = 10
+# The estimate can be this many times too small, so refinement goes further while it may.
+_MARGIN = 2.0
 # The rounds that may pass without halving the error. A sharp front gains nothing until resolved.
 _PATIENCE, _PATIENCE_WHILE_UNRESOLVED, _UNRESOLVED = 2, 3, 1e-2
 
@@ -68,16 +70,18 @@ def refine(
             fewer = functools.partial(graded_points, run, pilot.kernels)
             error = ladder.error(course, points, pilot, fewer if isinstance(request, int) else None)
         _log.info("%d points: estimated error %.1e", count, error)
-        if error <= accuracy:
+        if error <= accuracy / _MARGIN:
             return Refined(course, error, None)
         idle = 0 if best is None or error < best.error / 2 else idle + 1
         if best is None or error <= best.error or (best.error > _UNRESOLVED and error < math.inf):
             best = Refined(course, error, None)
-        growth = (2 * error / accuracy) ** (len(run.extents) / 3)
+        growth = (2 * _MARGIN * error / accuracy) ** (len(run.extents) / 3)
         wanted = count * float(np.clip(growth, 2, step_ratio(run)))
         is_unresolved = _UNRESOLVED < best.error < math.inf and not run.formulation.has_data
         is_idle = idle >= (_PATIENCE_WHILE_UNRESOLVED if is_unresolved else _PATIENCE)
         if obstacle := _obstacle(run, kernels, count, wanted, cap, is_idle or count < 1.1 * before):
+            if best.error <= accuracy:
+                return best
             reached = (
                 f"The accuracy of {accuracy:g} was not reached: the estimated error is "
                 f"{best.error:.1e}, on {len(best.course.points()):,} points. {obstacle}"
@@ -96,14 +100,12 @@ def _tolerance(run: Run, accuracy: float) -> float | None:
 
 def _adapted(run: Run, kernels: Kernels, stage: Stage, found: Survey) -> Kernels | None:
     """Kernels that allow for the sharp features of this solution, if these do not."""
-    if any(kernel.warps for kernel in kernels.values()):
-        return with_layers(run, kernels, stage)
-    spots = max(len(kernel.spots) for kernel in kernels.values())
-    if (layered := None if spots else with_layers(run, kernels, stage)) is not None:
-        return layered
-    mild = [corner for corner in found.corners if not corner.is_singular]
-    adapted = with_spots(run, kernels, found.singular + hot_corners(run, stage, mild))
-    return adapted if max(len(kernel.spots) for kernel in adapted.values()) > spots else None
+    if not any(kernel.warps for kernel in kernels.values()):
+        mild = [corner for corner in found.corners if not corner.is_singular]
+        adapted = with_spots(run, kernels, found.singular + hot_corners(run, stage, mild))
+        if len(spots_of(adapted)) > len(spots_of(kernels)):
+            return adapted
+    return None if spots_of(kernels) else with_layers(run, kernels, stage)
 
 
 def _obstacle(

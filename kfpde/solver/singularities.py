@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.spatial import KDTree
 
 from kfpde.backends.factored import radial
 from kfpde.geometry import Points
 from kfpde.geometry._checks import location
+from kfpde.geometry._search import nearest
 from kfpde.kernels.distortion import Spot
 from kfpde.problem.sites import contacts_of
 from kfpde.solver.choices import is_matern
@@ -24,6 +24,8 @@ from kfpde.solver.run import Kernels, Run
 
 # Powers of r above this do little harm. A polygon that stands for a curve has them at every vertex.
 _HARMLESS = 0.9
+# A cloud's angles are rough, and those on a small round hole are wide too.
+_CLOUD_OPENING = 1.4 * np.pi
 _MOST_SPOTS = 48
 _SURVEY_POINTS = 600
 # A spot's weight reaches this share of the domain, or as far as the next spot.
@@ -55,6 +57,8 @@ class Survey(NamedTuple):
 
 def survey(run: Run) -> Survey:
     space = len(run.domain.space_axes)
+    if run.domain.size and len(run.extents) == space == 2:
+        return _limited(_cloud_corners(run.domain.sample_scaled(run.domain.size, np.ones(2))), [])
     if space not in (2, 3) or run.domain.size:
         return Survey([], [])
     scales = np.append(np.ones(space), run.extents[space:] / run.extents[:space].max())
@@ -66,6 +70,10 @@ def survey(run: Run) -> Survey:
             corners.append(Corner(_located(run, place), np.zeros((0, 2)), 0.5))
         else:
             others.append(place)
+    return _limited(corners, others)
+
+
+def _limited(corners: list[Corner], others: list[np.ndarray]) -> Survey:
     found = Survey(corners, others)
     if len(found.singular) > _MOST_SPOTS:
         return Survey([], others + [corner.place for corner in found.singular])
@@ -111,6 +119,21 @@ def _corners(run: Run, points: Points, orders: np.ndarray) -> tuple[list[Corner]
     return corners, others
 
 
+def _cloud_corners(points: Points) -> list[Corner]:
+    """The boundary points that have neighbours on far more than half of the way round."""
+    X, rim = points.coordinates, points.coordinates[np.unique(points.contacts.index)]
+    if len(X) < 100 or not len(rim):
+        return []
+    distances, neighbors = nearest(X, rim, 17)
+    angles = np.sort(np.angle((X[neighbors[:, 1:]] - rim[:, None]) @ [1, 1j]), axis=1)
+    openings = 2 * np.pi - np.diff(angles, append=angles[:, :1] + 2 * np.pi).max(axis=1)
+    corners = []
+    while openings[k := np.argmax(openings)] > _CLOUD_OPENING and len(corners) <= _MOST_SPOTS:
+        corners.append(Corner(rim[k], np.zeros((0, 2)), float(np.pi / openings[k])))
+        openings[np.linalg.norm(rim - rim[k], axis=1) <= distances[k, -1]] = 0
+    return corners
+
+
 def _junctions(run: Run, points: Points, orders: np.ndarray) -> np.ndarray:
     """Midway between neighbours on one piece of boundary, where a value gives way to a flux."""
     index, piece, _ = points.contacts
@@ -121,8 +144,8 @@ def _junctions(run: Run, points: Points, orders: np.ndarray) -> np.ndarray:
             has_value = orders[here] == orders[here].min(initial=1 << 8)
             values, fluxes = (points.coordinates[index[here[m]]] for m in (has_value, ~has_value))
             if len(fluxes):
-                closest = KDTree(values).query(fluxes)[1]
-                mutual = KDTree(fluxes).query(values[closest])[1] == np.arange(len(fluxes))
+                closest = nearest(values, fluxes)[1][:, 0]
+                mutual = nearest(fluxes, values[closest])[1][:, 0] == np.arange(len(fluxes))
                 found.append((fluxes + values[closest])[mutual] / 2)
     return np.concatenate(found)
 
@@ -153,10 +176,17 @@ def adaptable(run: Run, kernels: Kernels) -> list[str]:
 
 def with_spots(run: Run, kernels: Kernels, corners: Sequence[Corner]) -> Kernels:
     """The kernels with a spot at each corner. Each solve sets the cores to suit its points."""
-    names, scales = adaptable(run, kernels), run.scales(kernels)
+    names, space = adaptable(run, kernels), len(run.domain.space_axes)
     if not corners or not names or run.formulation.periodic:
         return kernels
-    space = len(run.domain.space_axes)
+    kernels = dict(kernels)
+    # A singularity has no direction, and it misleads whatever learns one.
+    for name in names if space == 2 else []:
+        if run.formulation.fields[name].kernel is None:
+            x, y, *later = kernels[name].scales
+            side = float(f"{np.sqrt(x * y):.3g}")
+            kernels[name] = dataclasses.replace(radial(kernels[name]), scales=(side, side, *later))
+    scales = run.scales(kernels)
     places, spots = np.array([corner.place for corner in corners]), []
     widest = _REACH * (run.extents / scales)[:space].max()
     for place, along, _ in corners:
@@ -185,7 +215,7 @@ def uncovered(run: Run, found: Survey, kernels: Kernels) -> str | None:
     if len(adaptable(run, kernels)) < len(kernels) and not found.others:
         remedy = "Leave the kernel to the solver, which then allows for the corner."
     return (
-        f"The solution seems singular near {location(places[0][: len(run.domain.space_axes)])}, "
+        f"The solution may be singular near {location(places[0][: len(run.domain.space_axes)])}, "
         "where the boundary turns inwards or its condition changes. That can spoil it everywhere, "
         f"by more than the error estimate shows and however many points there are. {remedy}"
     )
