@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 from scipy.linalg import helmert
 
@@ -25,7 +27,8 @@ _RESHAPING, _FREE_RESHAPING = 0.25, 3.0
 # The largest scale, in lengths of the domain. One dimension has no iterations to save.
 _LARGEST, _LARGEST_ON_A_LINE = 1.0, 3.0
 # Beyond this many points along an axis, the solver's own kernels trade accuracy for iterations.
-_PLENTY = 50
+_PLENTY, _PLENTY_FOR_SYSTEMS = 50, 8
+_MOST_LOOSENING = 20.0
 
 
 def fitted(
@@ -91,6 +94,8 @@ def conditioned(
     plenty = _PLENTY
     if trades and not _is_convex(run.domain):
         plenty /= np.clip(across / (2 * _PLENTY), 1, 5)
+    if len(kernels) > 1:
+        plenty = min(plenty, _PLENTY_FOR_SYSTEMS)
     factor = 1.0
     for name in names:
         kernel = radial(kernels[name])
@@ -104,6 +109,22 @@ def conditioned(
         powers = np.append(np.ones(dimension), radial(kernels[name]).smoothness + 0.5)
         shrunk[name] = with_logs(kernels[name], logs_of(kernels[name]) + np.log(factor) * powers)
     return shrunk
+
+
+def loosened(run: Run, kernels: Kernels, names: list[str], gain: float) -> dict[str, Covariance]:
+    """With a wider prior on the fields that the equations determine, for `gain` times the points.
+
+    Finer points see more of such a field's roughness, as at corners. Under the coarse amplitude
+    the solve would bend the unknown coefficients to smooth it.
+    """
+    orders, wider = run.formulation.orders, dict(kernels)
+    if run.settings.learn is None and run.formulation.has_data:
+        factor = np.clip(gain ** (1.5 / len(run.extents)), 1, _MOST_LOOSENING)
+        for name in names:
+            if orders[name] == max(orders.values()) > min(orders.values()):
+                kernel = radial(kernels[name])
+                wider[name] = dataclasses.replace(kernel, amplitude=kernel.amplitude * factor)
+    return wider
 
 
 def _is_convex(domain: Domain) -> bool:

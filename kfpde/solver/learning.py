@@ -20,7 +20,7 @@ from kfpde.solver.anisotropy import natural_scales
 from kfpde.solver.between import SUSPECT, residuals_at
 from kfpde.solver.cascade import as_coarse, coarse_collocation, coarsest_count
 from kfpde.solver.evidence import logs_of
-from kfpde.solver.fitting import conditioned, fitted
+from kfpde.solver.fitting import conditioned, fitted, loosened
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.settings import Learning
@@ -75,6 +75,7 @@ def learn(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
             pilot = _Learner(window, pilot.kernels, names, count).learn()._replace(guess=None)
         within_window = count * window.extents[-1] / run.extents[-1]
         kernels = conditioned(window, pilot.kernels, names, within_window)
+        kernels = loosened(run, kernels, names, count / coarsest_count(run))
     return Pilot({n: _rounded(k) if n in names else k for n, k in kernels.items()}, pilot.guess)
 
 
