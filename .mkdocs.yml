@@ -1,0 +1,32 @@
+site_name: kfpde
+site_description: Nonlinear PDEs and inverse problems with Gaussian processes
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Gallery: gallery.md
+  - How to:
+      - State a problem: problems.md
+      - Build a domain: geometry.md
+      - Solve in time: time.md
+      - Read tables: tables.md
+      - Infer from data: uncertainty.md
+      - Reach an accuracy: accuracy.md
+      - Use the results: results.md
+      - Use the factor alone: factor.md
+  - Look up:
+      - Reference: reference.md
+      - Errors and warnings: errors.md
+  - Background:
+      - Finite elements: finite-elements.md
+      - Method: method.md
+      - Performance: performance.md
+      - The paper: paper.md
+      - Architecture: architecture.md
+      - Contributing: contributing.md
