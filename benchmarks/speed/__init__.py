@@ -1,0 +1,1 @@
+"""Speed and memory, as ratios to other programs and to this machine's limits."""

@@ -1,0 +1,192 @@
+"""Each figure of speed beside its target, from measurements that the figures share."""
+
+import functools
+import math
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.paper.report import number
+from benchmarks.speed import comparison, limits, rivals, small, solves
+from benchmarks.speed.timing import measure
+
+# The points of each size, in a full and in a quick run.
+_COUNTS = {
+    "modest": (317**2, 47**2),
+    "medium": (401**2, 47**2),
+    "large": (1001**2, 60**2),
+    "huge": (2001**2, 70**2),
+    "solid": (80**3, 13**3),
+}
+# What a figure needs measured after the solve of a size.
+_EXTRAS = {
+    "large": {"evaluation": "evaluation", "product": "parts", "factor": "parts"},
+    "modest": {"threads": "threads", "std": "std"},
+}
+
+
+class Row(NamedTuple):
+    figure: str
+    value: float
+    detail: str = ""
+    most: float = math.inf
+    least: float = -math.inf
+
+    def cells(self) -> list[str]:
+        shown = f"{self.value:.3g}" if abs(self.value) >= 1e-3 else number(self.value)
+        bounds = {"≥": self.least, "≤": self.most}.items()
+        target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds if math.isfinite(bound))
+        met = self.least <= self.value <= self.most
+        return [self.figure, target or "–", shown if met else f"**{shown}, miss**", self.detail]
+
+
+def _ratio(figure: str, top: float, bottom: float, unit: str = "s", **target: float) -> Row:
+    return Row(figure, top / bottom, f"{top:.3g} {unit} over {bottom:.3g} {unit}", **target)
+
+
+class Bench:
+    """Takes each measurement once. A quick one stays in this process, and is not warmed up."""
+
+    def __init__(self, names: Collection[str], quick: bool, picture: Path) -> None:
+        self.names, self.quick, self.picture = names, quick, picture
+        self.take = functools.cache(functools.partial(measure, isolated=not quick))
+
+    def solve(self, size: str, name: str = "elliptic") -> dict:
+        offered = _EXTRAS.get(size, {}) if name == "elliptic" else {}
+        return self.take(
+            solves.solve,
+            name=name,
+            count=_COUNTS[size][self.quick],
+            layout=None if name == "holes" else "grid",
+            extras=tuple(dict.fromkeys(offered[each] for each in offered if each in self.names)),
+            warm_up=not self.quick,
+        )
+
+    def reuse(self) -> tuple[dict, str]:
+        count = _COUNTS["medium"][self.quick]
+        return self.take(solves.reuse, count=count, warm_up=not self.quick), f"{count:,} points"
+
+
+def _summary(name: str, run: dict, error: float = math.inf, gigabytes: float = math.inf):
+    title, phases = f"*{name}*, {run['count']:,} points", run["phases"].items()
+    yield Row(f"{title}: seconds", run["seconds"], ", ".join(f"{k} {v:.1f}" for k, v in phases))
+    yield Row(f"{title}: error", run["error"], f"{run['iterations']} CG iterations", error)
+    before = f"{run['peak_before'] / 1e9:.2f} GB before the solve"
+    yield Row(f"{title}: peak memory in GB", run["peak"] / 1e9, before, gigabytes)
+    sizes = run["estimate"] / 1e9, run["peak"] / 1e9
+    yield _ratio(f"{title}: estimated memory over the peak", *sizes, "GB", least=0.7, most=1.3)
+
+
+def elliptic(bench):
+    run = bench.solve("large")
+    yield from _summary("elliptic", run, error=1e-8, gigabytes=4)
+    rival = bench.take(rivals.multigrid_seconds, side=math.isqrt(run["count"]))
+    title = "its time over PyAMG's for as many unknowns (linear, Ruge–Stüben, CG to 1e-10)"
+    yield _ratio(title, run["seconds"], rival, most=10)
+
+
+def scaling(bench):
+    many, few = bench.solve("large"), bench.solve("modest")
+    title = f"time for {many['count']:,} points over {few['count']:,}"
+    yield _ratio(title, many["seconds"], few["seconds"], most=16)
+
+
+def evaluation(bench):
+    run = bench.solve("large")
+    title = f"evaluating at {run['count']:,} new points, over the solve"
+    yield _ratio(title, run["evaluation"], run["seconds"], most=0.25)
+
+
+def product(bench):
+    run, limit = (
+        bench.solve("large"),
+        bench.take(limits.bandwidth, size=2 ** (30 - 6 * bench.quick)),
+    )
+    # Each of the two sweeps reads the factor once. The vector's traffic is not counted.
+    rate = 2 * run["factor_bytes"] / run["product"]
+    title = f"a product by Θ at {run['count']:,} points, as a share of the bandwidth"
+    yield _ratio(title, rate / 1e9, limit / 1e9, "GB/s", least=0.5)
+
+
+def factor(bench):
+    run = bench.solve("large")
+    title = f"the factor, kernels included, as a share of LAPACK's rate at size {run['block_size']}"
+    yield _ratio(title, run["factor_rate"] / 1e9, run["lapack_rate"] / 1e9, "Gflop/s")
+
+
+def threads(bench):
+    run = bench.solve("modest")
+    title = f"speed of two threads over one, building the factor of {run['count']:,} points"
+    yield _ratio(title, run["one_thread"], run["two_threads"], least=1.7)
+
+
+def std(bench):
+    run = bench.solve("modest")
+    title = f"`.std` at {run['count']:,} points, over the solve"
+    yield _ratio(title, run["std"], run["seconds"], most=10)
+
+
+def holes(bench):
+    run = bench.solve("large", "holes")
+    yield from _summary("holes", run)
+    yield _ratio("*holes* over *elliptic*", run["seconds"], bench.solve("large")["seconds"], most=2)
+
+
+def first_start(bench):
+    times = small.start(compiling=True, repeats=1 if bench.quick else 3)
+    yield _ratio("a first small solve in a new process, over `import jax`", *times, most=40)
+
+
+def start(bench):
+    times = small.start(compiling=False, repeats=1 if bench.quick else 3)
+    yield _ratio("a later small solve in a new process, over `import jax`", *times, most=5)
+
+
+def cache(bench):
+    run, size = bench.reuse()
+    title = f"gain from `kf.Cache` for a second right-hand side, {size}"
+    yield _ratio(title, run["uncached"], run["cached"])
+    yield Row("error of that second solve", run["error"])
+
+
+def learning(bench):
+    run, size = bench.reuse()
+    title = f"time with the kernel learned over that with it given, {size}"
+    yield _ratio(title, run["learned"], run["given"], most=1.2)
+
+
+def dense(bench):
+    count = 600 if bench.quick else 2400
+    title = f"a dense step at M = {count:,} over one Cholesky factorisation"
+    yield _ratio(title, *bench.take(small.dense_step, count=count), most=5)
+
+
+def table(bench):
+    rows = 10_000 if bench.quick else 1_000_000
+    title = f"`read_table` over pandas, {rows:,} rows"
+    yield _ratio(title, *bench.take(small.table_reading, rows=rows), most=3)
+
+
+def compared(bench):
+    curves = {
+        method: bench.take(comparison.curve, method=method, quick=bench.quick)
+        for method in comparison.METHODS
+    }
+    comparison.draw(curves, bench.picture)
+    error, methods = 1e-2 if bench.quick else 1e-8, (comparison.OURS, comparison.QUARTIC)
+    times = (comparison.time_to(error, curves[method]) for method in methods)
+    yield _ratio(f"time to an error of {error:g} over that of quartic elements", *times, most=0.25)
+    yield comparison.report(curves)
+
+
+# Each yields its rows, and any tables of its own.
+DEFAULT = {
+    each.__name__.replace("_", "-"): each
+    for each in (elliptic, scaling, evaluation, product, factor, threads, std, holes)
+    + (first_start, start, cache, learning, dense, table)
+}
+ON_REQUEST = {
+    "comparison": compared,
+    "largest-2d": lambda bench: _summary("elliptic", bench.solve("huge")),
+    "largest-3d": lambda bench: _summary("cube", bench.solve("solid", "cube")),
+}
