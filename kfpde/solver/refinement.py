@@ -11,9 +11,10 @@ import numpy as np
 
 from kfpde.geometry import Points
 from kfpde.solver.capacity import available_bytes
-from kfpde.solver.choices import bytes_needed, is_dense
+from kfpde.solver.choices import bytes_needed, is_dense, is_matern, smoothness_of
 from kfpde.solver.density import graded_points, spots_of
 from kfpde.solver.estimate import Ladder, step_ratio
+from kfpde.solver.evidence import logs_of, with_logs
 from kfpde.solver.fitting import conditioned
 from kfpde.solver.layers import hot_corners, with_layers
 from kfpde.solver.learning import Pilot, learned_fields
@@ -25,6 +26,8 @@ from kfpde.solver.stage import Stage
 _log = logging.getLogger("kfpde")
 
 _MOST_ADAPTATIONS = 10
+# The largest scale for points that draw together at a spot, in lengths of the domain.
+_GRADED_SCALE = 0.4
 # The estimate can be this many times too small, so refinement goes further while it may.
 _MARGIN = 2.0
 # The rounds that may pass without halving the error. A sharp front gains nothing until resolved.
@@ -49,11 +52,11 @@ def refine(
     run = run.but(settings=run.aside(tolerance=_tolerance(run, accuracy)).settings)
     kernels, guess = pilot
     adaptations = _MOST_ADAPTATIONS if isinstance(request, int) else 0
-    best, ladder, idle, before = None, None, 0, 0
+    best, ladder, idle, before, is_stale = None, None, 0, 0, False
     while True:
         points, pilot = request, Pilot(kernels, guess)
         if isinstance(request, int):
-            pilot = Pilot(conditioned(run, kernels, learned_fields(run, kernels), request), guess)
+            pilot = Pilot(_shrunk(run, kernels, request), guess)
             points = graded_points(run, pilot.kernels, request)
         course = solve_course(run, points, pilot)
         count, whole = len(course.points()), None if course.handovers else course.stages[0]
@@ -61,6 +64,9 @@ def refine(
         if adaptations and whole is not None and whole.history:
             with run.monitor.phase("refinement", absorb=True):
                 adapted = _adapted(run, kernels, whole, found)
+                is_stale = adapted is not None or is_stale
+                if adapted is None and is_stale:
+                    adapted, is_stale = _resized(run, kernels, whole), False
             if adapted is not None:
                 _log.debug("%d points: kernels adapted to %s", count, adapted)
                 kernels, ladder, adaptations = adapted, None, adaptations - 1
@@ -96,6 +102,29 @@ def _tolerance(run: Run, accuracy: float) -> float | None:
     if run.settings.tolerance or run.formulation.has_data or run.formulation.parameters:
         return run.settings.tolerance
     return min(1e-3 * accuracy, 1e-6)
+
+
+def _shrunk(run: Run, kernels: Kernels, count: int) -> Kernels:
+    """The learned kernels, at scales that suit this count and leave a spot room above the floor."""
+    names = learned_fields(run, kernels)
+    shrunk = conditioned(run, kernels, names, count)
+    excess = np.log((run.scales(shrunk) / run.extents).max() / _GRADED_SCALE)
+    if excess > 0 and spots_of(kernels) and not run.domain.time_axis:
+        for name in filter(lambda each: is_matern(kernels[each]), names):
+            powers = np.append(np.ones(len(run.extents)), smoothness_of(kernels[name]) + 0.5)
+            shrunk[name] = with_logs(shrunk[name], logs_of(shrunk[name]) - excess * powers)
+    return shrunk
+
+
+def _resized(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
+    """The kernels at their most likely amplitude, which `.std` needs, if they are far from it."""
+    if stage.failure or stage.fit.rows.noise.nnz or learned_fields(run, kernels) != list(kernels):
+        return None
+    change = np.log(max(stage.history[-1].objective / len(stage.targets), 1e-300)) / 2
+    if not 0.5 < abs(change) < 30:
+        return None
+    shift = np.append(np.zeros(len(run.extents)), change)
+    return {name: with_logs(kernel, logs_of(kernel) + shift) for name, kernel in kernels.items()}
 
 
 def _adapted(run: Run, kernels: Kernels, stage: Stage, found: Survey) -> Kernels | None:
