@@ -127,7 +127,7 @@ def _index_length(path: Path, preamble: bytes) -> int:
     if version > FORMAT_VERSION:
         raise ProblemError(
             f"{path} has the newer format {version}, and this kfpde reads formats up to "
-            f"{FORMAT_VERSION}. Run: pip install --upgrade kfpde"
+            f"{FORMAT_VERSION}. Install a newer kfpde."
         )
     return index_bytes
 
