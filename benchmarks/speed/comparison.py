@@ -31,7 +31,7 @@ METHODS = {
         functools.partial(rivals.elements, 2),
         (16, 32, 64, 128, 256, 512),
     ),
-    QUARTIC: (functools.partial(rivals.elements, 4), (8, 16, 32, 64, 96, 128, 192)),
+    QUARTIC: (functools.partial(rivals.elements, 4), (8, 16, 32, 64, 96, 128, 160)),
 }
 
 
@@ -78,6 +78,7 @@ def draw(curves: dict, path: Path) -> None:
     for (method, runs), marker in zip(curves.items(), "os^D", strict=True):
         ax.loglog(*np.array(runs).T[1:], marker=marker, label=method)
     ax.set(title="−Δu + u³ = f", xlabel="seconds", ylabel="RMS error at random points")
+    ax.tick_params(which="minor", labelbottom=False)
     ax.grid(alpha=0.3)
     ax.legend()
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -91,10 +91,17 @@ def scaling(bench):
     yield _ratio(title, many["seconds"], few["seconds"], most=16)
 
 
+def _over_solve(run: dict, extra: str, label: str, most: float) -> Row:
+    title = f"{label} at {run['count']:,} points, over the solve"
+    return _ratio(title, run[extra], run["seconds"], most=most)
+
+
 def evaluation(bench):
-    run = bench.solve("large")
-    title = f"evaluating at {run['count']:,} new points, over the solve"
-    yield _ratio(title, run["evaluation"], run["seconds"], most=0.25)
+    yield _over_solve(bench.solve("large"), "evaluation", "evaluating anew", 0.25)
+
+
+def std(bench):
+    yield _over_solve(bench.solve("modest"), "std", "`.std`", 10)
 
 
 def product(bench):
@@ -118,12 +125,6 @@ def threads(bench):
     run = bench.solve("modest")
     title = f"speed of two threads over one, building the factor of {run['count']:,} points"
     yield _ratio(title, run["one_thread"], run["two_threads"], least=1.7)
-
-
-def std(bench):
-    run = bench.solve("modest")
-    title = f"`.std` at {run['count']:,} points, over the solve"
-    yield _ratio(title, run["std"], run["seconds"], most=10)
 
 
 def holes(bench):

@@ -35,7 +35,7 @@ def timed_solve(case, points, **options):
 
 
 def cg_iterations(solution) -> int:
-    return sum(step.cg_iterations for step in solution.history)
+    return int(sum(step.cg_iterations for step in solution.history))
 
 
 def solve(name, count, layout="grid", backend="auto", extras=(), warm_up=True) -> dict:
@@ -98,7 +98,7 @@ def _parts(case, solution) -> dict:
         "product": min(timed(factor.apply, x.copy())[0] for _ in range(9)),
         "factor_bytes": factor.nbytes,
         "block_size": typical,
-        "factor_rate": cubes.sum() / 3 / seconds,
+        "factor_rate": float(cubes.sum()) / 3 / seconds,
         "lapack_rate": lapack_rate(typical),
     }
 
