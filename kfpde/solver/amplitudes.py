@@ -15,6 +15,8 @@ from kfpde.solver.stage import Stage, prior_mean
 
 # A field whose average is this many of its standard deviations from its mean gets a new level.
 _FAR = 3.0
+# Of the other fields' deviation, in a typical row that they share.
+_LEAST_SHARE = 0.3
 
 
 def balanced(
@@ -49,6 +51,27 @@ def balanced(
             kernels[name] = dataclasses.replace(radial(kernels[name]), amplitude=amplitude)
             explained = explained + factor**2 * shares[name]
     return kernels
+
+
+def kept_in_balance(stage: Stage, kernels: Kernels, names: list[str]) -> dict[str, Covariance]:
+    """With no named field so small that the rows it shares hardly feel it.
+
+    The likelihood shrinks a field that vanishes without end. Its equations would then fall on the
+    other fields, which they overdetermine.
+    """
+    backend, jacobian, raised = stage.fit.backend, stage.fit.rows.jacobian, dict(kernels)
+    squares = jacobian * jacobian
+    shares = {
+        name: squares[:, backend.slices[name]] @ kernels[name].variances(field.functionals)
+        for name, field in backend.fields.items()
+    }
+    for name in names:
+        others = sum((shares[each] for each in shares if each != name), 0 * shares[name])
+        if (shared := (shares[name] > 0) & (others > 0)).any():
+            lacking = np.sqrt(np.quantile(others[shared] / shares[name][shared], 0.4))
+            amplitude = radial(kernels[name]).amplitude * max(_LEAST_SHARE * lacking, 1.0)
+            raised[name] = dataclasses.replace(radial(kernels[name]), amplitude=amplitude)
+    return raised
 
 
 def field_values(stage: Stage, name: str) -> np.ndarray:

@@ -17,7 +17,7 @@ from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
 from kfpde.solver.cache import Cache
 from kfpde.solver.choices import check_capacity, starting_kernels
-from kfpde.solver.estimate import FAINT, estimate_error, is_suspect
+from kfpde.solver.estimate import FAINT, estimate_error, has_drifted, is_suspect
 from kfpde.solver.floor import most_points
 from kfpde.solver.identifiability import complaint
 from kfpde.solver.learning import Pilot, learn, learned_fields
@@ -83,7 +83,7 @@ def solve(
             pilot = _spotted_pilot(run, kernels, first, found)
             course, reached, failure = refine(run, first, cap, pilot, found)
             error = functools.partial(float, reached)
-        doubts = [] if failure else _doubts(run, course, error, found)
+        doubts = [] if failure else _doubts(run, course, error, found, pilot)
     solution = _solution(run, course, error, failure is None, doubts)
     if failure:
         raise ConvergenceError(" ".join([*_undetermined(course), failure]), solution)
@@ -151,7 +151,9 @@ def _undetermined(course: Course) -> list[str]:
     return [complaint(names)] if names and stage.history else []
 
 
-def _doubts(run: Run, course: Course, error: Callable[[], float], found: Survey) -> list[str]:
+def _doubts(
+    run: Run, course: Course, error: Callable[[], float], found: Survey, pilot: Pilot
+) -> list[str]:
     """What makes a converged solution less certain than it looks."""
     doubts, first = _undetermined(course), course.stages[0]
     with run.monitor.phase("checks", absorb=True):
@@ -164,11 +166,18 @@ def _doubts(run: Run, course: Course, error: Callable[[], float], found: Survey)
             )
         if (singular := uncovered(run, found, kernels)) and is_suspect(run, course, FAINT):
             doubts.append(singular)
-        elif run.settings.accuracy is None and is_suspect(run, course) and error() > _UNRESOLVED:
+        elif (
+            run.settings.accuracy is None
+            and (is_suspect(run, course) or has_drifted(run, course, pilot.guess))
+            and error() > _UNRESOLVED
+        ):
+            more = "Use more points, or pass accuracy=. If that does not help, "
+            cause = "the problem may have no smooth solution."
+            if run.formulation.has_data:
+                cause = "the data leave that much unknown: see .std, and add observations."
             doubts.append(
                 "The solve converged, but the points do not resolve the solution: its relative "
-                f"error is about {error():.0e}. Use more points, or pass accuracy=. If that does "
-                "not help, the problem may have no smooth solution."
+                f"error is about {error():.0e}. {more}{cause}"
             )
     return doubts
 

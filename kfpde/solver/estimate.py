@@ -26,6 +26,8 @@ from kfpde.solver.stage import Stage
 _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
 # A singularity that the prior does not allow for leaves at least this relative residual.
 FAINT = SUSPECT / 4
+# The error that the difference from a coarse solve must suggest, at second order, to be suspect.
+_DRIFT = 0.02
 
 
 def _residuals(run: Run, course: Course, stage: Stage) -> Residuals:
@@ -39,6 +41,19 @@ def is_suspect(run: Run, course: Course, bar: float = SUSPECT) -> bool:
     """Whether the residual between the points is large, in the first slab or in the last."""
     ends = course.stages[:: max(1, len(course.stages) - 1)]
     return any(_residuals(run, course, each).relative > bar / len(course.stages) for each in ends)
+
+
+def has_drifted(run: Run, course: Course, coarse: Stage | None) -> bool:
+    """Whether the solution is far from a coarse one. Growing modes hide behind a small residual."""
+    if coarse is None or run.formulation.has_data:
+        return False
+    if len(course.points()) > _DRIFT ** (-len(run.extents) / 2) * len(coarse.points):
+        return False
+    X, value = run.domain.sample_inside(300), (0,) * len(run.extents)
+    fine, rough = course.fields(run), Course([coarse], []).fields(run)
+    pairs = ((fine.values(name, value, X), rough.values(name, value, X)) for name in run.shapes)
+    gain = max(len(course.points()) / len(coarse.points), 1) ** (2 / len(run.extents))
+    return any(rms(a - b) > _DRIFT * gain * rms(a) for a, b in pairs)
 
 
 def estimate_error(run: Run, course: Course, request: int | Points, pilot: Pilot) -> float:

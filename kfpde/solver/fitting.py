@@ -11,7 +11,7 @@ from kfpde.backends.factored import radial
 from kfpde.backends.interface import INTERIOR
 from kfpde.geometry import Domain
 from kfpde.kernels.covariance import Covariance
-from kfpde.solver.amplitudes import field_values
+from kfpde.solver.amplitudes import field_values, kept_in_balance
 from kfpde.solver.choices import SAFE_SCALE, is_dense, is_matern
 from kfpde.solver.evidence import Evidence, logs_of, with_logs
 from kfpde.solver.floor import least_spacing
@@ -51,7 +51,8 @@ def fitted(
         evidence, search, 0.05 if learning else 1.0 if has_data else 0.02 * len(stage.targets)
     )
     pairs = zip(evidence.names, best.logs, strict=True)
-    return dict(kernels) | {name: with_logs(kernels[name], logs) for name, logs in pairs}
+    kernels = dict(kernels) | {name: with_logs(kernels[name], logs) for name, logs in pairs}
+    return kernels if has_data else kept_in_balance(stage, kernels, evidence.names)
 
 
 def _search(run: Run, stage: Stage, kernels: Kernels, learning: Learning | None) -> Search:

@@ -104,7 +104,8 @@ class _Learner:
         for rounds_left in reversed(range(_ROUNDS)):
             stage, before = self._solved(collocation, kernels, guess)
             if rounds_left == _ROUNDS - 1:
-                if not stage.is_linear and not run.formulation.has_data:
+                may_mislead = not stage.is_linear or run.domain.time_axis is not None
+                if may_mislead and not run.formulation.has_data:
                     collocation, stage, before, trusted = self._stretched(
                         collocation, stage, before
                     )
@@ -148,8 +149,8 @@ class _Learner:
     ) -> tuple[Collocation, Stage, Kernels, bool]:
         """The best of several shapes of kernel, if the first does not resolve the solution.
 
-        A nonlinear problem then has spurious solutions, whose own shape would mislead. The last
-        result says whether the best one's shape can be trusted.
+        A nonlinear or evolving problem then has spurious solutions, whose own shape would mislead.
+        The last result says whether the best one's shape can be trusted.
         """
         X, dimension = self._run.domain.sample_inside(1500), len(self._run.extents)
         first = residuals_at(self._run, stage, X)
@@ -173,7 +174,7 @@ class _Learner:
                     best, least = (points, solved, dict(trial)), residual
                 elif residual > 1.1 * least:
                     break
-        return *best, least < 5 * SUSPECT
+        return *best, least < (20 if stage.is_linear else 5) * SUSPECT
 
     def _reshaped(self, stage: Stage, kernels: Kernels) -> Kernels:
         """With the scales that the solution suggests, unless a prior holds the given ones."""
