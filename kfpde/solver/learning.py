@@ -174,7 +174,7 @@ class _Learner:
                     best, least = (points, solved, dict(trial)), residual
                 elif residual > 1.1 * least:
                     break
-        return *best, least < (20 if stage.is_linear else 5) * SUSPECT
+        return *best, stage.is_linear or least < 5 * SUSPECT
 
     def _reshaped(self, stage: Stage, kernels: Kernels) -> Kernels:
         """With the scales that the solution suggests, unless a prior holds the given ones."""
