@@ -108,7 +108,7 @@ def _fitted(run: Run, stage: Stage, axis: int, order: int, before: tuple[Warp, .
     usual = max(np.median(np.interp(np.linspace(low, high, 200), x, rates)), np.pi / (high - low))
     if rates.max() < _SHARP * usual:
         return None
-    layers, slope = [], np.ones(across)
+    layers, slope = list[tuple[float, ...]](), np.ones(across)
     while len(layers) < _MOST_LAYERS and (missed := rates > _MISSED * usual * slope).any():
         k = np.argmax(rates * missed)
         center = np.average(x, weights=(rates * (np.abs(x - x[k]) < 2 / rates[k])) ** 3)

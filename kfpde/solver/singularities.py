@@ -127,7 +127,7 @@ def _cloud_corners(points: Points) -> list[Corner]:
     distances, neighbors = nearest(X, rim, 17)
     angles = np.sort(np.angle((X[neighbors[:, 1:]] - rim[:, None]) @ [1, 1j]), axis=1)
     openings = 2 * np.pi - np.diff(angles, append=angles[:, :1] + 2 * np.pi).max(axis=1)
-    corners = []
+    corners: list[Corner] = []
     while openings[k := np.argmax(openings)] > _CLOUD_OPENING and len(corners) <= _MOST_SPOTS:
         corners.append(Corner(rim[k], np.zeros((0, 2)), float(np.pi / openings[k])))
         openings[np.linalg.norm(rim - rim[k], axis=1) <= distances[k, -1]] = 0
