@@ -50,7 +50,7 @@ class FactoredPrior:
         patterns = {}
         for name, (covariance, _) in self.fields.items():
             shape = np.round(np.log(np.divide(covariance.scales, covariance.scales[0])), 6)
-            growth = default_growth(radial(covariance).smoothness)
+            growth = default_growth(len(shape), radial(covariance).smoothness)
             if (key := (self.neighbors[name], growth, *shape)) not in shared:
                 embedded = covariance.embed(self.points, self.points[0])
                 shared[key] = build_pattern(embedded, self.neighbors[name], growth=growth)

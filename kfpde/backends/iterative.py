@@ -43,7 +43,7 @@ def row_pattern(prior: FactoredPrior, rows: Rows) -> RowPattern:
     ]
     covariances = [field.covariance for field in prior.fields.values()]
     metric = metric_of(covariances)
-    growth = default_growth(max(radial(each).smoothness for each in covariances))
+    growth = default_growth(dimension, max(radial(each).smoothness for each in covariances))
     pattern = build_pattern(metric.embed(points, points[0]), neighbors, stages, growth=growth)
     return RowPattern(pattern, points, (np.cumsum(has_rows) - 1)[rows.owner[local]])
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +24,7 @@ from kfpde.backends.interface import (
 from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
 from kfpde.backends.krylov import Stalled
 from kfpde.factor.prediction import LocalPredictor
-from kfpde.kernels.compiled import thread_count
+from kfpde.kernels.compiled import beside
 from kfpde.kernels.functionals import Functionals
 
 _log = logging.getLogger("kfpde")
@@ -37,7 +36,7 @@ _DRAWS = 32
 _MOST_BATCHES, _AFFORDABLE = 6, 120_000
 _DRAW_TOLERANCE = 1e-10
 # The iterations within which CG must gain a digit: with the direct solver to turn to, and without.
-_PATIENCE, _LAST_PATIENCE = 150, 1000
+_PATIENCE, _LAST_PATIENCE = 250, 1000
 
 
 class SparseBackend(Backend):
@@ -103,10 +102,8 @@ class SparseBackend(Backend):
     def _iterative(self, rows: Rows, monitor: Monitor) -> IterativeSystem:
         prior = self.prior
         # The maximin order is serial, so the two patterns are built side by side.
-        with monitor.phase("order and pattern"), ThreadPoolExecutor(thread_count()) as pool:
-            ordered = pool.submit(lambda: prior.order)
-            layout = self._layout or pool.submit(row_pattern, prior, rows).result()
-            ordered.result()
+        with monitor.phase("order and pattern"):
+            layout = beside(lambda: prior.order, lambda: self._layout or row_pattern(prior, rows))
         with monitor.phase("factor"):
             _log.debug("factors: %d bytes", sum(each.nbytes for each in prior.factors.values()))
         with monitor.phase("preconditioner"):

@@ -53,15 +53,15 @@ def default_neighbors(dimension: int, smoothness: int, count: float = 0) -> int:
         return 24
     if dimension == 2:
         return 30 if smoothness <= 3 else 50 if smoothness == 4 else 80
-    return 80 if smoothness <= 3 else 130
+    return 64 if smoothness <= 3 else 130
 
 
-def default_growth(smoothness: int) -> float:
+def default_growth(dimension: int, smoothness: int) -> float:
     """Coarse levels are cheap, and pass their errors down, so they are given more neighbours.
 
     For the smoothest kernels, wider blocks would only be closer to singular.
     """
-    return 0.25 if smoothness <= 3 else 0.0
+    return 0.0 if smoothness > 3 else 0.25 if dimension < 3 else 0.125
 
 
 def nearest(tree: KDTree, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -53,6 +53,25 @@ def in_threads(task: Callable[[int, int], T], count: int, chunk: int) -> list[T]
         return list(pool.map(lambda start: task(start, min(start + chunk, count)), starts))
     finally:
         pool.shutdown(cancel_futures=True)  # Ctrl-C waits for the running chunks only.
+
+
+def beside(other: Callable[[], object], own: Callable[[], T]) -> T:
+    """Run two serial tasks at once, and return the second's result. Ctrl-C abandons the first."""
+    finished: Future[object] = Future()
+
+    def run_other() -> None:
+        try:
+            finished.set_result(other())
+        except Exception as error:
+            finished.set_exception(error)
+
+    if thread_count() > 1:
+        threading.Thread(target=run_other, daemon=True).start()
+    else:
+        run_other()
+    result = own()
+    finished.result()
+    return result
 
 
 class _BlasLimit:
