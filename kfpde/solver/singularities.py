@@ -27,7 +27,8 @@ _HARMLESS = 0.9
 # A cloud's angles are rough, and those on a small round hole are wide too.
 _CLOUD_OPENING = 1.4 * np.pi
 _MOST_SPOTS = 48
-_SURVEY_POINTS = 600
+# The spacings across the domain at which it is surveyed, in the plane and beyond.
+_ACROSS = 32, 10
 # A spot's weight reaches this share of the domain, or as far as the next spot.
 _REACH = 0.4
 
@@ -62,7 +63,8 @@ def survey(run: Run) -> Survey:
     if space not in (2, 3) or run.domain.size:
         return Survey([], [])
     scales = np.append(np.ones(space), run.extents[space:] / run.extents[:space].max())
-    points = run.domain.sample_scaled(_SURVEY_POINTS * (len(scales) - 1), scales)
+    step = (run.extents / scales).max() / _ACROSS[len(scales) > 2]
+    points = run.domain.sample_graded(lambda X: np.full(len(X), step), scales)
     orders = _orders(run, points)
     corners, others = _corners(run, points, orders)
     for place in _junctions(run, points, orders):
@@ -112,7 +114,7 @@ def _corners(run: Run, points: Points, orders: np.ndarray) -> tuple[list[Corner]
         offsets = (X - X[k]) @ _normal_to(along).T
         same = left & (np.linalg.norm(offsets, axis=1) < 1e-6 * size)
         left &= ~same
-        if space == 2 or (turns[k] > 1e-3 and np.ptp(X[same, :space], axis=0).any()):
+        if space == 2 or (turns[k] > 1e-3 and np.ptp(X[same, :space], axis=0).max() > 1e-3 * size):
             corners.append(Corner(X[k], along, float(exponents[k])))
         elif exponents[k] < _HARMLESS:  # A curved edge.
             others.append(X[k])

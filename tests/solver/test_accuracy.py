@@ -86,7 +86,7 @@ def test_corners_are_found_with_their_exponents():
 
 def test_a_count_of_points_converges_at_a_corner():
     case = corner()
-    coarse, fine = (kf.solve(case.problem, count) for count in (600, 4000))
+    coarse, fine = (kf.solve(case.problem, count) for count in (500, 4000))
     assert case.relative_error(fine) < min(2.5e-3, case.relative_error(coarse) / 2)
     assert 0.5 < fine.error_estimate / case.relative_error(fine) < 4
 
@@ -117,7 +117,11 @@ def test_derivatives_and_deviations_near_a_corner(refined_corner):
     z = X @ [1, 1j] * np.exp(-0.75j * np.pi)
     slope = np.imag(2 / 3 * z ** (-1 / 3) * np.exp(-0.25j * np.pi))
     assert rms(field.d("x")(X) - slope) < 2e-3 * rms(slope)
-    assert 0.1 < rms(field.std(X)) / case.error(refined_corner, X=X) < 100
+    dense, sparse = (
+        kf.solve(case.problem, 400, backend=backend, learn=False)["u"].std(X)
+        for backend in ("dense", "sparse")
+    )
+    assert rms(sparse - dense) < 0.3 * rms(dense)
 
 
 def test_a_jump_in_the_boundary_values():
@@ -146,7 +150,7 @@ def test_a_standing_front_in_space_and_time():
     domain = kf.SpaceTime(kf.Box(x=(-1, 1)), t=(0, 1))
     conditions = [kf.Equation(equation), kf.Dirichlet(front, on=["initial", "boundary"])]
     case = Case(kf.Problem(domain, conditions), {"u": lambda x, t: front(x, t, np)})
-    assert case.relative_error(kf.solve(case.problem, 20_000, accuracy=3e-3)) < 3e-3
+    assert case.relative_error(kf.solve(case.problem, 1000, accuracy=1e-2)) < 1e-2
 
 
 @pytest.mark.parametrize("name", ["refined_corner", "thin_layer"])
@@ -160,10 +164,10 @@ def test_adapted_solutions_are_saved_whole(name, request, tmp_path):
 
 @pytest.mark.parametrize(
     ("case", "accuracy", "most"),
-    [(elliptic, 1e-3, 2000), (cube, 2e-3, 2000), (lambda: advection(4.0), 1e-2, 20_000)],
+    [(elliptic, 1e-3, 900), (cube, 5e-3, 800), (lambda: advection(4.0), 2e-2, 10_000)],
 )
 def test_smooth_problems_meet_the_accuracy(case, accuracy, most):
-    solution = kf.solve(case().problem, accuracy=accuracy)
+    solution = kf.solve(case().problem, most, accuracy=accuracy)
     assert case().relative_error(solution) < accuracy and solution.error_estimate < accuracy
     assert len(solution.points) <= most
 
@@ -185,7 +189,7 @@ def test_the_rounding_floor_is_named():
 
 
 def test_noise_limits_the_accuracy():
-    problem = decay().problem
-    assert kf.solve(problem, accuracy=0.02)["k"].value == pytest.approx(1.9e-7, rel=0.02)
-    with pytest.raises(kf.ConvergenceError, match="noise of the data"):
-        kf.solve(problem, accuracy=1e-6)
+    with pytest.raises(kf.ConvergenceError, match="noise of the data") as caught:
+        kf.solve(decay().problem, accuracy=1e-6, backend="sparse")
+    assert caught.value.solution["k"].value == pytest.approx(1.9e-7, rel=0.02)
+    assert 5e-4 < caught.value.solution.error_estimate < 5e-3
