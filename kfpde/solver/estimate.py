@@ -111,9 +111,11 @@ class Ladder:
             if not self._descend(fewer, pilot):
                 break
         is_even = isinstance(request, int) or points_for is None
-        singular = _EVEN_ORDER if is_even else _GRADED_ORDER
-        highest = singular if spots_of(pilot.kernels) else _SMOOTH_ORDER
-        return max(self._relative(fields, self._extrapolated(highest)), self._stagnant_residual())
+        if spots_of(pilot.kernels):
+            highest = _EVEN_ORDER if is_even else _GRADED_ORDER
+            return self._relative(fields, self._extrapolated(highest))
+        error = self._relative(fields, self._extrapolated(_SMOOTH_ORDER))
+        return max(error, self._stagnant_residual())
 
     def _descend(self, request: int | Points, pilot: Pilot) -> bool:
         try:

@@ -108,7 +108,7 @@ def _shrunk(run: Run, kernels: Kernels, count: int) -> Kernels:
     """The learned kernels, at scales that suit this count and leave a spot room above the floor."""
     names = learned_fields(run, kernels)
     shrunk = conditioned(run, kernels, names, count)
-    excess = np.log((run.scales(shrunk) / run.extents).max() / _GRADED_SCALE)
+    excess = np.log((run.scales(shrunk) / run.extents).min() / _GRADED_SCALE)
     if excess > 0 and spots_of(kernels) and not run.domain.time_axis:
         for name in filter(lambda each: is_matern(kernels[each]), names):
             powers = np.append(np.ones(len(run.extents)), smoothness_of(kernels[name]) + 0.5)
