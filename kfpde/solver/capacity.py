@@ -26,7 +26,7 @@ def dense_bytes(load: Load, points: float) -> float:
 
 def sparse_bytes(load: Load, points: float, neighbors: Mapping[str, int], direct: bool) -> float:
     """The constants are fitted to the peaks that the benchmarks track."""
-    spread = 2.5 if load.dimension > 1 else 2.0  # A block's columns, over one point's neighbours.
+    spread = 2.9 if load.dimension > 1 else 2.0  # A block's columns, over one point's neighbours.
     entries = sum(k * (k * spread * neighbors[name] + 14) for name, k in load.measurements.items())
     size = sum(load.measurements.values())
     if direct:
@@ -34,7 +34,7 @@ def sparse_bytes(load: Load, points: float, neighbors: Mapping[str, int], direct
         fill = math.log2(points) if load.dimension < 3 else 3 * points ** (1 / 3)
         return points * (70 * entries + 60 * max(neighbors.values()) * free**2 * fill)
     entries += load.rows * (load.rows * spread * max(neighbors.values()) + 14)
-    return points * (4 * entries + 220 * size + 250 * load.rows + 150)
+    return points * (4 * entries + 260 * size + 300 * load.rows + 200) + 1.5e8
 
 
 def available_bytes(root: Path = Path("/")) -> float:
