@@ -5,8 +5,9 @@ It converts plain decimal numbers, exactly as `float` does, and hands every othe
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -39,7 +40,14 @@ def scan(block: str, delimiter: str, mark: str | None, numeric: list[bool]) -> S
     return Scan(values[:rows], words[:length].tobytes().decode()) if rows > 0 else None
 
 
-@njit(cache=True, nogil=True)
+def _cached_if_possible(function: Callable[..., Any]) -> Any:
+    try:
+        return njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # Neither the installation nor the home folder can hold a cache.
+        return njit(nogil=True)(function)
+
+
+@_cached_if_possible
 def _scan(
     data: np.ndarray,
     delimiter: int,
