@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+import kfpde as kf
 from benchmarks.cases import paper
 from benchmarks.cases.case import rms
 from benchmarks.paper.report import markdown, number
@@ -18,15 +19,20 @@ _ERRORS = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8
 _case = functools.cache(paper.elliptic)
 
 
-def _collocation(cells: int):
-    solution = solves.timed_solve(_case(), solves.sample(_case(), (cells + 1) ** 2, "grid"))[1]
+def _collocation(cells: int, kernel=None):
+    case = _case(kernel)
+    solution = solves.timed_solve(case, solves.sample(case, (cells + 1) ** 2, "grid"))[1]
     return solution["u"], len(solution.points)
 
 
 # Each method, and the cells along an axis of its runs.
 METHODS = {
-    OURS: (_collocation, (30, 50, 70, 100, 140, 200, 280, 400, 500, 640)),
-    "five-point differences, PyAMG": (rivals.differences, (64, 128, 256, 512, 1024, 2048)),
+    OURS: (_collocation, (30, 50, 70, 100, 140, 200, 280, 400, 500)),
+    "kfpde, given Matérn 9/2": (
+        functools.partial(_collocation, kernel=kf.Matern(4.5, 0.5)),
+        (30, 50, 70, 100, 140, 200),
+    ),
+    "five-point differences, PyAMG": (rivals.differences, (64, 128, 256, 512, 1024)),
     "quadratic elements, scikit-fem": (
         functools.partial(rivals.elements, 2),
         (16, 32, 64, 128, 256, 512),
@@ -75,7 +81,7 @@ def report(curves: dict) -> str:
 def draw(curves: dict, path: Path) -> None:
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     ax = figure.subplots()
-    for (method, runs), marker in zip(curves.items(), "os^D", strict=True):
+    for (method, runs), marker in zip(curves.items(), "ovs^D", strict=True):
         ax.loglog(*np.array(runs).T[1:], marker=marker, label=method)
     ax.set(title="−Δu + u³ = f", xlabel="seconds", ylabel="RMS error at random points")
     ax.tick_params(which="minor", labelbottom=False)

@@ -80,9 +80,12 @@ def _summary(name: str, run: dict, error: float = math.inf, gigabytes: float = m
 def elliptic(bench):
     run = bench.solve("large")
     yield from _summary("elliptic", run, error=1e-8, gigabytes=4)
-    rival = bench.take(rivals.multigrid_seconds, side=math.isqrt(run["count"]))
-    title = "its time over PyAMG's for as many unknowns (linear, Ruge–Stüben, CG to 1e-10)"
-    yield _ratio(title, run["seconds"], rival, most=10)
+    solvers = {"Ruge–Stüben": "ruge_stuben", "smoothed aggregation": "smoothed_aggregation"}
+    for label, name in solvers.items():
+        side = math.isqrt(run["count"])
+        rival = bench.take(rivals.multigrid_seconds, side=side, solver=f"{name}_solver")
+        title = f"its time over PyAMG's for as many unknowns (linear, {label}, CG to 1e-10)"
+        yield _ratio(title, run["seconds"], rival, most=10)
 
 
 def scaling(bench):

@@ -29,12 +29,12 @@ def _five_point(cells: int):
     return nodes, matrix, source(nodes[:, None], nodes).ravel()
 
 
-def multigrid_seconds(side: int) -> float:
+def multigrid_seconds(side: int, solver: str) -> float:
     """One linear five-point problem on side² unknowns: assembly, set-up, and CG to 1e-10."""
 
     def solve():
         _, matrix, load = _five_point(side + 1)
-        pyamg.ruge_stuben_solver(matrix).solve(load, tol=1e-10, accel="cg")
+        getattr(pyamg, solver)(matrix).solve(load, tol=1e-10, accel="cg")
 
     return best_time(solve, 2)
 
