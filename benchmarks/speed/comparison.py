@@ -27,7 +27,7 @@ def _collocation(cells: int, kernel=None):
 
 # Each method, and the cells along an axis of its runs.
 METHODS = {
-    OURS: (_collocation, (30, 50, 70, 100, 140, 200, 280, 400, 500)),
+    OURS: (_collocation, (30, 50, 70, 100, 140, 200, 280, 400, 500, 600)),
     "kfpde, given Matérn 9/2": (
         functools.partial(_collocation, kernel=kf.Matern(4.5, 0.5)),
         (30, 50, 70, 100, 140, 200),

@@ -41,10 +41,12 @@ def scan(block: str, delimiter: str, mark: str | None, numeric: list[bool]) -> S
 
 
 def _cached_if_possible(function: Callable[..., Any]) -> Any:
+    # The scan allocates nothing, so counting references (_nrt) would only cost time.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
-        return njit(cache=True, nogil=True)(function)
+        return njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the installation nor the home folder can hold a cache.
-        return njit(nogil=True)(function)
+        return njit(**options)(function)
 
 
 @_cached_if_possible
@@ -133,6 +135,8 @@ def _number(data: np.ndarray, at: int, stop: int, mark: int) -> float:
         power += direction * exponent
     if at != stop or not digits or abs(power) > _MAX_POWER:
         return np.nan
+    if whole < 2**53 and -22 <= power <= 0:  # Both are exact, so their quotient is rounded once.
+        return sign * (whole / _POWERS[_MAX_POWER - power, 0])
     return sign * _rounded(whole, rest, power)
 
 

@@ -26,7 +26,8 @@ def dense_bytes(load: Load, points: float) -> float:
 
 def sparse_bytes(load: Load, points: float, neighbors: Mapping[str, int], direct: bool) -> float:
     """The constants are fitted to the peaks that the benchmarks track."""
-    spread = 2.9 if load.dimension > 1 else 2.0  # A block's columns, over one point's neighbours.
+    # A block has this many times the parents of one of its points.
+    spread = {1: 2.0, 2: 2.9}.get(load.dimension, 3.5)
     entries = sum(k * (k * spread * neighbors[name] + 14) for name, k in load.measurements.items())
     size = sum(load.measurements.values())
     if direct:
