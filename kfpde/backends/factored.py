@@ -14,22 +14,8 @@ from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.pattern import Pattern, build_pattern, default_growth
 from kfpde.factor.prior import describe_prior
-from kfpde.kernels.covariance import Covariance, RadialCovariance
+from kfpde.kernels.covariance import radial
 from kfpde.kernels.functionals import Functionals
-
-
-def radial(covariance: Covariance) -> RadialCovariance:
-    assert isinstance(covariance, RadialCovariance)
-    return covariance
-
-
-def metric_of(covariances: list[Covariance]) -> Covariance:
-    """One kernel whose distances suit all of these: its shape is their geometric mean."""
-    first = covariances[0]
-    if all(each.scales == first.scales for each in covariances):
-        return first
-    scales = np.exp(np.mean(np.log([each.scales for each in covariances]), axis=0))
-    return RadialCovariance(1, tuple(scales), 1.0, first.periods)
 
 
 class FactoredPrior:

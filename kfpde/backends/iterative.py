@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import pinvh
 
-from kfpde.backends.factored import FactoredPrior, metric_of, radial
+from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
 from kfpde.backends.krylov import conjugate_gradients, dots
 from kfpde.backends.threaded import ThreadedMatrix
@@ -15,6 +15,7 @@ from kfpde.factor.blockwise import BlockFactor
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.pattern import Pattern, build_pattern, default_growth
 from kfpde.factor.prior import describe_prior
+from kfpde.kernels.covariance import metric_of, radial
 
 
 class RowPattern(NamedTuple):

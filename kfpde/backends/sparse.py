@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kfpde.backends.direct import DirectSystem, sparse_cholesky
-from kfpde.backends.factored import FactoredPrior, radial
+from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import (
     Backend,
     Measured,
@@ -25,6 +25,7 @@ from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
 from kfpde.backends.krylov import Stalled
 from kfpde.factor.prediction import LocalPredictor
 from kfpde.kernels.compiled import beside
+from kfpde.kernels.covariance import radial
 from kfpde.kernels.functionals import Functionals
 
 _log = logging.getLogger("kfpde")

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kfpde.geometry._search import clearance, thin
 from kfpde.geometry.points import Points
+from kfpde.geometry.search import clearance, thin
 
 
 def fit_count(

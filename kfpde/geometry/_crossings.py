@@ -6,7 +6,7 @@ import numpy as np
 
 from kfpde.geometry._curves import Curves, circles, joined, segments
 from kfpde.geometry._faces import Faces
-from kfpde.geometry._search import dots, normalized, norms, overlaps
+from kfpde.geometry.search import dots, normalized, norms, overlaps
 
 _PARALLEL = 1e-9
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.geometry._lattice import NUDGE, check_capacity
-from kfpde.geometry._search import dots, normalized, norms, overlaps
 from kfpde.geometry.points import expand
+from kfpde.geometry.search import dots, normalized, norms, overlaps
 
 TURN = 2 * np.pi
 # The number of spacings in a step `along` a curve, taken at X.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.geometry._search import dots, normalized
+from kfpde.geometry.search import dots, normalized
 
 # Neighbouring faces or curves that turn by more than 35° meet in a corner or an edge.
 SMOOTH = float(np.cos(np.radians(35)))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kfpde.geometry._search import clearance, dots, nearest, normalized
 from kfpde.geometry.points import Points
+from kfpde.geometry.search import clearance, dots, nearest, normalized
 
 _GAP_IN_SPACINGS = 3.0
 # Normals within 37° of opposite. On a hole with 12 points round it those are 3.7 spacings apart.

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from kfpde.geometry._faces import Faces
-from kfpde.geometry._search import dots, overlap_batches
 from kfpde.geometry._surfaces import cover
+from kfpde.geometry.search import dots, overlap_batches
 
 _VOXELS = {1: 4096, 2: 1024, 3: 128}
 _FEW_POINTS = 30_000

@@ -6,8 +6,8 @@ import numpy as np
 
 from kfpde.geometry._curves import TURN, Curves, Density, Ruler
 from kfpde.geometry._faces import SMOOTH, Faces
-from kfpde.geometry._search import coincident, components, distinct_rows, dots, normalized, norms
 from kfpde.geometry.points import Contacts
+from kfpde.geometry.search import coincident, components, distinct_rows, dots, normalized, norms
 
 # Points round a closed curve, however small it is.
 AROUND = 16

@@ -12,10 +12,10 @@ from kfpde.geometry._faces import Faces
 from kfpde.geometry._gaps import clear_of_boundary
 from kfpde.geometry._lattice import Spacing, graded_cells, refine
 from kfpde.geometry._outline import Outline
-from kfpde.geometry._search import clearance, nearest, norms
 from kfpde.geometry._surfaces import Surface
 from kfpde.geometry.domain import Domain
 from kfpde.geometry.points import Contacts, Points
+from kfpde.geometry.search import clearance, nearest, norms
 
 # How fast the spacing widens with the distance from a small hole.
 _GROWTH = 0.5

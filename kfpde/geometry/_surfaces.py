@@ -10,8 +10,8 @@ import numpy as np
 
 from kfpde.geometry._faces import Faces, area_vectors
 from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity
-from kfpde.geometry._search import clearance, dots, normalized, norms, thin
 from kfpde.geometry.points import Contacts, expand
+from kfpde.geometry.search import clearance, dots, normalized, norms, thin
 
 Survives = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

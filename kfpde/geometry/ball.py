@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import _checks
+from kfpde.geometry import checks
 from kfpde.geometry._curves import Curves, circles, segments
 from kfpde.geometry._faces import Faces, flat_faces
-from kfpde.geometry._search import norms
 from kfpde.geometry._shape import Shape
 from kfpde.geometry.domain import State
+from kfpde.geometry.search import norms
 
 
 class Ball(Shape):
     """`Ball((0, 0), 1)`: as many of the axes x, y, z as the centre has; its surface is `name`."""
 
     def __init__(self, center: Any, radius: float, name: str = "ball", axes: Any = None) -> None:
-        self.center = _checks.frozen(np.atleast_1d(_checks.real_array(center, "The centre")))
+        self.center = checks.frozen(np.atleast_1d(checks.real_array(center, "The centre")))
         dimension = len(self.center)
         if self.center.ndim > 1 or not 1 <= dimension <= 3 or not np.isfinite(self.center).all():
             raise ProblemError(f"The centre is {center!r:.60}. Give one to three finite numbers.")
-        size = _checks.real_array(radius, "The radius")
+        size = checks.real_array(radius, "The radius")
         if size.ndim or not 0 < size < np.inf:
             raise ProblemError(f"The radius is {radius!r:.60}. Give one positive, finite number.")
-        self.radius, self._name = float(size), _checks.part_name(name)
-        self.axes = _checks.axis_names(axes, dimension)
-        self.bounds = _checks.bounds_of(self.center + np.array([[-size], [size]]), self.axes)
+        self.radius, self._name = float(size), checks.part_name(name)
+        self.axes = checks.axis_names(axes, dimension)
+        self.bounds = checks.bounds_of(self.center + np.array([[-size], [size]]), self.axes)
         if dimension == 1:
             self._faces = flat_faces(self.bounds[:, None], np.array([[-1], [1]]), np.arange(2))
         else:
@@ -37,7 +37,7 @@ class Ball(Shape):
         self._pieces = dict.fromkeys(("boundary", name), tuple(self._faces.piece.tolist()))
 
     def __repr__(self) -> str:
-        return f"Ball({_checks.location(self.center)}, {self.radius:g}, name={self._name!r})"
+        return f"Ball({checks.location(self.center)}, {self.radius:g}, name={self._name!r})"
 
     def to_state(self) -> State:
         header = {"kind": "ball", "axes": list(self.axes), "name": self._name}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import _checks
+from kfpde.geometry import checks
 from kfpde.geometry._lattice import (
     Spacing,
     check_capacity,
@@ -31,13 +31,13 @@ class Box(Domain):
     def __init__(self, /, *, name: str | None = None, **ranges: Any) -> None:
         if not ranges:
             raise ProblemError("A box needs at least one axis: kf.Box(x=(0, 1)).")
-        self.axes = _checks.axis_names(ranges, len(ranges))
-        self.bounds = _checks.frozen(np.transpose([_checks.axis_range(*r) for r in ranges.items()]))
+        self.axes = checks.axis_names(ranges, len(ranges))
+        self.bounds = checks.frozen(np.transpose([checks.axis_range(*r) for r in ranges.items()]))
         self._name = name
         faces = [f"{axis}_{end}" for axis in self.axes for end in ("min", "max")]
         self._pieces = {"boundary": tuple(range(len(faces)))}
         if name is not None:
-            self._pieces[_checks.part_name(name)] = self._pieces["boundary"]
+            self._pieces[checks.part_name(name)] = self._pieces["boundary"]
             faces = [f"{name}_{face}" for face in faces]
         self._pieces |= {face: (piece,) for piece, face in enumerate(faces)}
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import _checks
+from kfpde.geometry import checks
 from kfpde.geometry._footprint import Footprint
 from kfpde.geometry._gaps import clear_of_boundary
 from kfpde.geometry._lattice import Spacing
-from kfpde.geometry._search import clearance, distinct_rows, nearest, normalized, norms, thin
 from kfpde.geometry.domain import Domain, State
 from kfpde.geometry.points import Contacts, Points, as_points, memberships
+from kfpde.geometry.search import clearance, distinct_rows, nearest, normalized, norms, thin
 
 
 class PointCloud(Domain):
@@ -35,11 +35,11 @@ class PointCloud(Domain):
         parts: Any = None,
         axes: Any = None,
     ) -> None:
-        inner = _checks.real_array(interior, "interior")
+        inner = checks.real_array(interior, "interior")
         if not inner.size:
             raise ProblemError("The point cloud is empty inside. Give some interior points.")
         dimension = inner.shape[1] if inner.ndim > 1 else 1
-        self.axes = _checks.axis_names(axes, dimension)
+        self.axes = checks.axis_names(axes, dimension)
         inner = as_points(inner, dimension, "interior")
         rim = as_points([] if boundary is None else boundary, dimension, "boundary")
         self._names, self._tags = memberships(
@@ -52,7 +52,7 @@ class PointCloud(Domain):
         contacts = Contacts(np.arange(len(rim)), piece, _unit_normals(normals, rim.shape))
         self._all = self._points(np.concatenate([rim, inner]), contacts)
         self._rim, self._inner = np.split(self._all.coordinates, [len(rim)])
-        self.bounds = _checks.bounds_of(self._all.coordinates, self.axes)
+        self.bounds = checks.bounds_of(self._all.coordinates, self.axes)
         self.size = len(self._all)
 
     def __repr__(self) -> str:
@@ -170,7 +170,7 @@ def _by_name(parts: Any, count: int) -> Mapping[str, Any]:
 def _unit_normals(normals: Any, shape: tuple[int, ...]) -> np.ndarray:
     if normals is None:
         return np.full(shape, np.nan)
-    rows = _checks.real_array(normals, "normals")
+    rows = checks.real_array(normals, "normals")
     rows = rows[:, None] if rows.ndim == 1 and shape[1] == 1 else rows
     if rows.shape != shape:
         raise ProblemError(
@@ -179,7 +179,7 @@ def _unit_normals(normals: Any, shape: tuple[int, ...]) -> np.ndarray:
     wrong = np.flatnonzero((norms(rows) == 0) | np.isinf(rows).any(axis=1))
     if len(wrong):
         raise ProblemError(
-            f"Row {wrong[0]} of normals, {_checks.location(rows[wrong[0]])}, has no direction. "
+            f"Row {wrong[0]} of normals, {checks.location(rows[wrong[0]])}, has no direction. "
             "Give an outward vector, or NaN where there is none."
         )
     return normalized(rows)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import _checks
+from kfpde.geometry import checks
 from kfpde.geometry._counts import fit_count, widest_gaps
 from kfpde.geometry._gaps import clear_of_boundary, find_thin_gap
 from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity, even_step, fewest_across
@@ -53,7 +53,7 @@ class Domain(ABC):
         self, M: int, layout: str = "uniform", boundary_fraction: float | None = None, seed: int = 0
     ) -> Points:
         """M points: evenly spaced ("uniform"), independent ("random") or a lattice ("grid")."""
-        count, rng = _checks.point_count(M), _checks.generator(seed)
+        count, rng = checks.point_count(M), checks.generator(seed)
         check_capacity(count)
         _check_layout(layout, boundary_fraction)
         on_boundary = None if boundary_fraction is None else round(boundary_fraction * count)
@@ -65,10 +65,10 @@ class Domain(ABC):
 
     def sample_scaled(self, M: int, scales: Any, seed: int = 0) -> Points:
         """Nearly M points, evenly spaced in x / scales; more only if the shape needs more."""
-        count = _checks.point_count(M)
+        count = checks.point_count(M)
         check_capacity(count)
-        scales = _checks.axis_scales(scales, self.axes)
-        return self._sample_even(count, scales, _checks.generator(seed))
+        scales = checks.axis_scales(scales, self.axes)
+        return self._sample_even(count, scales, checks.generator(seed))
 
     def sample_graded(self, spacing: Spacing, scales: Any, seed: int = 0) -> Points:
         """Points whose spacing in x / scales follows `spacing(X)`, for X within the bounds."""
@@ -77,21 +77,21 @@ class Domain(ABC):
 
         def checked_spacing(X: np.ndarray) -> np.ndarray:
             X = np.clip(X, *self.bounds)
-            values = _checks.real_array(spacing(X) if len(X) else [], "spacing(X)")
+            values = checks.real_array(spacing(X) if len(X) else [], "spacing(X)")
             if values.shape not in ((), (len(X),)) or not ((values > 0) & (values < np.inf)).all():
                 raise ProblemError("spacing(X) must give a positive, finite number for each row.")
             return np.broadcast_to(values, len(X))
 
-        scales = _checks.axis_scales(scales, self.axes)
-        return self._sample_graded(checked_spacing, scales, _checks.generator(seed))
+        scales = checks.axis_scales(scales, self.axes)
+        return self._sample_graded(checked_spacing, scales, checks.generator(seed))
 
     def sample_inside(self, n: int, seed: int = 0) -> np.ndarray:
         """Independent uniform draws from the interior, of shape (n, axes)."""
-        return self._draw_inside(_checks.point_count(n, least=0), _checks.generator(seed))
+        return self._draw_inside(checks.point_count(n, least=0), checks.generator(seed))
 
     def thin_gap(self, points: Points, scales: Any) -> np.ndarray | None:
         """A place where the boundary faces itself across under three spacings, or None."""
-        return find_thin_gap(points, _checks.axis_scales(scales, self.axes))
+        return find_thin_gap(points, checks.axis_scales(scales, self.axes))
 
     @abstractmethod
     def to_state(self) -> State:

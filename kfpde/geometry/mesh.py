@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import _checks
+from kfpde.geometry import checks
 from kfpde.geometry._curves import Curves, segments
 from kfpde.geometry._faces import SMOOTH, area_vectors, flat_faces
 from kfpde.geometry._locator import Locator
-from kfpde.geometry._search import components, distinct_rows, dots, normalized, norms
 from kfpde.geometry._shape import Shape
 from kfpde.geometry.box import Box
 from kfpde.geometry.domain import State
 from kfpde.geometry.points import as_points, memberships
+from kfpde.geometry.search import components, distinct_rows, dots, normalized, norms
 
 
 class Mesh(Shape):
@@ -32,15 +32,15 @@ class Mesh(Shape):
     def __init__(
         self, vertices: Any, facets: Any, parts: Mapping[str, Any] | None = None, axes: Any = None
     ) -> None:
-        self.facets = _checks.frozen(facets, np.int64)
+        self.facets = checks.frozen(facets, np.int64)
         if self.facets.ndim != 2 or not self.facets.size or self.facets.shape[1] > 3:
             raise ProblemError("A mesh needs facets: rows of one, two or three vertex numbers.")
-        self.axes = _checks.axis_names(axes, self.facets.shape[1])
-        self.vertices = _checks.frozen(as_points(vertices, len(self.axes), "The mesh's vertices"))
+        self.axes = checks.axis_names(axes, self.facets.shape[1])
+        self.vertices = checks.frozen(as_points(vertices, len(self.axes), "The mesh's vertices"))
         if not 0 <= self.facets.min() <= self.facets.max() < len(self.vertices):
             raise ProblemError(f"The facets must number the {len(self.vertices)} vertices from 0.")
         self._check_closed()
-        self.bounds = _checks.bounds_of(self.vertices[self.facets.ravel()], self.axes)
+        self.bounds = checks.bounds_of(self.vertices[self.facets.ravel()], self.axes)
         self._names, self._tags = memberships(parts or {}, len(self.facets), "facets")
         kept, normal = self._oriented()
         self._sides, pairs = _neighbors(self.facets[kept])
@@ -77,7 +77,7 @@ class Mesh(Shape):
             place = self.vertices[loose[0] if loose.size else self.facets[0]].mean(axis=0)
             raise ProblemError(
                 f"The surface is not closed: it has {len(loose):,} loose edges or ends, one at "
-                f"{_checks.location(place)}. Fill its holes in a mesh editor, or mesh the region "
+                f"{checks.location(place)}. Fill its holes in a mesh editor, or mesh the region "
                 "itself and save those cells too."
             )
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry._checks import axis_names, frozen, location, part_name, real_array
+from kfpde.geometry.checks import axis_names, frozen, location, part_name, real_array
 
 
 class Contacts(NamedTuple):

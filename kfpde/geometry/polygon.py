@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import _checks
+from kfpde.geometry import checks
 from kfpde.geometry._curves import Curves, segments
 from kfpde.geometry._faces import area_vectors, flat_faces
 from kfpde.geometry._locator import Locator
-from kfpde.geometry._search import dots, normalized, norms, overlap_batches
 from kfpde.geometry._shape import Shape
 from kfpde.geometry.domain import State
 from kfpde.geometry.points import as_points
+from kfpde.geometry.search import dots, normalized, norms, overlap_batches
 
 
 class Polygon(Shape):
@@ -24,11 +24,11 @@ class Polygon(Shape):
     """
 
     def __init__(self, vertices: Any, name: str = "polygon", axes: Any = None) -> None:
-        self.vertices = _checks.frozen(as_points(vertices, 2, "vertices"))
-        self.axes, self._name = _checks.axis_names(axes, 2), _checks.part_name(name)
+        self.vertices = checks.frozen(as_points(vertices, 2, "vertices"))
+        self.axes, self._name = checks.axis_names(axes, 2), checks.part_name(name)
         if len(self.vertices) < 3 or not np.ptp(self.vertices, axis=0).all():
             raise ProblemError("The polygon is empty. Give three or more vertices, not in a line.")
-        self.bounds = _checks.bounds_of(self.vertices, self.axes)
+        self.bounds = checks.bounds_of(self.vertices, self.axes)
         lengths = norms(np.roll(self.vertices, -1, axis=0) - self.vertices)
         edges = np.flatnonzero(lengths > 4 * self._tolerance)
         ends = np.stack([self.vertices[edges], self.vertices[np.roll(edges, -1)]], axis=1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import _checks
+from kfpde.geometry import checks
 from kfpde.geometry._instants import graded_layers, product
 from kfpde.geometry._lattice import (
     NUDGE,
@@ -40,9 +40,9 @@ class SpaceTime(Domain):
             raise ProblemError(f"The space already has an axis {axis!r}. Give time another name.")
         self.space = space
         self.time_axis = axis
-        self.interval = _checks.axis_range(axis, ends)
-        self.axes = _checks.axis_names((*space.axes, axis), len(space.axes) + 1)
-        self.bounds = _checks.frozen(np.column_stack([space.bounds, self.interval]))
+        self.interval = checks.axis_range(axis, ends)
+        self.axes = checks.axis_names((*space.axes, axis), len(space.axes) + 1)
+        self.bounds = checks.frozen(np.column_stack([space.bounds, self.interval]))
         self._initial_piece = max(space._pieces["boundary"], default=-1) + 1
         self._pieces = space._pieces | {"initial": (self._initial_piece,)}
 

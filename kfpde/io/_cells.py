@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry._search import distinct_rows
+from kfpde.geometry.search import distinct_rows
 
 
 class Kind(NamedTuple):

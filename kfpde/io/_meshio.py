@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import CapacityError, ProblemError, import_optional
-from kfpde.io._files import reading
+from kfpde.io.files import reading
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",

@@ -8,7 +8,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain
-from kfpde.geometry._checks import real_array
+from kfpde.geometry.checks import real_array
 
 _TICKS = {1: 1001, 2: 201}
 _BISECTIONS = 10

@@ -17,11 +17,11 @@ import numpy as np
 
 from kfpde.errors import CapacityError, ProblemError
 from kfpde.geometry import Domain, Points, SpaceTime
-from kfpde.geometry._checks import real_array
-from kfpde.geometry._search import distinct_rows
+from kfpde.geometry.checks import real_array
 from kfpde.geometry.domain import tolerance_of
-from kfpde.io._files import PathLike, as_path, replacing
+from kfpde.geometry.search import distinct_rows
 from kfpde.io._tessellation import cells_within
+from kfpde.io.files import PathLike, as_path, replacing
 
 DEFAULT_INSTANTS = 51
 MAX_INSTANTS = 10_000

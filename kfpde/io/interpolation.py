@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import CapacityError, ProblemError
-from kfpde.geometry._checks import axis_names, location, real_array
-from kfpde.geometry._search import distinct_rows, nearest
+from kfpde.geometry.checks import axis_names, location, real_array
+from kfpde.geometry.search import distinct_rows, nearest
 from kfpde.io._tessellation import grid_of
 
 MAX_SCATTERED_AXES = 4

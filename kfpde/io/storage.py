@@ -20,7 +20,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from kfpde.errors import CapacityError, ProblemError
-from kfpde.io._files import PathLike, as_path, reading, replacing
+from kfpde.io.files import PathLike, as_path, reading, replacing
 
 FORMAT_VERSION = 1
 MAX_HEADER_BYTES = 64 * 2**20

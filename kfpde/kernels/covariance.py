@@ -111,3 +111,18 @@ class RadialCovariance(Covariance):
         weights = padded_zeros(len(functionals.operators), count)
         weights[:, :count] = functionals.weights.toarray().T
         return Placed(positions, weights)
+
+
+def radial(covariance: Covariance) -> RadialCovariance:
+    """For callers that have already made sure of its kind."""
+    assert isinstance(covariance, RadialCovariance)
+    return covariance
+
+
+def metric_of(covariances: list[Covariance]) -> Covariance:
+    """One kernel whose distances suit all of these: its shape is their geometric mean."""
+    first = covariances[0]
+    if all(each.scales == first.scales for each in covariances):
+        return first
+    scales = np.exp(np.mean(np.log([each.scales for each in covariances]), axis=0))
+    return RadialCovariance(1, tuple(scales), 1.0, first.periods)

@@ -9,7 +9,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import as_points
-from kfpde.geometry._checks import frozen, real_array
+from kfpde.geometry.checks import frozen, real_array
 
 Value = float | Callable[..., Any]
 

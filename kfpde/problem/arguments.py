@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import Error, ProblemError
-from kfpde.geometry._checks import real_array
+from kfpde.geometry.checks import real_array
 
 # Known values as a function of points of shape (n, axes).
 Data = Callable[[np.ndarray], np.ndarray]

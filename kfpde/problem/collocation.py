@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from kfpde.errors import CapacityError
 from kfpde.geometry import Points
-from kfpde.geometry._checks import location
+from kfpde.geometry.checks import location
 from kfpde.kernels.functionals import Functionals
 from kfpde.problem.jets import Axes
 from kfpde.problem.layout import Layout

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kfpde.geometry import Points
-from kfpde.geometry._search import distinct_rows
+from kfpde.geometry.search import distinct_rows
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.sites import NO_PIECE, Sites
 

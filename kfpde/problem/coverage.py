@@ -15,7 +15,7 @@ import numpy as np
 
 from kfpde.errors import AccuracyWarning, ProblemError
 from kfpde.geometry import Points
-from kfpde.geometry._checks import location
+from kfpde.geometry.checks import location
 from kfpde.problem.collocation import Model
 from kfpde.problem.jets import LAPLACIAN, Axes, Read
 from kfpde.problem.rules import Rule

@@ -11,8 +11,8 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Contacts, Domain, Points, SpaceTime, as_points
-from kfpde.geometry._search import nearest
 from kfpde.geometry.domain import tolerance_of
+from kfpde.geometry.search import nearest
 from kfpde.problem import placement, posedness
 from kfpde.problem.arguments import Data
 from kfpde.problem.collocation import Collocation, Model

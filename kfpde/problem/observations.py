@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kfpde.errors import ProblemError
-from kfpde.geometry._checks import frozen, real_array
+from kfpde.geometry.checks import frozen, real_array
 from kfpde.problem._values import some_points
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Contacts, Domain, Points
-from kfpde.geometry._checks import location
-from kfpde.geometry._search import coincident, distinct_rows
+from kfpde.geometry.checks import location
 from kfpde.geometry.domain import tolerance_of
+from kfpde.geometry.search import coincident, distinct_rows
 
 
 def wrapped(X: np.ndarray, domain: Domain, periodic: Sequence[int]) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry._checks import location
+from kfpde.geometry.checks import location
 from kfpde.kernels.chain_rule import chain_terms
 from kfpde.kernels.functionals import MultiIndex
 from kfpde.problem import tracing

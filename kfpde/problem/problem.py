@@ -10,7 +10,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Box, Domain, SpaceTime
-from kfpde.geometry._checks import location
+from kfpde.geometry.checks import location
 from kfpde.problem._values import Value, number_or_function
 from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
 from kfpde.problem.observations import Observations

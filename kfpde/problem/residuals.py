@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry._checks import location
+from kfpde.geometry.checks import location
 from kfpde.problem import tracing
 from kfpde.problem.arguments import ByName, Data
 from kfpde.problem.dependence import dependence

@@ -9,9 +9,9 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points
-from kfpde.geometry._checks import location
-from kfpde.geometry._search import dots, nearest
+from kfpde.geometry.checks import location
 from kfpde.geometry.domain import tolerance_of
+from kfpde.geometry.search import dots, nearest
 from kfpde.problem.arguments import ByName, eagerly
 from kfpde.problem.rules import Rule
 

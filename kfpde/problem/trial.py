@@ -8,7 +8,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Contacts, Points
-from kfpde.geometry._checks import location
+from kfpde.geometry.checks import location
 from kfpde.problem.collocation import Collocation, Linearization, Model
 from kfpde.problem.corners import precedence
 from kfpde.problem.sites import Sites, selected_nearby

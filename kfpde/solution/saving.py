@@ -14,7 +14,7 @@ from kfpde.backends.interface import Measured, Rows
 from kfpde.backends.sparse import SparseBackend
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points, domain_from_state
-from kfpde.io._files import PathLike
+from kfpde.io.files import PathLike
 from kfpde.io.storage import read_archive, write_archive
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.distortion import Spot, Warp

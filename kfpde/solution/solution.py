@@ -12,8 +12,8 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points
-from kfpde.io._files import PathLike
 from kfpde.io.export import export
+from kfpde.io.files import PathLike
 from kfpde.io.plots import plot_history, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind

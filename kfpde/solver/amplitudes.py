@@ -6,8 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from kfpde.backends.factored import radial
-from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.covariance import Covariance, radial
 from kfpde.problem import Collocation
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.run import Kernels

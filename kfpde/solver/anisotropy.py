@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kfpde.backends.factored import radial
+from kfpde.kernels.covariance import radial
 from kfpde.kernels.functionals import Functionals, derivative
 from kfpde.kernels.tables import GAUSSIAN
 from kfpde.solver.gauss_newton import rms

@@ -8,9 +8,9 @@ import math
 import numpy as np
 from pykdtree.kdtree import KDTree
 
-from kfpde.backends.factored import radial
 from kfpde.factor.pattern import nearest
 from kfpde.geometry import Points
+from kfpde.kernels.covariance import radial
 from kfpde.kernels.distortion import Spot
 from kfpde.solver.floor import least_spacing
 from kfpde.solver.run import Kernels, Run

@@ -12,9 +12,8 @@ import scipy.sparse as sp
 from scipy.linalg import cho_solve, lapack
 
 from kfpde.backends.dense import cholesky
-from kfpde.backends.factored import radial
 from kfpde.backends.interface import Backend, Rows, row_deviations, scaled_matrix
-from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.covariance import Covariance, radial
 from kfpde.kernels.functionals import Functionals
 
 _NUGGET = 1e-12

@@ -7,10 +7,9 @@ import dataclasses
 import numpy as np
 from scipy.linalg import helmert
 
-from kfpde.backends.factored import radial
 from kfpde.backends.interface import INTERIOR
 from kfpde.geometry import Domain
-from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.covariance import Covariance, radial
 from kfpde.solver.amplitudes import field_values, kept_in_balance
 from kfpde.solver.choices import SAFE_SCALE, is_dense, is_matern
 from kfpde.solver.evidence import Evidence, logs_of, with_logs

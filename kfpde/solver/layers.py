@@ -7,8 +7,8 @@ import itertools
 
 import numpy as np
 
-from kfpde.backends.factored import radial
 from kfpde.geometry import Box, SpaceTime
+from kfpde.kernels.covariance import radial
 from kfpde.kernels.distortion import Warp, warped
 from kfpde.kernels.functionals import Functionals, derivative
 from kfpde.solver.anisotropy import scales_for

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.backends.factored import radial
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.compiled import serial_blas
-from kfpde.kernels.covariance import Covariance, RadialCovariance
+from kfpde.kernels.covariance import Covariance, RadialCovariance, radial
 from kfpde.problem import Collocation
 from kfpde.solver.amplitudes import balanced, levelled
 from kfpde.solver.anisotropy import natural_scales

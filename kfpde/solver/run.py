@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from kfpde.backends.factored import metric_of
 from kfpde.geometry import Domain, Points
-from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.covariance import Covariance, metric_of
 from kfpde.kernels.distortion import warped
 from kfpde.problem import Formulation
 from kfpde.solution.fields import Shape

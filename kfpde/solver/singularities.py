@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from kfpde.backends.factored import radial
 from kfpde.geometry import Points
-from kfpde.geometry._checks import location
-from kfpde.geometry._search import nearest
+from kfpde.geometry.checks import location
+from kfpde.geometry.search import nearest
+from kfpde.kernels.covariance import radial
 from kfpde.kernels.distortion import Spot
 from kfpde.problem.sites import contacts_of
 from kfpde.solver.choices import is_matern

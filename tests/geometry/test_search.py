@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
-from kfpde.geometry._search import coincident, components, overlaps, thin
+from kfpde.geometry.search import coincident, components, overlaps, thin
 
 
 def test_overlaps_finds_every_pair():
