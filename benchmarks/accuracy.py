@@ -186,14 +186,14 @@ _ESTIMATE_COUNTS = {
     "darcy": (1000, 2500),
     "decay": (50, 400),
     "kovasznay": (600, 2500),
-    "shock": (4000, 12_000),
     "soliton": (800, 2000),
 }
 
 
 def estimate_rows(name: str, target: Target, quick: bool) -> Iterator[list[str]]:
     """The estimate is of the worst field, so the true error is too."""
-    if name == "layouts" or not (case := target.make()).exact:
+    # Even points do not resolve the shock, whose estimate is that of `accuracy=`.
+    if name in ("layouts", "shock") or not (case := target.make()).exact:
         return
     counts = _ESTIMATE_COUNTS.get(name, _USUAL_COUNTS)
     for count in [min(counts[0], _QUICK_POINTS)] if quick else counts:

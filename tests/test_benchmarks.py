@@ -36,7 +36,7 @@ def test_a_measurement_comes_back_from_its_own_process():
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), list(zip(list(comparison.METHODS)[1:], (2, 3, 5), strict=True))
+    ("method", "order"), list(zip(list(comparison.METHODS)[2:], (2, 3, 5), strict=True))
 )
 def test_rivals_converge_at_their_orders(method, order):
     (_, _, coarse), (_, _, fine) = comparison.curve(method, quick=True)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.backends.options import Sparse
+from kfpde.backends.sparse import SparseBackend
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.distortion import warped
@@ -100,6 +102,9 @@ class Ladder:
         if course.failure:
             return math.inf
         fields, points = course.fields(self._run), course.points()
+        # The sparse back end can be far more accurate than the dense one: compare like with like.
+        if self._run.settings.backend is None and isinstance(fields.fits[0].backend, SparseBackend):
+            self._run = self._run.aside(backend=Sparse())
         self._rungs = [rung for rung in self._rungs if rung.size < 0.8 * len(points)][-2:]
         self._rungs.append(self._rung(course))
         pilot = pilot if course.handovers else pilot._replace(guess=course.stages[0])

@@ -62,7 +62,7 @@ def stabilised_conditional(points, parents, neighbors):
     g = prior.radii[0] / np.linalg.norm(offsets, axis=1).max()
     assert g > 1
     (x, y), basis, variances = g * offsets.T, [], []
-    # Twelve neighbours determine the quadratics, and no cubics.
+    # Told of ten neighbours, the prior reproduces the quadratics, and no cubics.
     for a, b in (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2):
         slope = g * np.sqrt(5) * a * x ** max(a - 1, 0) * y**b
         basis.append(np.column_stack([x**a * y**b, slope]).ravel())
@@ -76,13 +76,13 @@ def stabilised_conditional(points, parents, neighbors):
 
 def test_the_stabilised_conditional_is_a_magnified_kernel_plus_polynomials():
     covariance, measured = matern(2, 1.0), values_and_slopes(1e-3 * grid(14))
-    pattern = pattern_for(covariance, measured, 12)
+    pattern = pattern_for(covariance, measured, 10)
     factor = block_factor(covariance, measured, pattern, magnify=True, precision=True)
     root = factor.transposed_root().toarray()
     for block in range(2, len(pattern.bounds) - 1):
         parents, own = parents_of(pattern, block), members_of(pattern, block)
         points = measured.points[pattern.order[np.append(parents, own)]]
-        weights, variance = stabilised_conditional(points, len(parents), 12)
+        weights, variance = stabilised_conditional(points, len(parents), 10)
         columns, rows = ((2 * each[:, None] + [0, 1]).ravel() for each in (parents, own))
         lower = np.linalg.inv(root[np.ix_(rows, rows)])
         assert relative_error(-lower @ root[np.ix_(rows, columns)], weights) < 1e-5
