@@ -164,8 +164,9 @@ class Ladder:
             differences[-1] = np.maximum(
                 differences[-1], differences[0] / np.exp(highest * steps[0])
             )
-        # Half the gain that was seen, since a rate measured on coarse points often flatters.
-        return differences[-1] / np.maximum((gain - 1) / 2, np.minimum(gain - 1, 1))
+        # A rate measured on coarse points can flatter, so a promised accuracy trusts half the gain.
+        trusted = (gain - 1) / (1 if self._run.settings.accuracy is None else 2)
+        return differences[-1] / np.maximum(trusted, np.minimum(gain - 1, 1))
 
     def _relative(self, fields: Fields, errors: np.ndarray | None) -> float:
         """Without coarser solves, the posterior is all there is to go by."""
