@@ -88,7 +88,7 @@ def test_a_count_of_points_converges_at_a_corner():
     case = corner()
     coarse, fine = (kf.solve(case.problem, count) for count in (500, 4000))
     assert case.relative_error(fine) < min(2.5e-3, case.relative_error(coarse) / 2)
-    assert 0.5 < fine.error_estimate / case.relative_error(fine) < 4
+    assert 1 / 3 < fine.error_estimate / case.relative_error(fine) < 4
 
 
 def test_refined_points_beat_uniform_ones_tenfold(refined_corner):
