@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix
+from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix, slices_of
 from kfpde.backends.threaded import gram_of_columns
 from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
@@ -25,8 +25,7 @@ class FactoredPrior:
         self, fields: Mapping[str, Measured], deviations: np.ndarray, neighbors: Mapping[str, int]
     ) -> None:
         self.fields, self.neighbors, self.deviations = fields, neighbors, deviations
-        ends = np.cumsum([0, *(len(field.functionals) for field in fields.values())]).tolist()
-        self.slices = dict(zip(fields, map(slice, ends, ends[1:]), strict=True))
+        self.slices = slices_of(fields)
         self.points = next(iter(fields.values())).functionals.points
 
     @cached_property

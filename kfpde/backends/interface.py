@@ -29,6 +29,12 @@ class Measured(NamedTuple):
     functionals: Functionals
 
 
+def slices_of(fields: Mapping[str, Measured]) -> dict[str, slice]:
+    """Where each field's measurements lie in z."""
+    ends = np.cumsum([0, *(len(field.functionals) for field in fields.values())]).tolist()
+    return dict(zip(fields, map(slice, ends, ends[1:]), strict=True))
+
+
 class Rows(NamedTuple):
     """D and Σ. Row i reads only the point owner[i], or if that is −1, any number of points."""
 
@@ -86,9 +92,8 @@ class Backend(ABC):
 
     def __init__(self, fields: Mapping[str, Measured]) -> None:
         self.fields = dict(fields)
-        ends = np.cumsum([0, *(len(field.functionals) for field in fields.values())]).tolist()
-        self.slices = dict(zip(fields, map(slice, ends, ends[1:]), strict=True))
-        self.size: int = ends[-1]
+        self.slices = slices_of(fields)
+        self.size = sum(len(field.functionals) for field in fields.values())
 
     @cached_property
     def deviations(self) -> np.ndarray:
