@@ -8,11 +8,11 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry._curves import Curves, circles, segments
-from kfpde.geometry._faces import Faces, flat_faces
-from kfpde.geometry._shape import Shape
+from kfpde.geometry.curves import Curves, circles, segments
 from kfpde.geometry.domain import State
+from kfpde.geometry.faces import Faces, flat_faces
 from kfpde.geometry.search import norms
+from kfpde.geometry.shape import Shape
 
 
 class Ball(Shape):

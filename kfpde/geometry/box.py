@@ -9,7 +9,8 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry._lattice import (
+from kfpde.geometry.domain import Domain, State, tolerance_of
+from kfpde.geometry.lattice import (
     Spacing,
     check_capacity,
     graded_cells,
@@ -17,7 +18,6 @@ from kfpde.geometry._lattice import (
     refine,
     tensor,
 )
-from kfpde.geometry.domain import Domain, State, tolerance_of
 from kfpde.geometry.points import Contacts, Points
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry._footprint import Footprint
-from kfpde.geometry._gaps import clear_of_boundary
-from kfpde.geometry._lattice import Spacing
 from kfpde.geometry.domain import Domain, State
+from kfpde.geometry.footprint import Footprint
+from kfpde.geometry.gaps import clear_of_boundary
+from kfpde.geometry.lattice import Spacing
 from kfpde.geometry.points import Contacts, Points, as_points, memberships
 from kfpde.geometry.search import clearance, distinct_rows, nearest, normalized, norms, thin
 

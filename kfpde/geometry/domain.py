@@ -12,9 +12,9 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry._counts import fit_count, widest_gaps
-from kfpde.geometry._gaps import clear_of_boundary, find_thin_gap
-from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity, even_step, fewest_across
+from kfpde.geometry.counts import fit_count, widest_gaps
+from kfpde.geometry.gaps import clear_of_boundary, find_thin_gap
+from kfpde.geometry.lattice import NUDGE, Spacing, check_capacity, even_step, fewest_across
 from kfpde.geometry.points import Contacts, Points, as_points
 
 State = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -107,7 +107,7 @@ class Domain(ABC):
         return self._combine("&", other)
 
     def _combine(self, operation: str, other: Domain) -> Domain:
-        from kfpde.geometry._combination import Combination  # It derives from this class.
+        from kfpde.geometry.combination import Combination  # It derives from this class.
 
         return Combination(operation, self, other)
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry._curves import Curves, segments
-from kfpde.geometry._faces import SMOOTH, area_vectors, flat_faces
-from kfpde.geometry._locator import Locator
-from kfpde.geometry._shape import Shape
 from kfpde.geometry.box import Box
+from kfpde.geometry.curves import Curves, segments
 from kfpde.geometry.domain import State
+from kfpde.geometry.faces import SMOOTH, area_vectors, flat_faces
+from kfpde.geometry.locator import Locator
 from kfpde.geometry.points import as_points, memberships
 from kfpde.geometry.search import components, distinct_rows, dots, normalized, norms
+from kfpde.geometry.shape import Shape
 
 
 class Mesh(Shape):

@@ -8,13 +8,13 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry._curves import Curves, segments
-from kfpde.geometry._faces import area_vectors, flat_faces
-from kfpde.geometry._locator import Locator
-from kfpde.geometry._shape import Shape
+from kfpde.geometry.curves import Curves, segments
 from kfpde.geometry.domain import State
+from kfpde.geometry.faces import area_vectors, flat_faces
+from kfpde.geometry.locator import Locator
 from kfpde.geometry.points import as_points
 from kfpde.geometry.search import dots, normalized, norms, overlap_batches
+from kfpde.geometry.shape import Shape
 
 
 class Polygon(Shape):

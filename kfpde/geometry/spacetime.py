@@ -8,8 +8,10 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry._instants import graded_layers, product
-from kfpde.geometry._lattice import (
+from kfpde.geometry.box import Box
+from kfpde.geometry.domain import Domain, State, tolerance_of
+from kfpde.geometry.instants import graded_layers, product
+from kfpde.geometry.lattice import (
     NUDGE,
     Spacing,
     check_capacity,
@@ -17,8 +19,6 @@ from kfpde.geometry._lattice import (
     fewest_across,
     graded_cells,
 )
-from kfpde.geometry.box import Box
-from kfpde.geometry.domain import Domain, State, tolerance_of
 from kfpde.geometry.points import Contacts, Points
 
 

@@ -20,8 +20,8 @@ from kfpde.geometry import Domain, Points, SpaceTime
 from kfpde.geometry.checks import real_array
 from kfpde.geometry.domain import tolerance_of
 from kfpde.geometry.search import distinct_rows
-from kfpde.io._tessellation import cells_within
 from kfpde.io.files import PathLike, as_path, replacing
+from kfpde.io.tessellation import cells_within
 
 DEFAULT_INSTANTS = 51
 MAX_INSTANTS = 10_000

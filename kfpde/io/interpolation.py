@@ -12,7 +12,7 @@ import numpy as np
 from kfpde.errors import CapacityError, ProblemError
 from kfpde.geometry.checks import axis_names, location, real_array
 from kfpde.geometry.search import distinct_rows, nearest
-from kfpde.io._tessellation import grid_of
+from kfpde.io.tessellation import grid_of
 
 MAX_SCATTERED_AXES = 4
 

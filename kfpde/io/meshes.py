@@ -13,9 +13,9 @@ from kfpde.geometry.checks import RESERVED_PARTS
 from kfpde.geometry.mesh import Mesh
 from kfpde.geometry.points import as_points
 from kfpde.geometry.search import coincident
-from kfpde.io._cells import Block, facets_of, kind_of, labels, outer_sides
-from kfpde.io._meshio import parse
+from kfpde.io.cells import Block, facets_of, kind_of, labels, outer_sides
 from kfpde.io.files import PathLike, as_path
+from kfpde.io.mesh_formats import parse
 
 # Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
 _TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "su2:tag", "nastran:ref")

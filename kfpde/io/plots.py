@@ -9,8 +9,8 @@ import numpy as np
 
 from kfpde.errors import ProblemError, import_optional
 from kfpde.geometry import Domain, Points
-from kfpde.io._section import Section
-from kfpde.io._tessellation import simplices_within
+from kfpde.io.section import Section
+from kfpde.io.tessellation import simplices_within
 
 Function = Callable[[np.ndarray], np.ndarray]
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import CapacityError, ProblemError
-from kfpde.io._columns import NamedColumns, Options, text_column
-from kfpde.io._delimited import read_delimited
-from kfpde.io._workbook import read_workbook
+from kfpde.io.columns import NamedColumns, Options, text_column
+from kfpde.io.delimited import read_delimited
 from kfpde.io.files import PathLike, as_path, reading
 from kfpde.io.interpolation import Interpolant
+from kfpde.io.workbook import read_workbook
 
 MAX_FILE_BYTES = 2**30
 

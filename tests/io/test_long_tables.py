@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from kfpde.errors import Error, ProblemError
-from kfpde.io import _delimited
-from kfpde.io._scanner import scan
+from kfpde.io import delimited
+from kfpde.io.scanner import scan
 from kfpde.io.tables import read_table
 
 
@@ -59,14 +59,14 @@ def test_flawed_rows_are_read_as_in_a_short_file(tmp_path, monkeypatch, dialect,
     flaws += [line(["", ""]), line([*label, "1", "2", ""]), line([*label, "1", "2", "3"])]
     flaws += [line([word, "1", "2"]) for word in ("Total", "#5", '"a ""b"""')]
     path = tmp_path / "long.csv"
-    monkeypatch.setattr(_delimited, "SAMPLE_ROWS", 6)
-    monkeypatch.setattr(_delimited, "_BLOCK_CHARACTERS", 50)
+    monkeypatch.setattr(delimited, "SAMPLE_ROWS", 6)
+    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 50)
     for flaw in flaws:
         for after in (rows[:3], []):
             path.write_text("\n".join([*rows, flaw, *after]), encoding="utf-8")
             scanned = outcome()
             with monkeypatch.context() as patch:
-                patch.setattr(_delimited, "scan", lambda *_: None)
+                patch.setattr(delimited, "scan", lambda *_: None)
                 assert scanned == outcome(), flaw
 
 

@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from kfpde.errors import CapacityError, MissingPackageError, ProblemError
-from kfpde.io import _workbook
+from kfpde.io import workbook
 from kfpde.io.tables import read_table
 
 ROWS = [["t", "α"], [0, 1.234], [600, "2,5"], [1200, -1e-9]]
@@ -56,7 +56,7 @@ def test_a_cut_off_workbook_is_refused(save):
 
 @pytest.mark.parametrize("limit", ["MAX_CELLS", "MAX_UNPACKED_BYTES"])
 def test_limits(save, monkeypatch, limit):
-    monkeypatch.setattr(_workbook, limit, 5)
+    monkeypatch.setattr(workbook, limit, 5)
     with pytest.raises(CapacityError, match="over 5 .* CSV"):
         read_table(save(data=ROWS))
 

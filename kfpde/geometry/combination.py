@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry._crossings import cuts, seams
-from kfpde.geometry._curves import Curves, joined
-from kfpde.geometry._faces import SMOOTH, Faces
-from kfpde.geometry._shape import Shape
-from kfpde.geometry._surfaces import triangles
 from kfpde.geometry.box import Box
 from kfpde.geometry.checks import frozen
+from kfpde.geometry.crossings import cuts, seams
+from kfpde.geometry.curves import Curves, joined
 from kfpde.geometry.domain import Domain, State
+from kfpde.geometry.faces import SMOOTH, Faces
 from kfpde.geometry.mesh import BoxMesh
 from kfpde.geometry.points import expand
 from kfpde.geometry.search import coincident, distinct_rows, dots, normalized, overlaps
+from kfpde.geometry.shape import Shape
+from kfpde.geometry.surfaces import triangles
 
 # In tolerances: how far to look to either side of a face, and along it from an edge.
 _ACROSS, _ALONG = 2, 200

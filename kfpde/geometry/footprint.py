@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kfpde.geometry._locator import dilated
 from kfpde.geometry.domain import tolerance_of
+from kfpde.geometry.locator import dilated
 from kfpde.geometry.search import dots, nearest, normalized
 
 # A curved boundary leaves the tangent at a point: by this sine, with 16 points round a hole.

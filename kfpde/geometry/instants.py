@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from kfpde.geometry._lattice import Spacing, check_capacity
+from kfpde.geometry.lattice import Spacing, check_capacity
 from kfpde.geometry.points import Points
 
 # A layer serves another instant too if no spacing differs there by more than this factor.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kfpde.geometry._curves import Curves, circles, joined, segments
-from kfpde.geometry._faces import Faces
+from kfpde.geometry.curves import Curves, circles, joined, segments
+from kfpde.geometry.faces import Faces
 from kfpde.geometry.search import dots, normalized, norms, overlaps
 
 _PARALLEL = 1e-9

@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator, Sequence
 
 from kfpde.errors import ProblemError
-from kfpde.io._layout import Row, commonest
-from kfpde.io._numbers import is_number
+from kfpde.io.layout import Row, commonest
+from kfpde.io.numerals import is_number
 
 SPACES = " "
 

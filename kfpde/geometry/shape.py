@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from kfpde.geometry._curves import Curves, Ruler, segments
-from kfpde.geometry._faces import Faces
-from kfpde.geometry._gaps import clear_of_boundary
-from kfpde.geometry._lattice import Spacing, graded_cells, refine
-from kfpde.geometry._outline import Outline
-from kfpde.geometry._surfaces import Surface
+from kfpde.geometry.curves import Curves, Ruler, segments
 from kfpde.geometry.domain import Domain
+from kfpde.geometry.faces import Faces
+from kfpde.geometry.gaps import clear_of_boundary
+from kfpde.geometry.lattice import Spacing, graded_cells, refine
+from kfpde.geometry.outline import Outline
 from kfpde.geometry.points import Contacts, Points
 from kfpde.geometry.search import clearance, nearest, norms
+from kfpde.geometry.surfaces import Surface
 
 # How fast the spacing widens with the distance from a small hole.
 _GROWTH = 0.5

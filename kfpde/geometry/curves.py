@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.geometry._lattice import NUDGE, check_capacity
+from kfpde.geometry.lattice import NUDGE, check_capacity
 from kfpde.geometry.points import expand
 from kfpde.geometry.search import dots, normalized, norms, overlaps
 

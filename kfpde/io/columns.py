@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.io._layout import Layout, Row, filled_width
-from kfpde.io._numbers import NumberReader, is_number
+from kfpde.io.layout import Layout, Row, filled_width
+from kfpde.io.numerals import NumberReader, is_number
 
 NamedColumns = list[tuple[str, np.ndarray]]
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from kfpde.errors import CapacityError, ProblemError
-from kfpde.io._numbers import NumberReader, is_number
+from kfpde.io.numerals import NumberReader, is_number
 
 MAX_COLUMNS = 16_384
 SAMPLE_ROWS = 400

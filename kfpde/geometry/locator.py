@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kfpde.geometry._faces import Faces
-from kfpde.geometry._surfaces import cover
+from kfpde.geometry.faces import Faces
 from kfpde.geometry.search import dots, overlap_batches
+from kfpde.geometry.surfaces import cover
 
 _VOXELS = {1: 4096, 2: 1024, 3: 128}
 _FEW_POINTS = 30_000

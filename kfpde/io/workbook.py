@@ -12,10 +12,10 @@ from itertools import islice
 from typing import Any
 
 from kfpde.errors import CapacityError, Error, ProblemError, import_optional
-from kfpde.io._columns import Columns, NamedColumns, Options
-from kfpde.io._layout import SAMPLE_ROWS, Row, filled_width, find_layout
-from kfpde.io._numbers import NumberReader, StoredNumber, is_number
-from kfpde.io._splitting import uncommented
+from kfpde.io.columns import Columns, NamedColumns, Options
+from kfpde.io.layout import SAMPLE_ROWS, Row, filled_width, find_layout
+from kfpde.io.numerals import NumberReader, StoredNumber, is_number
+from kfpde.io.splitting import uncommented
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 MAX_CELLS = 20_000_000

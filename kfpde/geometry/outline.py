@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kfpde.geometry._curves import TURN, Curves, Density, Ruler
-from kfpde.geometry._faces import SMOOTH, Faces
+from kfpde.geometry.curves import TURN, Curves, Density, Ruler
+from kfpde.geometry.faces import SMOOTH, Faces
 from kfpde.geometry.points import Contacts
 from kfpde.geometry.search import coincident, components, distinct_rows, dots, normalized, norms
 

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from kfpde.geometry._faces import Faces, area_vectors
-from kfpde.geometry._lattice import NUDGE, Spacing, check_capacity
+from kfpde.geometry.faces import Faces, area_vectors
+from kfpde.geometry.lattice import NUDGE, Spacing, check_capacity
 from kfpde.geometry.points import Contacts, expand
 from kfpde.geometry.search import clearance, dots, normalized, norms, thin
 

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from kfpde.errors import CapacityError
-from kfpde.io._columns import Columns, NamedColumns, Options, is_summary
-from kfpde.io._decoding import decode
-from kfpde.io._layout import SAMPLE_ROWS, Row, find_layout
-from kfpde.io._numbers import NumberReader
-from kfpde.io._scanner import scan
-from kfpde.io._splitting import SPACES, find_delimiter, split_names, split_rows, uncommented
+from kfpde.io.columns import Columns, NamedColumns, Options, is_summary
+from kfpde.io.decoding import decode
+from kfpde.io.layout import SAMPLE_ROWS, Row, find_layout
+from kfpde.io.numerals import NumberReader
+from kfpde.io.scanner import scan
+from kfpde.io.splitting import SPACES, find_delimiter, split_names, split_rows, uncommented
 
 MAX_LINE_CHARACTERS = 2**20
 
