@@ -93,9 +93,10 @@ class Columns:
         columns = [np.concatenate(blocks) for blocks in self._blocks]
         if not used or not len(columns[0]):
             raise ProblemError("it has no rows below its names. Check the file and header=.")
+        sentinels = self.numbers.sentinels
         for column in columns:
-            if self.numbers.sentinels and column.dtype != object:
-                column[np.isin(column, self.numbers.sentinels)] = np.nan
+            if sentinels and column.dtype != object:
+                column[np.isin(column, sentinels)] = np.nan
         return list(zip(self._names, columns, strict=True))[used[0] : used[-1] + 1]
 
     def _is_data(self, row: Row) -> bool:

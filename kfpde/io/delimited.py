@@ -23,7 +23,15 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
 
 
 def read_delimited(data: bytes, options: Options) -> NamedColumns:
-    text, markers = decode(data, options.encoding), options.comments
+    text = decode(data, options.encoding)
+    columns = _gather(text, options, may_assume_point=True)
+    if columns.numbers.assumed_wrongly:
+        columns = _gather(text, options, may_assume_point=False)
+    return columns.finish()
+
+
+def _gather(text: str, options: Options, may_assume_point: bool) -> Columns:
+    markers = options.comments
     declared = _DECLARED_DELIMITER.match(text)
     blocks = _blocks(text[declared.end() - 1 :] if declared else text)
     lines = _opening_lines(blocks, options)
@@ -37,9 +45,9 @@ def read_delimited(data: bytes, options: Options) -> NamedColumns:
         line = lines[row.line - 1]
         return split_names(uncommented(line, markers) or line, width)
 
-    numbers = NumberReader(options.decimal, options.missing)
     # Semicolons come from countries where 1.234 may well be over a thousand.
-    numbers.point_is_default = delimiter != ";"
+    point_is_default = may_assume_point and delimiter != ";"
+    numbers = NumberReader(options.decimal, options.missing, point_is_default)
     rows = list(split_rows(sample, skipped + 1, delimiter, markers))
     layout = find_layout(rows, options.header, numbers, regroup if delimiter == SPACES else None)
     columns = Columns(layout, numbers, options)
@@ -52,12 +60,13 @@ def read_delimited(data: bytes, options: Options) -> NamedColumns:
         if arrays is None:
             columns.add_rows(list(split_rows(block.split("\n"), first_line, delimiter, markers)))
         else:
+            numbers.note_scanned(block)
             columns.add_arrays(arrays)
 
     add("\n".join(lines[end:]), end + 1)
     for first_line, block in blocks:
         add(block, first_line)
-    return columns.finish()
+    return columns
 
 
 def _blocks(text: str) -> Iterator[tuple[int, str]]:

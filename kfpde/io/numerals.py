@@ -57,24 +57,50 @@ class _Doubt(NamedTuple):
 
 
 class NumberReader:
-    """Reads the cells of one table, and gathers what they prove about its decimal mark."""
+    """Reads the cells of one table, and gathers what they prove about its decimal mark.
 
-    def __init__(self, decimal: str | None, missing: Iterable[str | float]) -> None:
-        entries = [str(entry).strip() for entry in missing]
-        self.sentinels = [readings(entry)["."] for entry in entries if "." in readings(entry)]
-        self._missing = _MISSING | {entry.casefold() for entry in entries}
+    With `point_is_default`, the mark is a point for as long as no cell proves either.
+    """
+
+    def __init__(
+        self, decimal: str | None, missing: Sequence[str | float], point_is_default: bool = True
+    ) -> None:
+        self._stated_missing = missing
+        self._missing = _MISSING | {str(entry).strip().casefold() for entry in missing}
         self._decimal = decimal
         self._proven = {decimal} if decimal else set()
         self._grouping: set[str] = set()
         self._doubts: dict[str, list[_Doubt]] = {".": [], ",": []}
-        self.point_is_default = True
+        self._point_is_default = point_is_default
+        self._point_assumed = False
 
     @property
     def mark(self) -> str | None:
         """The decimal mark, if the cells so far leave no doubt of it."""
         if len(self._proven) == 1:
             return next(iter(self._proven))
-        return "." if self.point_is_default and not self._proven else None
+        return "." if self._point_is_default and not self._proven else None
+
+    @property
+    def sentinels(self) -> list[float]:
+        """The numbers that stand for a missing value; one given as text is read like a cell."""
+        values = []
+        for entry in self._stated_missing:
+            found = readings(str(entry).strip())
+            mark = self.mark if isinstance(entry, str) else "."
+            if found:
+                values.append(found[mark if mark in found else next(iter(found))])
+        return values
+
+    @property
+    def assumed_wrongly(self) -> bool:
+        """Whether points were taken for decimal marks before a later cell proved a comma."""
+        return self._point_assumed and "," in self._proven
+
+    def note_scanned(self, block: str) -> None:
+        """Note text that was converted under `mark`, without weighing its cells."""
+        if self.mark == "." and not self._proven and "." in block:
+            self._point_assumed = True
 
     def is_missing(self, cell: str) -> bool:
         return cell.casefold() in self._missing

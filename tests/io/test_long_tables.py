@@ -79,3 +79,13 @@ def test_a_long_table_is_exact_and_its_flaw_is_placed(tmp_path):
         file.write("1 2 3..\n")
     with pytest.raises(ProblemError, match="line 20002 has '3..'"):
         read_table(path)
+
+
+def test_a_decimal_comma_far_down_settles_the_points_above_it(tmp_path):
+    path = tmp_path / "long.txt"
+    opening = "x\ty\n" + "1\t2\n" * 1000 + "1\t1.234\n" + "1\t2\n" * 40_000
+    path.write_text(opening + "1\t5.678,5\n")
+    assert read_table(path)["y"][[1000, -1]].tolist() == [1234, 5678.5]
+    path.write_text(opening + "1\t2,5\n")
+    with pytest.raises(ProblemError, match="line 1002 has '1.234', which may be 1.234 or 1234"):
+        read_table(path)
