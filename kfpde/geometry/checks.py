@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import keyword
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ RESERVED_PARTS = ("boundary", "interior", "initial")
 
 
 def real_array(values: Any, what: str) -> np.ndarray:
+    """The values as float64, with NaN for any that are masked."""
     try:
         if not np.iscomplexobj(values):
+            if np.ma.isMaskedArray(values):
+                values = values.astype(np.float64).filled(np.nan)
             return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ProblemError(
@@ -49,6 +53,30 @@ def part_name(name: Any) -> str:
     if name in RESERVED_PARTS:
         raise ProblemError(f"The name {name!r} is reserved, as are {RESERVED_PARTS}. Pick another.")
     return name
+
+
+def memberships(parts: Mapping[str, Any], count: int, what: str) -> tuple[list[str], np.ndarray]:
+    """The parts' names, and a column for each that marks which of `count` things it has."""
+    table = np.zeros((count, len(parts)), dtype=bool)
+    for column, (name, members) in zip(table.T, parts.items(), strict=True):
+        try:
+            column[members if isinstance(members, slice) else np.asarray(members)] = True
+        except (IndexError, ValueError) as error:
+            raise ProblemError(
+                f"The part {name!r} must be indices or a mask of the {count} {what} ({error})."
+            ) from error
+        if _is_mask_of_integers(members, count):
+            raise ProblemError(
+                f"The part {name!r} has a 0 or a 1 for each of the {count} {what}, which as "
+                "indices name only the first two. Give a mask as booleans: mask.astype(bool)."
+            )
+    return [part_name(name) for name in parts], table
+
+
+def _is_mask_of_integers(members: Any, count: int) -> bool:
+    array = np.asarray(members)
+    is_as_long = array.shape == (count,) and count > 2
+    return is_as_long and array.dtype.kind in "iu" and bool(np.isin(array, (0, 1)).all())
 
 
 def axis_range(axis: str, ends: Any) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from kfpde.geometry.domain import Domain, State
 from kfpde.geometry.footprint import Footprint
 from kfpde.geometry.gaps import clear_of_boundary
 from kfpde.geometry.lattice import Spacing
-from kfpde.geometry.points import Contacts, Points, as_points, memberships
+from kfpde.geometry.points import Contacts, Points, as_points
 from kfpde.geometry.search import clearance, distinct_rows, nearest, normalized, norms, thin
 
 
@@ -42,7 +42,7 @@ class PointCloud(Domain):
         self.axes = checks.axis_names(axes, dimension)
         inner = as_points(inner, dimension, "interior")
         rim = as_points([] if boundary is None else boundary, dimension, "boundary")
-        self._names, self._tags = memberships(
+        self._names, self._tags = checks.memberships(
             _by_name(parts, len(rim)), len(rim), "boundary points"
         )
         piece = distinct_rows(np.column_stack([self._tags, np.zeros(len(rim))]))[1]

@@ -15,7 +15,7 @@ from kfpde.geometry.curves import Curves, segments
 from kfpde.geometry.domain import State
 from kfpde.geometry.faces import SMOOTH, area_vectors, flat_faces
 from kfpde.geometry.locator import Locator
-from kfpde.geometry.points import as_points, memberships
+from kfpde.geometry.points import as_points
 from kfpde.geometry.search import components, distinct_rows, dots, normalized, norms
 from kfpde.geometry.shape import Shape
 
@@ -41,7 +41,7 @@ class Mesh(Shape):
             raise ProblemError(f"The facets must number the {len(self.vertices)} vertices from 0.")
         self._check_closed()
         self.bounds = checks.bounds_of(self.vertices[self.facets.ravel()], self.axes)
-        self._names, self._tags = memberships(parts or {}, len(self.facets), "facets")
+        self._names, self._tags = checks.memberships(parts or {}, len(self.facets), "facets")
         kept, normal = self._oriented()
         self._sides, pairs = _neighbors(self.facets[kept])
         tag = distinct_rows(np.column_stack([self._tags[kept], np.zeros(len(kept))]))[1]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry.checks import axis_names, frozen, location, part_name, real_array
+from kfpde.geometry.checks import axis_names, frozen, location, real_array
 
 
 class Contacts(NamedTuple):
@@ -132,19 +132,6 @@ class Points:
         )
         coordinates = np.concatenate([each.coordinates for each in sets])
         return Points(self.axes, coordinates, contacts, self.parts)
-
-
-def memberships(parts: Mapping[str, Any], count: int, what: str) -> tuple[list[str], np.ndarray]:
-    """The parts' names, and a column for each that marks which of `count` things it has."""
-    table = np.zeros((count, len(parts)), dtype=bool)
-    for column, (name, members) in zip(table.T, parts.items(), strict=True):
-        try:
-            column[members if isinstance(members, slice) else np.asarray(members)] = True
-        except (IndexError, ValueError) as error:
-            raise ProblemError(
-                f"The part {name!r} must be indices or a mask of the {count} {what} ({error})."
-            ) from error
-    return [part_name(name) for name in parts], table
 
 
 def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,12 +6,14 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from kfpde.errors import CapacityError, ProblemError
+from kfpde.geometry.checks import real_array
 from kfpde.io.columns import NamedColumns, Options, text_column
 from kfpde.io.delimited import read_delimited
 from kfpde.io.files import PathLike, as_path, reading
@@ -215,14 +217,17 @@ def _as_column(name: str, values: Any) -> np.ndarray:
         array = np.empty((0, 0))
     if array.ndim != 1 or not len(array) or array.dtype.kind == "c":
         raise ProblemError(f"Column {name!r} must be a list of real numbers or of text. Check it.")
-    if array.dtype.kind in "biuf" or not (
-        array.dtype.kind in "mMS" or any(isinstance(value, str) for value in array)
-    ):
-        try:
-            return array.astype(float)
-        except (TypeError, ValueError):
-            pass
+    if not _is_text(array):
+        with suppress(ProblemError):
+            return real_array(values if np.ma.isMaskedArray(values) else array, name).copy()
     return text_column(map(str, array))
+
+
+def _is_text(array: np.ndarray) -> bool:
+    """Dates and strings stay text, though NumPy could turn some of them into numbers."""
+    if array.dtype.kind in "biuf":
+        return False
+    return array.dtype.kind in "mMS" or any(isinstance(value, str) for value in array)
 
 
 def _plain(name: str) -> str:

@@ -82,9 +82,11 @@ def test_the_state_keeps_points_and_parts():
     [
         (([], RIM), "empty"),
         ((INNER, RIM[:, :1]), r"boundary must have shape \(n, 2\)"),
+        ((np.ma.masked_equal([[0.5, 0], [-999, 0]], -999), RIM), r"row 1 is \(nan, 0\)"),
         ((INNER, RIM, NORMALS[1:]), "one for each point"),
         ((INNER, RIM, 0 * NORMALS), "no direction"),
         ((INNER, RIM, None, {"far": [300]}), "'far' must be indices"),
+        ((INNER, RIM, None, {"top": np.where(RIM[:, 1] > 0, 1, 0)}), "mask as booleans"),
         ((INNER, RIM, None, ["a"]), "a name for each"),
         ((INNER * [1, 0], RIM * [1, 0]), "y = 0"),
     ],

@@ -103,6 +103,10 @@ def test_a_doubtful_file_is_refused_with_its_cause(read, content, message):
         ("1,5\n2,5\n", {"delimiter": ","}, [[1, 5], [2, 5]]),
         ("10,20\n1,2\n", {"header": 1, "delimiter": ","}, [[1, 2]]),
         ("x,y\n1,-999\n2,bad\n3,\n", {"missing": [-999, "bad"]}, [[k, np.nan] for k in (1, 2, 3)]),
+        ("x;y\n1;2,5\n2;-999,9\n", {"missing": "-999,9"}, [[1, 2.5], [2, np.nan]]),
+        ("x;y\n1;2,5\n2;-9,999\n", {"missing": "-9,999"}, [[1, 2.5], [2, np.nan]]),
+        ("x;y\n1;2,5\n2;-9,999\n", {"missing": -9.999}, [[1, 2.5], [2, np.nan]]),
+        ("x;y\n1;-9.999\n", {"missing": "-9.999", "decimal": ","}, [[1, np.nan]]),
         ("x,y\n! 9,9\n1,2\n", {"comments": "!"}, [[1, 2]]),
         ("x,Глубина\n1,2\n".encode("cp1251"), {"encoding": "cp1251"}, [[1, 2]]),
     ],
@@ -146,6 +150,12 @@ def test_columns_by_name_or_position(read):
         table["k"]
     with pytest.raises(ProblemError, match=r"fits the columns \[0, 1\]"):
         read("u @ t=0,u @ t=1\n1,2\n")["u"]
+
+
+def test_masked_values_are_missing():
+    table = Table({"x": [0, 1, 2], "k": np.ma.masked_equal([1, -999, 3], -999)})
+    np.testing.assert_array_equal(table["k"], [1, np.nan, 3])
+    assert table.interpolate("k", "x")(1.0) == pytest.approx(2)
 
 
 def test_tables_from_pandas_and_jax():
