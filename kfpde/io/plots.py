@@ -22,7 +22,8 @@ _LONGEST_TRUE_SHAPE = 8
 def plot_field(
     domain: Domain,
     evaluate: Function,
-    label: str,
+    name: str,
+    /,
     *,
     deviation: Function | None = None,
     at: Mapping[str, float] | None = None,
@@ -32,9 +33,10 @@ def plot_field(
     """A curve over one free axis or filled contours over two. Returns the matplotlib axes.
 
     `at` fixes axes; beyond the first two that it leaves free, the others are cut at their middle.
-    `deviation` gives a curve its 95% band. `style` goes to `Axes.plot` or `Axes.tricontourf`.
+    `deviation` gives a curve its 95% band. `style` goes to `Axes.plot` or `Axes.tricontourf`,
+    and a `label` in it takes the place of `name`.
     """
-    section = Section(domain, at)
+    section, label = Section(domain, at), style.pop("label", name)
     if len(section.free) == 1:
         ax = _curve(section, evaluate, label, deviation, ax, style)
     else:

@@ -124,3 +124,10 @@ def test_without_matplotlib_the_error_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(MissingPackageError, match="pip install matplotlib"):
         plot_history({"residual": [1]})
+
+
+def test_a_label_replaces_the_name_of_the_field():
+    line = plot_field(Box(x=(0, 1)), lambda X: X[:, 0], "u", label="coarse")
+    assert line.get_legend_handles_labels()[1] == ["coarse"]
+    plane = plot_field(Box(x=(0, 1), y=(0, 1)), lambda X: X[:, 0], "u", label="T (K)")
+    assert plane.figure.axes[1].get_ylabel() == "T (K)"
