@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -81,9 +82,14 @@ def as_data(value: Any, axes: Sequence[str], what: str) -> Data:
             )
         columns = [axes.index(axis) for axis in value.axes]
         return lambda X: np.asarray(value(X[:, columns]), dtype=float)
-    function = ByName(value, axes, what)
+    return functools.partial(_on_arrays, ByName(value, axes, what), axes)
 
-    def data(X: np.ndarray) -> np.ndarray:
+
+def _on_arrays(function: ByName, axes: Sequence[str], X: np.ndarray) -> np.ndarray:
+    """A NumPy function of the axes, with one number for each point."""
+    what = function.what
+
+    def at(X: np.ndarray) -> np.ndarray:
         try:
             with eagerly():
                 result = function(lambda axis: X[:, axes.index(axis)].copy())
@@ -94,12 +100,20 @@ def as_data(value: Any, axes: Sequence[str], what: str) -> Data:
                 f"{what} failed on arrays of coordinates ({error}). Write it in NumPy, with "
                 "np.where in place of `if`."
             ) from error
-        values = real_array(result, what)
-        if values.shape not in ((), (len(X),), (len(X), 1)):
-            raise ProblemError(
-                f"{what} returns shape {values.shape} for {len(X)} points. Return one number for "
-                "each point, and give each component of a vector its own name."
-            )
-        return np.broadcast_to(values.ravel(), len(X))
+        return real_array(result, what)
 
-    return data
+    values = at(X)
+    if values.shape not in ((), (len(X),), (len(X), 1)):
+        raise ProblemError(
+            f"{what} returns shape {values.shape} for {len(X)} points. Return one number for "
+            "each point, and give each component of a vector its own name."
+        )
+    if not values.ndim and function.names and len(X) > 1:
+        # A constant is the same for one point alone; a norm or a sum over the points is not.
+        alone = [at(X[:1]), at(X[-1:])]
+        if not np.allclose(alone, values, atol=0, equal_nan=True):
+            raise ProblemError(
+                f"{what} makes one number of all {len(X):,} points. It is called with an array "
+                "for each axis: give axis=0 to a norm, sum or maximum over the coordinates."
+            )
+    return np.broadcast_to(values.ravel(), len(X))

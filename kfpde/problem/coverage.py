@@ -19,7 +19,7 @@ from kfpde.geometry.checks import location
 from kfpde.problem.collocation import Model
 from kfpde.problem.jets import LAPLACIAN, Axes, Read
 from kfpde.problem.rules import Rule
-from kfpde.problem.sites import Sites, contacts_of, on_sides, selected_nearby
+from kfpde.problem.sites import Sites, contacts_of, on_sides
 
 
 def check_coverage(placed: Sequence[Sites], points: Points, model: Model) -> None:
@@ -128,7 +128,7 @@ def _seam(rule: Rule, points: Points) -> np.ndarray:
     mask, side = np.zeros(len(index), dtype=bool), on_sides(points)
     if rule.selector is not None:
         X = points.coordinates[index[side]]
-        mask[side] = selected_nearby(rule.selector, points, X, normal[side]).any(axis=0)
+        mask[side] = rule.selector.nearby(X, normal[side], points).any(axis=0)
     return mask & ~contacts_of(rule, points)
 
 

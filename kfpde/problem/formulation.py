@@ -23,7 +23,7 @@ from kfpde.problem.jets import Axes, Read
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
 from kfpde.problem.rules import Rule, prescribed, rules_of
-from kfpde.problem.sites import Sites, contacts_of, normals_at, on_sides, selected
+from kfpde.problem.sites import Sites, contacts_of, normals_at, on_sides
 from kfpde.problem.trial import Trial, finite_sites
 from kfpde.problem.unknowns import Field, Parameter
 
@@ -40,6 +40,7 @@ def formulate(problem: Problem) -> Formulation:
     priors = {name: Prior(name, field, domain.axes) for name, field in fields.items()}
     model = Model(axes, priors, problem.parameters)
     posedness.check_statement(rules, model, periodic)
+    posedness.check_means_repeat(rules, model, periodic, domain)
     return Formulation(domain, fields, problem.parameters, periodic, rules, model, domain)
 
 
@@ -215,7 +216,7 @@ class Formulation:
         (start, end), shifts = self.whole.bounds[:, -1], np.arange(32 * len(X)) * 0.6180339887 % 1
         X, normal = np.tile(X, (32, 1)), np.tile(normal, (32, 1))
         X[:, -1] = start + (end - start) * shifts
-        return bool(selected(rule.selector, points.axes, X, normal).any())
+        return bool(rule.selector(X, normal).any())
 
 
 def _share(rule: Rule, points: np.ndarray, count: int | None) -> np.ndarray:

@@ -16,6 +16,12 @@ LAPLACIAN, NORMAL = "laplacian", "dn"
 Derivative = MultiIndex | str
 
 
+def derivative_order(derivative: Derivative) -> int:
+    if isinstance(derivative, str):
+        return 2 if derivative == LAPLACIAN else 1
+    return sum(derivative)
+
+
 class Read(NamedTuple):
     """One number that a condition needs of a field."""
 
@@ -24,9 +30,7 @@ class Read(NamedTuple):
 
     @property
     def order(self) -> int:
-        if isinstance(self.derivative, str):
-            return 2 if self.derivative == LAPLACIAN else 1
-        return sum(self.derivative)
+        return derivative_order(self.derivative)
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,11 @@ class Axes:
     def pure(self, order: int) -> list[MultiIndex]:
         """The derivative of this order along each axis of space."""
         return [self.partial(*[axis] * order) for axis in range(self.space)]
+
+    def order_along(self, axis: int, derivative: Derivative) -> int:
+        if isinstance(derivative, str):
+            return derivative_order(derivative) if axis < self.space else 0
+        return derivative[axis]
 
     def time_order(self, derivative: Derivative) -> int:
         return 0 if isinstance(derivative, str) else sum(derivative[self.space :])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kfpde.kernels.functionals import Functionals, Operator, derivative
-from kfpde.problem.jets import LAPLACIAN, NORMAL, Axes, Derivative, Read
+from kfpde.problem.jets import LAPLACIAN, NORMAL, Axes, Derivative, derivative_order
 from kfpde.problem.priors import Profile
 
 
@@ -38,7 +38,7 @@ class Layout:
             has[LAPLACIAN] &= ~np.all([has[second] for second in axes.pure(2)], axis=0)
         if NORMAL in has:
             self._normal = self._settle_normals(has, [n for n in needs if n.derivative == NORMAL])
-        ranked = sorted(has, key=lambda each: (Read("", each).order, str(each)))
+        ranked = sorted(has, key=lambda each: (derivative_order(each), str(each)))
         self.has = {each: has[each] for each in ranked if has[each].any() or each == ranked[0]}
         self._counts = np.sum(list(self.has.values()), axis=0, dtype=np.int32)
         self.slice = slice(offset, offset + int(self._counts.sum()))

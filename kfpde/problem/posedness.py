@@ -1,13 +1,22 @@
-"""Checks that a statement can fix its solution, from what its conditions read."""
+"""Checks, before there are any points, that a statement can fix its solution."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
 
-from kfpde.errors import ProblemError
+import numpy as np
+
+from kfpde.errors import AccuracyWarning, ProblemError
+from kfpde.geometry import Domain
 from kfpde.problem.collocation import Model
-from kfpde.problem.jets import Read
+from kfpde.problem.jets import Axes, Read
 from kfpde.problem.rules import Rule
+
+# A mean's jump between periodic faces passes into the field. As shares of the mean's variation,
+# these are the jumps beyond which it is reported, and refused.
+_NOTICEABLE_JUMP, _RUINOUS_JUMP = 1e-6, 1e-2
 
 
 def time_orders(rules: Sequence[Rule], model: Model) -> dict[str, int]:
@@ -36,6 +45,45 @@ def check_statement(rules: Sequence[Rule], model: Model, periodic: Sequence[int]
     if model.axes.space not in periodic:
         _check_initial(equations, others, model)
     _check_constants(rules, model)
+
+
+def check_means_repeat(
+    rules: Sequence[Rule], model: Model, periodic: Sequence[int], domain: Domain
+) -> None:
+    """The kernel repeats along a periodic axis, so a field does only if its mean does too."""
+    reads = [read for rule in rules for read in rule.reads]
+    for (name, prior), axis in itertools.product(model.priors.items(), periodic):
+        if not callable(prior.mean):
+            continue
+        order = max(model.axes.order_along(axis, r.derivative) for r in reads if r.field == name)
+        jump = _relative_jump(prior.mean, axis, order, model.axes, domain)
+        message = (
+            f"The mean of {name} does not repeat along {domain.axes[axis]}, so {name} cannot: it "
+            f"or a derivative jumps between the faces by {jump:.0e}, relative. Give a periodic "
+            "mean, and a mere first guess as kf.Field(initial=...)."
+        )
+        if jump > _RUINOUS_JUMP:
+            raise ProblemError(message)
+        if jump > _NOTICEABLE_JUMP:
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+
+
+def _relative_jump(
+    mean: Callable[..., np.ndarray], axis: int, order: int, axes: Axes, domain: Domain
+) -> float:
+    """Of the value and the derivatives below `order`, which an equation of that order joins."""
+    inside, (start, end) = domain.sample_inside(64), domain.bounds[:, axis]
+    lower, upper = inside.copy(), inside.copy()
+    lower[:, axis], upper[:, axis] = start, end
+    values = mean(np.vstack([inside, lower, upper]), axes.partial())
+    variation = np.ptp(values) + 1e-8 * np.abs(values).max()
+    jumps = []
+    for k in range(max(order, 1)):
+        along = axes.partial(*[axis] * k)
+        # A jump in the k-th derivative acts over about one radian of the period.
+        reach = ((end - start) / (2 * np.pi)) ** k
+        jumps.append(reach * np.abs(mean(upper, along) - mean(lower, along)).max())
+    return float(max(jumps) / variation) if variation else 0.0
 
 
 def _check_all_read(rules: Sequence[Rule], model: Model) -> None:
@@ -94,9 +142,9 @@ def _check_enough(equations: Sequence[Rule], model: Model) -> None:
 def _check_needs_no_condition(
     equations: Sequence[Rule], model: Model, periodic: Sequence[int]
 ) -> None:
+    open_axes = [axis for axis in range(len(model.axes.names)) if axis not in periodic]
     for _, derivative in (read for rule in equations for read in rule.reads):
-        orders = [1] * model.axes.space if isinstance(derivative, str) else derivative
-        if any(order and axis not in periodic for axis, order in enumerate(orders)):
+        if any(model.axes.order_along(axis, derivative) for axis in open_axes):
             raise ProblemError(
                 "There is no boundary condition, initial condition or data to fix the solution. "
                 "Add one, such as kf.Dirichlet(0.0), or kf.Observations."

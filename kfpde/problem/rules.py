@@ -15,6 +15,7 @@ from kfpde.problem.jets import NORMAL, Axes, Read
 from kfpde.problem.observations import Observations
 from kfpde.problem.problem import Problem
 from kfpde.problem.residuals import Coefficient, Linear, Lookup, Residual, Scope, Traced
+from kfpde.problem.selectors import Selector
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Rule:
     label: str
     residual: Residual
     parts: tuple[str, ...] = ()
-    selector: ByName | None = None
+    selector: Selector | None = None
     points: np.ndarray | None = None
     slack: float = 0.0
     observations: Observations | None = None
@@ -83,7 +84,7 @@ def _stated(
         place, shown = {"points": on.points}, repr(on)
     elif callable(on):
         what = f"The on= function of conditions[{number}]"
-        place, shown = {"selector": ByName(on, [*scope.axes.names, "normal"], what)}, "a selection"
+        place, shown = {"selector": Selector(on, scope.axes, what)}, "a selection"
     else:
         names = (on,) if isinstance(on, str) else tuple(on)
         place, shown = {"parts": names}, ", ".join(names)

@@ -12,7 +12,6 @@ from kfpde.geometry import Domain, Points
 from kfpde.geometry.checks import location
 from kfpde.geometry.domain import tolerance_of
 from kfpde.geometry.search import dots, nearest
-from kfpde.problem.arguments import ByName, eagerly
 from kfpde.problem.rules import Rule
 
 NO_PIECE = -1
@@ -73,40 +72,6 @@ class Sites:
         return dataclasses.replace(self, known=known)
 
 
-def selected(
-    selector: ByName, axes: tuple[str, ...], X: np.ndarray, normal: np.ndarray
-) -> np.ndarray:
-    """Where an `on=` function is true."""
-
-    def at(rows: slice | int) -> np.ndarray:
-        return np.asarray(
-            selector(lambda name: normal[rows].T if name == "normal" else X[rows, axes.index(name)])
-        )
-
-    with eagerly():
-        try:
-            mask = at(slice(None))
-        except (TypeError, ValueError):
-            mask = np.array(None)
-        if mask.shape != (len(X),):
-            # The function is written for one point, and so need not work on arrays.
-            mask = np.array([at(row) for row in range(len(X))])
-    if len(X) and (mask.dtype != bool or mask.shape != (len(X),)):
-        raise ProblemError(
-            f"{selector.what} does not return one truth value. Write a test, such as "
-            f"lambda {axes[0]}: {axes[0]} < 0.5."
-        )
-    return mask.astype(bool)
-
-
-def selected_nearby(
-    selector: ByName, points: Points, X: np.ndarray, normal: np.ndarray
-) -> np.ndarray:
-    """The function's verdicts a hair to either side of X along each axis, a row for each step."""
-    steps = np.diag([1e-6 * np.ptp(column) for column in points.coordinates.T])
-    return np.array([selected(selector, points.axes, X + s, normal) for s in (*steps, *-steps)])
-
-
 def on_sides(points: Points) -> np.ndarray:
     """A mask of the contacts with the boundary of space, as opposed to the first instant."""
     return ~np.isin(points.contacts.piece, points.parts.get("initial", ()))
@@ -123,7 +88,7 @@ def contacts_of(rule: Rule, points: Points) -> np.ndarray:
         return np.isin(piece, [each for name in rule.parts for each in points.parts[name]])
     side, X = on_sides(points), points.coordinates[index]
     mask = side.copy()
-    mask[side] = selected(rule.selector, points.axes, X[side], normal[side])
+    mask[side] = rule.selector(X[side], normal[side])
     # A function true on one face is true at its edges too, where the other face is not meant.
     edge = side & (np.bincount(index[side], minlength=len(points))[index] > 1)
     meant, unit = mask.copy(), _in_unit_box(X)

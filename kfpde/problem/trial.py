@@ -11,7 +11,7 @@ from kfpde.geometry import Contacts, Points
 from kfpde.geometry.checks import location
 from kfpde.problem.collocation import Collocation, Linearization, Model
 from kfpde.problem.corners import precedence
-from kfpde.problem.sites import Sites, selected_nearby
+from kfpde.problem.sites import Sites
 
 _SAMPLES = 256
 
@@ -182,17 +182,12 @@ class Trial:
         """Where a small step would part two `on=` functions, as with x <= a and x >= a."""
         sites, seam = self._placed[self._number[lost[0]]], np.zeros(len(lost), dtype=bool)
         owner = self._rows.owner
-        place = (
-            self._points,
-            self._points.coordinates[owner[lost]],
-            sites.normal[self._site[lost]],
-        )
+        X, normal = self._points.coordinates[owner[lost]], sites.normal[self._site[lost]]
         for number in np.unique(self._number[rivals]):
             own, other = sites.rule.selector, self._placed[number].rule.selector
             if own is not None and other is not None:
-                parted = (selected_nearby(own, *place) != selected_nearby(other, *place)).any(
-                    axis=0
-                )
+                ours, theirs = (each.nearby(X, normal, self._points) for each in (own, other))
+                parted = (ours != theirs).any(axis=0)
                 seam |= parted & np.isin(owner[lost], owner[rivals[self._number[rivals] == number]])
         return seam
 

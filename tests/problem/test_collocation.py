@@ -244,6 +244,29 @@ def test_periodic_faces_are_one_and_no_boundary():
     assert [len(each) for each in formulation.selections(GRID)] == [8]
 
 
+@pytest.mark.parametrize(
+    "on",
+    [
+        lambda x, y: (np.hypot(x, y) < 0.6) | (x == 1),
+        lambda x, y: (np.linalg.norm([x, y]) < 0.6) | (x == 1),
+        lambda x, y: (jnp.linalg.norm(jnp.array([x, y])) < 0.6) | (x == 1),
+        lambda x, y: jnp.hypot(x, y) < 0.6 or x == 1,
+        lambda x, y: (np.linalg.norm(np.stack([x, y], axis=1), axis=1) < 0.6) | (x == 1),
+        lambda x, y, normal: (jnp.sum(normal) < 0) & (x + y < 0.6) | (normal[0] == 1),
+    ],
+)
+def test_an_on_function_judges_each_point_by_itself(on):
+    (index,) = formulate(Problem(SQUARE, [POISSON, Dirichlet(0, on=on)])).selections(GRID)
+    corner = {(0, 0), (0.25, 0), (0.5, 0), (0, 0.25), (0, 0.5)}
+    assert set(map(tuple, GRID.coordinates[index])) == corner | {(1, k / 4) for k in range(5)}
+
+
+def test_given_data_may_be_a_constant_function():
+    conditions = [Equation(lambda u, f: u.laplacian - f), Dirichlet(0)]
+    rows = formulate(Problem(SQUARE, conditions, given={"f": lambda x: 3})).probe(GRID.coordinates)
+    assert (rows.linearize(rows.mean(), NONE).residual == -3).all()
+
+
 def test_a_slab_starts_from_the_state_and_compiles_nothing(caplog):
     domain = SpaceTime(Box(x=(0, 1)), t=(0, 4))
     conditions = [

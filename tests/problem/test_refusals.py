@@ -120,6 +120,8 @@ def test_wrong_problems(conditions, options, message):
         (lambda x: np.log(x - 0.3), {}, r"given\['f'\] is nan at \(x, y\) = \(0.25, 0.25\)"),
         (lambda x: 1 if x > 0 else 0, {}, "np.where"),
         (lambda x: np.ones(2), {}, "one number for each point"),
+        (lambda x, y: np.linalg.norm([x, y]), {}, "one number of all .* axis=0"),
+        (lambda x, y: np.max([x, y]), {}, "one number of all"),
         (lambda X: X, {}, "'X', which is unknown"),
         (1, {"initial": lambda x: 1 / x}, r"first guess of u is not finite at \(0, 0\)"),
         (1, {"initial": -1, "transform": jnp.exp}, "does not reach"),
@@ -167,6 +169,28 @@ def test_wrong_arguments(kind, arguments, message):
 def test_a_captured_float32_array_warns(single):
     with pytest.warns(AccuracyWarning, match="float32"):
         state([kf.Equation(lambda u: jnp.sum(single * u.laplacian)), ZERO])
+
+
+def periodic_about(mean):
+    conditions = [kf.Equation(lambda u: u.value - u.laplacian - 1), kf.Periodic("x"), ZERO]
+    return state(conditions, unknowns={"u": kf.Field(mean=mean)})
+
+
+@pytest.mark.parametrize("mean", [lambda x: x, lambda x: x * (1 - x), lambda x, y: 300 + x * y])
+def test_a_mean_that_does_not_repeat_is_refused(mean):
+    with pytest.raises(ProblemError, match="mean of u does not repeat along x"):
+        periodic_about(mean)
+
+
+def test_a_mean_that_nearly_repeats_warns():
+    with pytest.warns(AccuracyWarning, match="does not repeat along x.* 1e-04"):
+        periodic_about(lambda x, y: y + 1e-4 * x)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mean", [lambda x, y: y + jnp.sin(2 * jnp.pi * x), lambda x: 0 * x])
+def test_a_mean_that_repeats_is_accepted(mean):
+    assert np.isfinite(periodic_about(mean)).all()
 
 
 def test_two_conditions_on_one_side_of_a_second_order_equation_warn():
