@@ -12,7 +12,7 @@ from kfpde.geometry.curves import Curves, circles, segments
 from kfpde.geometry.domain import State
 from kfpde.geometry.faces import Faces, flat_faces
 from kfpde.geometry.search import norms
-from kfpde.geometry.shape import Shape
+from kfpde.geometry.shape import Shape, side_at_depth
 
 
 class Ball(Shape):
@@ -32,8 +32,13 @@ class Ball(Shape):
         if dimension == 1:
             self._faces = flat_faces(self.bounds[:, None], np.array([[-1], [1]]), np.arange(2))
         else:
-            corners, middle = self.bounds[None, [0, 1, 1][:dimension]], self.center[None]
-            self._faces = Faces(corners, 0 * middle, size.reshape(1).copy(), middle, np.arange(1))
+            self._faces = Faces(
+                corners=self.bounds[None, [0, 1, 1][:dimension]],
+                normal=np.zeros((1, dimension)),
+                radius=np.array([self.radius]),
+                center=self.center[None],
+                piece=np.arange(1),
+            )
         self._pieces = dict.fromkeys(("boundary", name), tuple(self._faces.piece.tolist()))
 
     def __repr__(self) -> str:
@@ -48,8 +53,7 @@ class Ball(Shape):
         return (1.0, np.pi / 4, np.pi / 6)[len(self.axes) - 1]
 
     def _side(self, X: np.ndarray, tolerance: float) -> np.ndarray:
-        depth = self.radius - norms(X - self.center)
-        return (depth >= tolerance).astype(np.int8) - (depth < -tolerance)
+        return side_at_depth(self.radius - norms(X - self.center), tolerance)
 
     def _curves(self) -> Curves:
         faces = np.zeros((1, 2), dtype=np.int64)

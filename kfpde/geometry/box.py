@@ -9,7 +9,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry.domain import Domain, State, tolerance_of
+from kfpde.geometry.domain import Domain, State, within_bounds
 from kfpde.geometry.lattice import (
     Spacing,
     check_capacity,
@@ -64,14 +64,8 @@ class Box(Domain):
     def _area(self) -> float:
         return float(2 * (self._extent.prod() / self._extent).sum())
 
-    def _within(self, X: np.ndarray, margin: np.ndarray) -> np.ndarray:
-        within = np.ones(len(X), dtype=bool)
-        for axis, (low, high) in enumerate((self.bounds + [-margin, margin]).T):
-            within &= (X[:, axis] >= low) & (X[:, axis] <= high)
-        return within
-
     def _contains(self, X: np.ndarray) -> np.ndarray:
-        return self._within(X, tolerance_of(self.bounds))
+        return within_bounds(X, self.bounds)
 
     def _draw_inside(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._draw_in_bounds(count, rng)

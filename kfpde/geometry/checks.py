@@ -19,7 +19,7 @@ def real_array(values: Any, what: str) -> np.ndarray:
     try:
         if not np.iscomplexobj(values):
             if np.ma.isMaskedArray(values):
-                values = values.astype(np.float64).filled(np.nan)
+                values = np.ma.filled(values.astype(np.float64), np.nan)
             return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ProblemError(

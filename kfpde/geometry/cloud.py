@@ -45,7 +45,7 @@ class PointCloud(Domain):
         self._names, self._tags = checks.memberships(
             _by_name(parts, len(rim)), len(rim), "boundary points"
         )
-        piece = distinct_rows(np.column_stack([self._tags, np.zeros(len(rim))]))[1]
+        piece = distinct_rows(self._tags)[1]
         self._pieces = {"boundary": tuple(np.unique(piece).tolist())}
         for name, members in zip(self._names, self._tags.T, strict=True):
             self._pieces[name] = tuple(np.unique(piece[members]).tolist())
@@ -113,9 +113,11 @@ class PointCloud(Domain):
                 spare = self._inner[rng.permutation(len(self._inner))[:offered]]
                 if offered != self.size:
                     spare = spare[clear_of_boundary(points, spare, self._even_steps(count, scales))]
-                points = points._with_interior(spare[self._gaps(points, spare, count, scales)])
+                points = points._with_interior(
+                    spare[self._gap_fillers(points, spare, count, scales)]
+                )
         if len(points) < count:
-            spare = self._gaps(points, self._rim, count, scales)
+            spare = self._gap_fillers(points, self._rim, count, scales)
             points = points.joined(self._all.select(spare))
         return points
 
@@ -130,9 +132,10 @@ class PointCloud(Domain):
     def _thinned(self, steps: np.ndarray, size: np.ndarray, rng: np.random.Generator) -> Points:
         """Points about `size` apart in x / steps, with some of every piece of boundary."""
         ticks, split = (self._all.coordinates - self.bounds[0]) / steps, len(self._rim)
+        # A further coordinate sets the pieces apart, so that none crowds out another.
         places = np.column_stack([ticks[:split], 2 * size.max() * self._all.contacts.piece])
         order = rng.permutation(split)
-        rim = order[thin(places[order], 0.7 * size[order], places[:0])]
+        rim = order[thin(places[order], 0.7 * size[order])]
         inner = split + _one_per_cell(ticks[split:], size[split:])
         inner = inner[clearance(ticks[rim], ticks[inner], size.max()) > 0.75 * size[inner]]
         return self._all.select(np.sort(np.concatenate([rim, inner])))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,7 @@ from kfpde.geometry.curves import Curves, joined
 from kfpde.geometry.domain import Domain, State
 from kfpde.geometry.faces import SMOOTH, Faces
 from kfpde.geometry.mesh import BoxMesh
-from kfpde.geometry.points import expand
-from kfpde.geometry.search import coincident, distinct_rows, dots, normalized, overlaps
+from kfpde.geometry.search import coincident, distinct_rows, dots, expand, normalized, overlaps
 from kfpde.geometry.shape import Shape
 from kfpde.geometry.surfaces import triangles
 
@@ -28,9 +27,17 @@ _ACROSS, _ALONG = 2, 200
 _ASKEW = np.array([1, 0.8317, 0.6131])
 
 
+class _Remains(NamedTuple):
+    """Points of the boundary that span its bounding box, and the pieces that survive."""
+
+    extremes: np.ndarray
+    pieces: np.ndarray
+
+
 class Combination(Shape):
     """Shapes joined from left to right by "-", "|" and "&".
 
+    Its `_terms` are the operands as written, and its `_leaves` the plain shapes within them.
     Where the faces of several coincide, that piece of boundary belongs to the first of them.
     """
 
@@ -51,7 +58,7 @@ class Combination(Shape):
             1e-12 * float(np.ptp(self._boxes, axis=1).max()),
         ) + 16 * float(np.spacing(np.abs(self._boxes).max()))
         self._witnesses: np.ndarray = self._find_witnesses(first, second)
-        if not len(self._witnesses) and not len(self._remains[0]):
+        if not len(self._witnesses) and not len(self._remains.extremes):
             raise ProblemError(
                 f"The domain {self!r:.300} is empty. Check the shapes' positions and sizes, and "
                 "their order: a - b removes b from a."
@@ -114,7 +121,8 @@ class Combination(Shape):
         side = self._side(X, tolerance)
         inside, rows = side >= 0, np.flatnonzero(side == 0)
         # On two leaves at once, as at the mouth of a flush notch, there may be nothing left.
-        rows = rows[np.sum([each == 0 for each in self._leaf_sides(X[rows], tolerance)], 0) > 1]
+        touched = np.sum([each == 0 for each in self._leaf_sides(X[rows], tolerance)], axis=0)
+        rows = rows[touched > 1]
         if len(rows):
             around = np.array(list(itertools.product((-1, 1), repeat=len(self.axes))))
             probes = X[rows, None] + 8 * tolerance * around * _ASKEW[: len(self.axes)]
@@ -131,6 +139,7 @@ class Combination(Shape):
 
     @cached_property
     def _owner(self) -> np.ndarray:
+        """The leaf that each face comes from."""
         return expand(np.array([len(leaf._faces.piece) for leaf in self._leaves]))[0]
 
     @cached_property
@@ -151,7 +160,7 @@ class Combination(Shape):
 
     @cached_property
     def _pieces(self) -> dict[str, tuple[int, ...]]:  # type: ignore[override]
-        alive = set(self._remains[1].tolist())
+        alive = set(self._remains.pieces.tolist())
         pieces: dict[str, list[int]] = {}
         for leaf, offset in zip(self._leaves, self._offsets.tolist(), strict=False):
             for name, numbers in leaf._pieces.items():
@@ -160,14 +169,15 @@ class Combination(Shape):
 
     @cached_property
     def bounds(self) -> np.ndarray:  # type: ignore[override]
-        return frozen([self._remains[0].min(axis=0), self._remains[0].max(axis=0)])
+        return frozen([self._remains.extremes.min(axis=0), self._remains.extremes.max(axis=0)])
 
     @cached_property
-    def _remains(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points of the boundary that span its bounding box, and the pieces that survive."""
+    def _remains(self) -> _Remains:
         faces = self._faces
         if len(self.axes) == 1:
-            return self._end_faces()
+            X = faces.corners[:, 0]
+            survives = self._survives(np.arange(len(X)), X)
+            return _Remains(X[survives], faces.piece[survives])
         spans, alive = list(self._edges.boxes(0)), [self._edges.faces[self._edges.faces >= 0]]
         if len(self.axes) == 3:
             tiles, face = triangles(faces)
@@ -176,13 +186,9 @@ class Combination(Shape):
             step = np.maximum(_ALONG * self._tolerance, 1e-3 * np.abs(faces.radius[face, None]))
             for corner in tiles.swapaxes(0, 1):
                 inset = step * normalized(tiles.mean(axis=1) - corner)
-                spans.append(corner[self._test(face, faces.project(face, corner + inset))[0]])
-        return np.concatenate(spans), faces.piece[np.concatenate(alive)]
-
-    def _end_faces(self) -> tuple[np.ndarray, np.ndarray]:
-        X = self._faces.corners[:, 0]
-        alive = self._survives(np.arange(len(X)), X)
-        return X[alive], self._faces.piece[alive]
+                bounding, _ = self._probe(face, faces.project(face, corner + inset))
+                spans.append(corner[bounding])
+        return _Remains(np.concatenate(spans), faces.piece[np.concatenate(alive)])
 
     def _survives(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
         # A lattice point may lie just where a lost face touches the domain, so look beside it.
@@ -191,10 +197,11 @@ class Combination(Shape):
         return one & other
 
     def _owns(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
-        bounding, claimed = self._test(face, X)
+        """Whether the faces are boundary at X, and no earlier leaf's face is so too."""
+        bounding, claimed = self._probe(face, X)
         return bounding & ~claimed
 
-    def _test(self, face: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _probe(self, face: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether the faces have the domain on their inner side only; if an earlier one has too."""
         step = _ACROSS * self._tolerance * self._faces.normals_at(face, X)
         owner, claimed = self._owner[face], np.zeros(len(X), dtype=bool)
@@ -242,23 +249,26 @@ class Combination(Shape):
         curve, face = pairs[distinct_rows(pairs)[0]].T
         X = middle[first[curve]]
         normal = faces.normals_at(face, X)
-        aside = (
-            _ALONG * tolerance * normalized(np.cross(normal, curves.velocity(first[curve], 0.5)))
-        )
+        tangent = curves.velocity(first[curve], 0.5)
+        aside = _ALONG * tolerance * normalized(np.cross(normal, tangent))
         probes = [faces.project(face, X + aside), faces.project(face, X - aside)]
         alive = np.any([faces.covers(face, P, tolerance) & self._owns(face, P) for P in probes], 0)
         order = np.flatnonzero(alive)[np.argsort(curve[alive], kind="stable")]
-        curve, face, normal = curve[order], face[order], normal[order]
         # Of the faces that carry each other on smoothly, one is enough.
-        rank = expand(np.bincount(curve))[1]
-        row, back = expand(rank)
-        alike = faces.piece[face[row]] == faces.piece[face[row - back - 1]]
-        alike &= dots(normal[row], normal[row - back - 1]) > SMOOTH
-        curve, face = np.delete(curve, row[alike]), np.delete(face, row[alike])
+        order = np.delete(order, _repeats(curve[order], faces.piece[face[order]], normal[order]))
+        curve, face = curve[order], face[order]
         counts = np.bincount(curve, minlength=len(first))
         table = np.full((len(first), counts.max(initial=2)), -1)
         table[expand(counts)] = face
         return curves.take(first)._replace(faces=table).take(counts > 1)
+
+
+def _repeats(curve: np.ndarray, piece: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Rows, sorted by curve, that follow one of the same curve and piece and a like normal."""
+    rank = expand(np.bincount(curve))[1]
+    row, back = expand(rank)
+    earlier = row - back - 1
+    return row[(piece[row] == piece[earlier]) & (dots(normal[row], normal[earlier]) > SMOOTH)]
 
 
 def _snapped(X: np.ndarray, corners: np.ndarray) -> np.ndarray:

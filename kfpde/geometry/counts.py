@@ -13,7 +13,10 @@ from kfpde.geometry.search import clearance, thin
 def fit_count(
     build: Callable[[float], Points], count: int, step: float, widest: float, dimension: int
 ) -> Points:
-    """The largest of `build(step)` found with at most `count` points, or else the smallest."""
+    """The largest of `build(step)` found with at most `count` points, or else the smallest.
+
+    The search starts at `step`, stays below `widest`, and expects counts like step^-dimension.
+    """
     too_fine, too_wide = 0.0, np.inf
     best = None
     for attempt in range(14):
@@ -39,6 +42,7 @@ def fit_count(
 
 
 def _misfit(found: int, count: int) -> tuple[bool, int]:
+    """Any count that fits ranks before any that does not."""
     return found > count, abs(found - count)
 
 
@@ -50,7 +54,7 @@ def widest_gaps(taken: np.ndarray, candidates: np.ndarray, count: int) -> np.nda
         missing = count - len(chosen)
         best = np.argsort(-room, kind="stable")[: 4 * missing]
         best = best[room[best] >= 0.8 * room[best[0]]]
-        new = best[thin(candidates[best], room[best], taken[:0])[:missing]]
+        new = best[thin(candidates[best], room[best])[:missing]]
         chosen = np.concatenate([chosen, new])
         room = np.minimum(room, clearance(candidates[new], candidates, room.max()))
     return chosen

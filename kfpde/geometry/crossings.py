@@ -20,6 +20,7 @@ def seams(faces: Faces, first: np.ndarray, second: np.ndarray, tolerance: float)
 
 
 def _lines(faces: Faces, pairs: np.ndarray, tolerance: float) -> Curves:
+    """The segments that pairs of flat faces share."""
     along = np.cross(*faces.normal[pairs.T])
     crossing = norms(along) > _PARALLEL
     pairs, along = pairs[crossing], normalized(along[crossing])
@@ -40,7 +41,7 @@ def _lines(faces: Faces, pairs: np.ndarray, tolerance: float) -> Curves:
 
 
 def _arcs(faces: Faces, pairs: np.ndarray, tolerance: float) -> Curves:
-    """The second face of each pair is a sphere."""
+    """The arcs that pairs of faces share, where the second of each is a sphere."""
     center, radius = faces.center[pairs[:, 1]], np.abs(faces.radius[pairs[:, 1]])
     normal, height = _cutting_planes(faces, pairs[:, 0], center, radius)
     real = (np.abs(height) < radius - tolerance) & (norms(normal) > 0.5)
@@ -87,6 +88,7 @@ def _arc_cuts(
 def _segment_cuts(
     curves: Curves, curve: np.ndarray, faces: Faces, face: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the segments meet their planes or spheres, and at what t."""
     start, chord = curves.ends[curve, 0], curves.velocity(curve, 0)
     length, radius = norms(chord), np.abs(faces.radius[face])
     rate = dots(chord, faces.normal[face])

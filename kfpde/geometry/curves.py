@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.geometry.lattice import NUDGE, check_capacity
-from kfpde.geometry.points import expand
-from kfpde.geometry.search import dots, normalized, norms, overlaps
+from kfpde.geometry.search import dots, expand, normalized, norms, overlaps
 
 TURN = 2 * np.pi
 # The number of spacings in a step `along` a curve, taken at X.
@@ -126,6 +125,7 @@ class Ruler:
     """Distance along consecutive curves, counted in local spacings."""
 
     def __init__(self, curves: Curves, density: Density) -> None:
+        # Curves are cut into cells of 0.1 radians and 1.5 spacings at most, each of one density.
         parts = np.ceil(curves.sweep / 0.1 + NUDGE).astype(np.int64)
         curve, start, width = curves.rows, np.zeros(len(parts)), np.ones(len(parts))
         for _ in range(40):

@@ -14,7 +14,14 @@ from kfpde.errors import ProblemError
 from kfpde.geometry import checks
 from kfpde.geometry.counts import fit_count, widest_gaps
 from kfpde.geometry.gaps import clear_of_boundary, find_thin_gap
-from kfpde.geometry.lattice import NUDGE, Spacing, check_capacity, even_step, fewest_across
+from kfpde.geometry.lattice import (
+    NUDGE,
+    Spacing,
+    check_capacity,
+    even_step,
+    fewest_across,
+    proportions,
+)
 from kfpde.geometry.points import Contacts, Points, as_points
 
 State = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -27,8 +34,21 @@ def tolerance_of(bounds: np.ndarray) -> np.ndarray:
     return 1e-9 * (bounds[1] - bounds[0]) + 4 * np.spacing(np.abs(bounds).max(axis=0))
 
 
+def within_bounds(X: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Whether each point is in the box, or within `tolerance_of` it."""
+    margin = tolerance_of(bounds)
+    within = np.ones(len(X), dtype=bool)
+    for column, low, high in zip(X.T, bounds[0] - margin, bounds[1] + margin, strict=True):
+        within &= (column >= low) & (column <= high)
+    return within
+
+
 class Domain(ABC):
-    """A region with named axes and named parts of its boundary."""
+    """A region with named axes and named parts of its boundary.
+
+    The boundary consists of numbered smooth pieces, and `_pieces` lists those of each part.
+    `size` is the most points that it can give, if there is a most.
+    """
 
     axes: tuple[str, ...]
     bounds: np.ndarray
@@ -138,6 +158,7 @@ class Domain(ABC):
 
     @property
     def _natural_scales(self) -> np.ndarray:
+        """The scales in which `sample` spaces its points evenly."""
         return np.ones(len(self.axes))
 
     @cached_property
@@ -180,8 +201,7 @@ class Domain(ABC):
         dimension: int | None = None,
     ) -> Points:
         """Search for the steps, in proportion to `scales`, at which `build` meets the count."""
-        lengths = self._extent / scales
-        lengths = np.exp(np.round(np.log(lengths / lengths.max()), 7))
+        lengths = proportions(self._extent / scales)
         fewest = fewest_across(count, len(lengths))
         # Axes of equal length gain their next cell at different steps, for finer control.
         stagger = (np.arange(len(lengths)) + 0.5) / len(lengths) + NUDGE
@@ -193,6 +213,7 @@ class Domain(ABC):
         return fit_count(build_at, count, guess, 1 / (fewest - 1), dimension or len(lengths))
 
     def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
+        """A lattice and its boundary, evenly spaced in x / scales, with nearly `count` points."""
         return self._fit(lambda steps: self._sample_steps(steps, rng), count, scales)
 
     def _sample_random(
@@ -218,7 +239,8 @@ class Domain(ABC):
         rim = self._fit(lambda s: build(s, True), max(on_boundary, 1), scales, len(scales) - 1)
         if len(rim) < on_boundary:
             extra = self._draw_boundary(30 * (on_boundary - len(rim)) + 1000, rng)
-            rim = rim.joined(extra.select(self._gaps(rim, extra.coordinates, on_boundary, scales)))
+            chosen = self._gap_fillers(rim, extra.coordinates, on_boundary, scales)
+            rim = rim.joined(extra.select(chosen))
         core = self._fit(lambda s: build(s, False), max(count - len(rim), 1), scales)
         points = rim._with_interior(core.coordinates[: max(count - len(rim), 0)])
         return self._filled(points, count, scales, rng)
@@ -228,9 +250,10 @@ class Domain(ABC):
         step = even_step(self._extent / scales, count / self.fill, 4)
         return np.minimum(step * scales, self._extent / 3)
 
-    def _gaps(
+    def _gap_fillers(
         self, points: Points, candidates: np.ndarray, count: int, scales: np.ndarray
     ) -> np.ndarray:
+        """Indices of the candidates that best make `points` up to `count`."""
         steps = self._even_steps(count, scales)
         taken, offered = ((X - self.bounds[0]) / steps for X in (points.coordinates, candidates))
         return widest_gaps(taken, offered, count - len(points))
@@ -244,11 +267,14 @@ class Domain(ABC):
         missing, steps = count - len(points), self._even_steps(count, scales)
         candidates = self._draw_inside(min(20 * missing + 2000, 4 * missing + 30_000), rng)
         # Searches run several times faster when each starts near the last.
-        candidates = candidates[np.lexsort(((candidates - self.bounds[0]) // (8 * steps)).T[::-1])]
+        tile = (candidates - self.bounds[0]) // (8 * steps)
+        candidates = candidates[np.lexsort(tile.T[::-1])]
         clear = clear_of_boundary(points, candidates, steps)
         if clear.sum() >= 2 * missing:
             candidates = candidates[clear]
-        return points._with_interior(candidates[self._gaps(points, candidates, count, scales)])
+        return points._with_interior(
+            candidates[self._gap_fillers(points, candidates, count, scales)]
+        )
 
 
 def _check_layout(layout: Any, boundary_fraction: Any) -> None:

@@ -62,4 +62,5 @@ def area_vectors(corners: np.ndarray) -> np.ndarray:
 
 
 def flat_faces(corners: np.ndarray, normal: np.ndarray, piece: np.ndarray) -> Faces:
+    # Adding zero turns -0.0 into 0.0.
     return Faces(corners, normal + 0.0, np.zeros(len(piece)), np.zeros(normal.shape), piece)

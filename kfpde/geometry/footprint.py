@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kfpde.geometry.domain import tolerance_of
-from kfpde.geometry.locator import dilated
+from kfpde.geometry.domain import within_bounds
+from kfpde.geometry.lattice import dilated
 from kfpde.geometry.search import dots, nearest, normalized
 
 # A curved boundary leaves the tangent at a point: by this sine, with 16 points round a hole.
@@ -20,11 +20,12 @@ class Footprint:
     def __init__(
         self, inner: np.ndarray, rim: np.ndarray, normals: np.ndarray, bounds: np.ndarray
     ) -> None:
-        self._inner, self._rim, self._given, self._bounds = inner, rim, normals, bounds
+        self._inner, self._rim, self._given_normals, self._bounds = inner, rim, normals, bounds
         dimension = inner.shape[1]
         self._cells = max(int((len(inner) / 8) ** (1 / dimension)), 1)
         filled, edge = np.zeros((2, *[self._cells] * dimension), dtype=bool)
         filled[self._voxel(inner)], edge[self._voxel(rim)] = True, True
+        # Voxels so deep in the cloud that their points need no closer look.
         self._core = filled & ~dilated(edge if len(rim) else ~filled)
 
     def _voxel(self, X: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -38,9 +39,14 @@ class Footprint:
         """At each boundary point, the normal, estimated if need be, and the depth of the cloud."""
         rim, dimension = self._rim, self._rim.shape[1]
         depth, inward = nearest(self._inner, rim, 2 * dimension)
-        normals, missing = self._given.copy(), np.flatnonzero(np.isnan(self._given[:, 0]))
+        normals, missing = (
+            self._given_normals.copy(),
+            np.flatnonzero(np.isnan(self._given_normals[:, 0])),
+        )
         away = normalized(rim[missing, None] - self._inner[inward[missing]]).mean(axis=1)
-        patch = rim[nearest(rim, rim[missing], 5 * dimension - 7 if dimension > 1 else 1)[1]]
+        # The normal is the direction in which a patch of boundary points spreads least.
+        patch_size = max(5 * dimension - 7, 1)
+        patch = rim[nearest(rim, rim[missing], patch_size)[1]]
         patch -= patch.mean(axis=1, keepdims=True)
         across = np.linalg.eigh(np.einsum("nki,nkj->nij", patch, patch))[1][:, :, 0]
         normals[missing] = across * np.sign(dots(across, away))[:, None]
@@ -48,8 +54,7 @@ class Footprint:
 
     def contains(self, X: np.ndarray, generous: bool) -> np.ndarray:
         """`generous` takes in the places that the points leave in doubt."""
-        margin = tolerance_of(self._bounds)
-        inside = ((self._bounds[0] - margin <= X) & (self._bounds[1] + margin >= X)).all(axis=1)
+        inside = within_bounds(X, self._bounds)
         unsure = np.flatnonzero(inside & ~self._core[self._voxel(X)])
         if len(unsure):
             inside[unsure] = self._holds(X[unsure], generous)

@@ -20,8 +20,7 @@ def clear_of_boundary(
     index, _, normal = points.contacts
     origin, size = points.coordinates[0], np.broadcast_to(size, len(X))
     rim, ticks = (points.coordinates[index] - origin) / steps, (X - origin) / steps
-    normals = np.zeros(rim.shape)
-    normals[:, : normal.shape[1]] = normalized(normal * steps[: normal.shape[1]])
+    normals = _scaled_normals(normal, steps)
     # Each contact stands for the patch of its tangent plane that reaches to the next ones.
     # At a corner that patch is smaller, since the plane runs on into the domain.
     is_corner = np.bincount(index)[index] > 1
@@ -37,13 +36,12 @@ def clear_of_boundary(
 
 
 def find_thin_gap(points: Points, scales: np.ndarray) -> np.ndarray | None:
+    """The middle of the narrowest slit, if it is too few spacings wide in x / scales."""
     index, _, normal = points.contacts
     has_normal = dots(normal, normal) > 0.5
     if has_normal.sum() < 2:
         return None
-    index, space_dimension = index[has_normal], normal.shape[1]
-    normals = np.zeros((len(index), len(scales)))
-    normals[:, :space_dimension] = normalized(normal[has_normal] * scales[:space_dimension])
+    index, normals = index[has_normal], _scaled_normals(normal[has_normal], scales)
     origin = points.coordinates[0]
     rim = (points.coordinates[index] - origin) / scales
     probes = np.arange(0, len(rim), len(rim) // _MOST_PROBES + 1)
@@ -73,3 +71,9 @@ def find_thin_gap(points: Points, scales: np.ndarray) -> np.ndarray | None:
         return None
     pair = [probes[suspects[worst]], neighbor[suspects[worst], width[worst].argmin()]]
     return points.coordinates[index[pair]].mean(axis=0)
+
+
+def _scaled_normals(normal: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Unit normals in x / scales, with a zero for time."""
+    space = normal.shape[1]
+    return np.pad(normalized(normal * scales[:space]), [(0, 0), (0, len(scales) - space)])

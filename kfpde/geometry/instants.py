@@ -27,6 +27,7 @@ def graded_layers(
 
     `sample` grades space, and a spacing of 1 is `scale` long in time.
     """
+    # Each layer has its places, and for each the longest gap in time that it allows.
     layers: list[tuple[Points, np.ndarray]] = []
 
     def longest_gaps(places: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -34,9 +35,9 @@ def graded_layers(
 
     def layers_for(times: np.ndarray, number: int, gap: float) -> np.ndarray:
         """For each time, the layer `number` if that still fits, or else a new one."""
-        places, known = layers[number]
-        watched = (known < 2 * gap) | (len(known) * len(times) < _CHEAP_PROBES)
-        change = np.log(longest_gaps(places.coordinates[watched], times) / known[watched])
+        places, longest = layers[number]
+        watched = (longest < 2 * gap) | (len(longest) * len(times) < _CHEAP_PROBES)
+        change = np.log(longest_gaps(places.coordinates[watched], times) / longest[watched])
         chosen = np.full(len(times), number)
         for row in np.flatnonzero(np.abs(change).max(axis=1) > np.log(_ALIKE)):
             chosen[row] = new_layer(times[row : row + 1])
@@ -52,7 +53,7 @@ def graded_layers(
         yield layers[number][0], times[numbers == number]
     starts, ends, gap = times[:-1], np.c_[numbers[:-1], numbers[1:]], times[1] - times[0]
     while len(starts):
-        least = np.array([known.min() for _, known in layers])[ends]
+        least = np.array([longest.min() for _, longest in layers])[ends]
         finer = np.where(least[:, 0] <= least[:, 1], *ends.T)
         wanting = least.min(axis=1) < gap
         starts, ends, finer = starts[wanting], ends[wanting], finer[wanting]
@@ -60,7 +61,7 @@ def graded_layers(
         for number in np.unique(finer):
             numbers[finer == number] = layers_for(middles[finer == number], number, gap)
         for number in np.unique(numbers):
-            places, known = layers[number]
-            yield places.select(known < gap), middles[numbers == number]
+            places, longest = layers[number]
+            yield places.select(longest < gap), middles[numbers == number]
         starts, gap = np.concatenate([starts, middles]), gap / 2
         ends = np.concatenate([np.c_[ends[:, 0], numbers], np.c_[numbers, ends[:, 1]]])

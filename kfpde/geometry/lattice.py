@@ -25,11 +25,29 @@ def check_capacity(count: float) -> None:
 
 
 def tensor(values: Sequence[np.ndarray]) -> np.ndarray:
+    """Every combination of one value for each axis, the last axis varying fastest."""
     grids = np.meshgrid(*values, indexing="ij", copy=False)
     return np.stack(grids, axis=-1).reshape(-1, len(values))
 
 
+def dilated(mask: np.ndarray) -> np.ndarray:
+    """The cells of a grid that are marked or touch a marked one."""
+    # scipy.ndimage has this, but is too slow to import for every point cloud.
+    for axis in range(mask.ndim):
+        before, mask = mask.swapaxes(0, axis), mask.copy()
+        after = mask.swapaxes(0, axis)
+        after[1:] |= before[:-1]
+        after[:-1] |= before[1:]
+    return mask
+
+
+def proportions(lengths: np.ndarray) -> np.ndarray:
+    """The lengths over the longest, rounded so that a change of units gives the same lattice."""
+    return np.exp(np.round(np.log(lengths / lengths.max()), 7))
+
+
 def fewest_across(count: int, dimension: int) -> int:
+    """The least number of points that a lattice has on any axis, however short."""
     return 4 if count >= 4**dimension else 3
 
 
@@ -50,9 +68,10 @@ def lattice_counts(lengths: np.ndarray, count: int) -> np.ndarray:
     fewest = fewest_across(count, dimension)
     if count <= fewest**dimension:
         return np.full(dimension, fewest)
-    lengths = np.exp(np.round(np.log(lengths / lengths.max()), 7))
+    lengths = proportions(lengths)
     ideal = np.maximum(lengths / even_step(lengths, count, fewest) + 1, fewest)
     *others, longest = np.argsort(ideal, kind="stable")
+    # The shorter axes try counts near their ideal, and the longest takes what is left.
     shifts = (-1, 0, 1, 2) if dimension <= 6 else (0, 1)
     trials = np.ones((len(shifts) ** len(others), dimension))
     choices = np.array(list(itertools.product(shifts, repeat=len(others))))

@@ -7,10 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from kfpde.geometry.faces import Faces
+from kfpde.geometry.lattice import dilated
 from kfpde.geometry.search import dots, overlap_batches
 from kfpde.geometry.surfaces import cover
 
+# Along each axis, by dimension.
 _VOXELS = {1: 4096, 2: 1024, 3: 128}
+# Fewer points than this do not repay building the voxels.
 _FEW_POINTS = 30_000
 
 
@@ -54,6 +57,7 @@ class Locator:
         return sides[regions.ravel()]
 
     def _cast(self, X: np.ndarray, tolerance: float) -> np.ndarray:
+        """As `side`, by a ray from each point along the last axis."""
         faces, (low, high) = self._faces, self._boxes
         low, high = low - tolerance, high + tolerance
         above, touches = np.zeros(len(X), dtype=np.int64), np.zeros(len(X), dtype=bool)
@@ -62,7 +66,8 @@ class Locator:
             point, face = point[below], face[below]
             offsets, normal = faces.corners[face] - X[point, None], faces.normal[face]
             height, level = dots(offsets[:, 0], normal), X[point, -1] >= low[face, -1]
-            np.add.at(above, point[_shadows(offsets) & (~level | (height * normal[:, -1] > 0))], 1)
+            overhead = ~level | (height * normal[:, -1] > 0)
+            np.add.at(above, point[_shadows(offsets) & overhead], 1)
             close = level & (np.abs(height) < tolerance)
             point, face = point[close], face[close]
             touches[point[faces.covers(face, X[point], tolerance)]] = True
@@ -83,13 +88,3 @@ def _shadows(offsets: np.ndarray) -> np.ndarray:
         return straddles[:, 0]
     passes = straddles & ((y * next_x - x * next_y) * np.sign(next_x - x) > 0)
     return passes[:, 0] ^ passes[:, 1] ^ passes[:, 2]
-
-
-def dilated(mask: np.ndarray) -> np.ndarray:
-    """The cells of a grid that are marked or touch a marked one."""
-    for axis in range(mask.ndim):
-        before, mask = mask.swapaxes(0, axis), mask.copy()
-        after = mask.swapaxes(0, axis)
-        after[1:] |= before[:-1]
-        after[:-1] |= before[1:]
-    return mask

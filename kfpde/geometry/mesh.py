@@ -17,7 +17,7 @@ from kfpde.geometry.faces import SMOOTH, area_vectors, flat_faces
 from kfpde.geometry.locator import Locator
 from kfpde.geometry.points import as_points
 from kfpde.geometry.search import components, distinct_rows, dots, normalized, norms
-from kfpde.geometry.shape import Shape
+from kfpde.geometry.shape import Shape, side_at_depth
 
 
 class Mesh(Shape):
@@ -43,11 +43,11 @@ class Mesh(Shape):
         self.bounds = checks.bounds_of(self.vertices[self.facets.ravel()], self.axes)
         self._names, self._tags = checks.memberships(parts or {}, len(self.facets), "facets")
         kept, normal = self._oriented()
-        self._sides, pairs = _neighbors(self.facets[kept])
-        tag = distinct_rows(np.column_stack([self._tags[kept], np.zeros(len(kept))]))[1]
+        sides, pairs = _neighbors(self.facets[kept])
+        tag = distinct_rows(self._tags[kept])[1]
         smooth = (dots(*normal[pairs.T]) > SMOOTH) & (tag[pairs[:, 0]] == tag[pairs[:, 1]])
         piece = components(len(kept), *pairs[smooth].T)
-        self._sides, self._creases = self._sides[~smooth], pairs[~smooth]
+        self._creases, self._crease_faces = sides[~smooth], pairs[~smooth]
         self._faces = flat_faces(self.vertices[self.facets[kept]], normal, piece)
         self._pieces = {"boundary": tuple(range(piece.max() + 1))}
         for name, members in zip(self._names, self._tags[kept].T, strict=True):
@@ -67,11 +67,11 @@ class Mesh(Shape):
     def _curves(self) -> Curves:
         if len(self.axes) == 2:
             return segments(self._faces.corners, np.arange(len(self._faces.piece))[:, None])
-        return segments(self.vertices[self._sides], self._creases)
+        return segments(self.vertices[self._creases], self._crease_faces)
 
     def _check_closed(self) -> None:
         sides = _sides_of(self.facets)
-        first, label = distinct_rows(np.column_stack([sides, np.zeros(len(sides))]))
+        first, label = distinct_rows(sides)
         loose = sides[first[np.bincount(label) % 2 == 1]]
         if len(loose):
             place = self.vertices[loose[0] if loose.size else self.facets[0]].mean(axis=0)
@@ -116,13 +116,13 @@ class BoxMesh(Mesh):
         self._faces = flat_faces(self.vertices[facets], normal, piece)
         sides, pairs = _neighbors(facets)
         sharp = piece[pairs[:, 0]] != piece[pairs[:, 1]]
-        self._sides, self._creases = sides[sharp], pairs[sharp]
+        self._creases, self._crease_faces = sides[sharp], pairs[sharp]
 
     def _side(self, X: np.ndarray, tolerance: float) -> np.ndarray:
         depth = np.full(len(X), np.inf)
         for column, (low, high) in zip(X.T, self.bounds.T, strict=True):
             depth = np.minimum(depth, np.minimum(column - low, high - column))
-        return (depth >= tolerance).astype(np.int8) - (depth < -tolerance)
+        return side_at_depth(depth, tolerance)
 
 
 def _sides_of(facets: np.ndarray) -> np.ndarray:

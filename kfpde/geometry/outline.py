@@ -7,10 +7,18 @@ import numpy as np
 from kfpde.geometry.curves import TURN, Curves, Density, Ruler
 from kfpde.geometry.faces import SMOOTH, Faces
 from kfpde.geometry.points import Contacts
-from kfpde.geometry.search import coincident, components, distinct_rows, dots, normalized, norms
+from kfpde.geometry.search import (
+    coincident,
+    components,
+    distinct_rows,
+    dots,
+    expand,
+    normalized,
+    norms,
+)
 
 # Points round a closed curve, however small it is.
-AROUND = 16
+_AROUND = 16
 
 
 class Outline:
@@ -29,6 +37,7 @@ class Outline:
         self._new_piece = (pieces != np.roll(pieces, 1, axis=0)).any(axis=1)
 
     def sample(self, density: Density) -> tuple[np.ndarray, Contacts]:
+        """The corners, then evenly spaced points between them, and the contacts of all."""
         ruler = Ruler(self.curves, density)
         # A gentle vertex between two edges far shorter than the spacing is no corner.
         resolved = np.maximum(ruler.lengths, np.roll(ruler.lengths, 1)) > 0.7
@@ -58,17 +67,18 @@ class Outline:
         curves, chain = self.curves, np.cumsum(self._is_first) - 1
         lengths = sum(norms(curves.velocity(curves.rows, t / 8) / steps) for t in (1, 3, 5, 7)) / 4
         loop = components(len(self._corners), *self._nodes.T)[self._nodes[:, 0]]
-        size = np.bincount(loop, lengths)[loop] / AROUND
-        size = np.minimum(size, lengths * TURN / AROUND / np.maximum(curves.sweep, 1e-9))
+        for_loop = np.bincount(loop, lengths)[loop] / _AROUND
+        for_arc = lengths * TURN / _AROUND / np.maximum(curves.sweep, 1e-9)
         chord = curves.ends[np.roll(self._is_first, -1), 1] - curves.ends[self._is_first, 0]
         run = np.bincount(chain, lengths)
-        size = np.minimum(size, np.where(norms(chord / steps) < 0.8 * run, run / 6, 1)[chain])
+        for_bend = np.where(norms(chord / steps) < 0.8 * run, run / 6, 1)[chain]
+        size = np.min([for_loop, for_arc, for_bend], axis=0)
         small = np.flatnonzero(size < 1)
         counts = np.ceil(2 * lengths / size)[small].astype(np.int64)
-        curve = np.repeat(small, counts)
-        t = np.arange(len(curve)) + 0.5 - np.repeat(np.cumsum(counts) - counts, counts)
+        row, rank = expand(counts)
+        curve, t = small[row], (rank + 0.5) / counts[row]
         # The spacing grows between these points, so it starts a little below what is needed.
-        return curves.at(curve, t / np.repeat(counts, counts)), 0.94 * size[curve]
+        return curves.at(curve, t), 0.94 * size[curve]
 
 
 def _partners(curves: Curves, node: np.ndarray, kin: np.ndarray) -> np.ndarray:
@@ -98,6 +108,7 @@ def _walk(partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _directed(curves: Curves, entry: np.ndarray) -> Curves:
+    """The curves in the order walked, each turned to start at the end by which it is entered."""
     curves, back = curves.take(entry // 2), entry % 2 == 1
     curves.ends[back] = curves.ends[back, ::-1]
     curves.angles[back] = -curves.angles[back, ::-1]

@@ -10,6 +10,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry.checks import axis_names, frozen, location, real_array
+from kfpde.geometry.search import expand
 
 
 class Contacts(NamedTuple):
@@ -66,7 +67,10 @@ class Points:
         index, piece, normal = contacts
         index, piece, normal = frozen(index, np.int64), frozen(piece, np.int64), frozen(normal)
         if normal.ndim != 2 or not index.shape == piece.shape == normal.shape[:1]:
-            raise ProblemError("Each contact needs one index, one piece and one row of normals.")
+            raise ProblemError(
+                f"The contacts have the shapes {index.shape}, {piece.shape} and {normal.shape}. "
+                "Give each one index, one piece and one row of normals."
+            )
         if len(index) and not 0 <= index.min() <= index.max() < len(coordinates):
             raise ProblemError(f"A contact's index must name one of the {len(coordinates)} points.")
         pieces = {name: tuple(map(int, numbers)) for name, numbers in parts.items()}
@@ -132,9 +136,3 @@ class Points:
         )
         coordinates = np.concatenate([each.coordinates for each in sets])
         return Points(self.axes, coordinates, contacts, self.parts)
-
-
-def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair (i, k) with k < counts[i], as two arrays."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

@@ -1,4 +1,4 @@
-"""Simple polygons."""
+"""Polygons that do not cross themselves, with a part for each edge."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Spatial searches on plain arrays: neighbours, overlapping boxes, coincident points, thinning."""
+"""Geometry on plain arrays: vectors, neighbours, thinning, overlapping boxes and equal rows."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 from pykdtree.kdtree import KDTree
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 _PAIRS_AT_ONCE = 100_000
 
@@ -20,6 +22,12 @@ def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def normalized(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(norms(vectors), 1e-300)[..., None]
+
+
+def expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair (i, k) with k < counts[i], as two arrays."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
 def nearest(data: np.ndarray, queries: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -40,8 +48,9 @@ def clearance(data: np.ndarray, queries: np.ndarray, limit: float = np.inf) -> n
     return tree.query(np.ascontiguousarray(queries), distance_upper_bound=bound)[0]
 
 
-def thin(candidates: np.ndarray, radius: np.ndarray, taken: np.ndarray) -> np.ndarray:
+def thin(candidates: np.ndarray, radius: np.ndarray, taken: np.ndarray | None = None) -> np.ndarray:
     """Indices of candidates that keep `radius` from `taken` and each other; earlier ones win."""
+    taken = candidates[:0] if taken is None else taken
     waiting = np.arange(len(candidates))
     chosen = [waiting[:0]]
     # Small first batches clear most candidates by a cheap one-neighbour query.
@@ -98,6 +107,7 @@ def overlap_batches(
 def overlaps(
     low: np.ndarray, high: np.ndarray, other_low: np.ndarray, other_high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """All of `overlap_batches` at once."""
     none = np.zeros(0, dtype=np.int64)
     firsts, seconds = zip(
         (none, none), *overlap_batches(low, high, other_low, other_high), strict=True
@@ -107,7 +117,7 @@ def overlaps(
 
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first index of each distinct row, in order of appearance, and each row's label."""
-    order = np.lexsort(rows.T)
+    order = np.lexsort(rows.T) if rows.shape[1] else np.arange(len(rows))
     is_new = np.ones(len(rows), dtype=bool)
     is_new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
     first = order[is_new]
@@ -128,10 +138,5 @@ def coincident(points: np.ndarray, tolerance: float | np.ndarray) -> tuple[np.nd
 
 def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Labels 0, 1, ... of the connected components of a graph with the given edges."""
-    root = np.arange(count)
-    while (root[first] != root[second]).any():
-        ends = np.sort([root[first], root[second]], axis=0)
-        np.minimum.at(root, ends[1], ends[0])
-        while (root[root] != root).any():
-            root = root[root]
-    return np.unique(root, return_inverse=True)[1]
+    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)

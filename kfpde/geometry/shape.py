@@ -21,6 +21,11 @@ from kfpde.geometry.surfaces import Surface
 _GROWTH = 0.5
 
 
+def side_at_depth(depth: np.ndarray, tolerance: float) -> np.ndarray:
+    """`Shape._side` of points that lie so deep inside."""
+    return (depth >= tolerance).astype(np.int8) - (depth < -tolerance)
+
+
 class Shape(Domain):
     """A region of one to three dimensions with an exact boundary."""
 
@@ -69,7 +74,7 @@ class Shape(Domain):
     @cached_property
     def _area(self) -> float:
         if len(self.axes) == 3:
-            return self._surface.draw(10_000, np.random.default_rng(0))[2]
+            return self._surface.draw(10_000, np.random.default_rng(0)).area
         return float(self._outline.curves.lengths.sum() if len(self.axes) == 2 else len(self._ends))
 
     def _contains(self, X: np.ndarray) -> np.ndarray:
@@ -83,7 +88,8 @@ class Shape(Domain):
         if len(self.axes) == 1:
             return self._ends.select(slice(count))
         if len(self.axes) == 3:
-            return self._on_faces(*self._surface.draw(count, rng)[:2])
+            drawn = self._surface.draw(count, rng)
+            return self._on_faces(drawn.points, drawn.face)
         curves = self._outline.curves
         curve = rng.choice(curves.rows, count, p=curves.lengths / self._area)
         return self._on_faces(curves.at(curve, rng.random(count)), curves.faces[curve, 0])
@@ -94,8 +100,8 @@ class Shape(Domain):
     def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
         steps_of: dict[int, np.ndarray] = {}
 
-        def build(steps: np.ndarray, holes: bool) -> Points:
-            points = self._sample_cells(np.round(self._extent / steps), None, rng, holes)
+        def build(steps: np.ndarray, resolve_holes: bool) -> Points:
+            points = self._sample_cells(np.round(self._extent / steps), None, rng, resolve_holes)
             steps_of[len(points)] = steps
             return points
 
@@ -120,11 +126,11 @@ class Shape(Domain):
         cells: np.ndarray,
         spacing: Spacing | None,
         rng: np.random.Generator,
-        holes: bool = True,
+        resolve_holes: bool = True,
     ) -> Points:
         """Points on a lattice of so many cells, refined where `spacing`, in cells, is below 1."""
         steps = self._extent / cells
-        if holes:
+        if resolve_holes:
             spacing = self._resolving_holes(steps, spacing)
 
         def density(X: np.ndarray, along: np.ndarray) -> np.ndarray:
@@ -141,6 +147,7 @@ class Shape(Domain):
         return rim._with_interior(self._interior(rim, cells, spacing))
 
     def _resolving_holes(self, steps: np.ndarray, spacing: Spacing | None) -> Spacing | None:
+        """`spacing`, made finer round holes that the steps would miss."""
         if len(steps) == 1:
             return spacing
         spots, sizes = self._outline.fine_spots(steps)
@@ -162,6 +169,7 @@ class Shape(Domain):
         return resolved
 
     def _interior(self, rim: Points, cells: np.ndarray, spacing: Spacing | None) -> np.ndarray:
+        """The lattice's points that are inside and clear of the boundary points `rim`."""
         origin, steps = self.bounds[0], self._extent / cells
         rim_ticks = (rim.coordinates - origin) / steps
         # The boundary strays up to a spacing from its points, and half a spacing must stay free.

@@ -9,7 +9,7 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
 from kfpde.geometry.box import Box
-from kfpde.geometry.domain import Domain, State, tolerance_of
+from kfpde.geometry.domain import Domain, State, within_bounds
 from kfpde.geometry.instants import graded_layers, product
 from kfpde.geometry.lattice import (
     NUDGE,
@@ -76,21 +76,17 @@ class SpaceTime(Domain):
         return Box(**ranges)
 
     def _contains(self, X: np.ndarray) -> np.ndarray:
-        (start, end), margin = self.interval, tolerance_of(self.bounds)[-1]
-        during = (X[:, -1] >= start - margin) & (X[:, -1] <= end + margin)
+        during = within_bounds(X[:, -1:], self.bounds[:, -1:])
         return during & self.space._contains(X[:, :-1])
 
     def _with_initial(self, X: np.ndarray, sides: Contacts) -> Points:
+        """Points with these contacts, and one without a normal for each at the first instant."""
         first = np.flatnonzero(X[:, -1] == self.interval[0])
         index = np.concatenate([sides.index, first])
         piece = np.concatenate([sides.piece, np.full(len(first), self._initial_piece)])
         normal = np.concatenate([sides.normal, np.zeros((len(first), len(self.space.axes)))])
         order = np.argsort(index, kind="stable")
         return self._points(X, Contacts(index[order], piece[order], normal[order]))
-
-    def _at(self, places: Points, times: Any) -> Points:
-        X = np.column_stack([places.coordinates, np.broadcast_to(times, len(places))])
-        return self._with_initial(X, places.contacts)
 
     def _layers(self, places: Points, layers: int) -> Points:
         check_capacity(len(places) * layers)
@@ -104,6 +100,7 @@ class SpaceTime(Domain):
         return self._with_initial(X, sides)
 
     def _from_hull(self, points: Points) -> Points:
+        """Points of `_hull`, less their contacts with its two faces in time."""
         index, piece, normal = points.contacts
         side = piece < self._initial_piece
         sides = Contacts(index[side], piece[side], normal[side, :-1])
@@ -152,4 +149,4 @@ class SpaceTime(Domain):
         times = np.full(count, self.interval[0])
         times[: len(places)] = rng.uniform(*self.interval, len(places))
         places = places._with_interior(self.space._draw_inside(count - len(places), rng))
-        return self._at(places, times)
+        return self._with_initial(np.column_stack([places.coordinates, times]), places.contacts)

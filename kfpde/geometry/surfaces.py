@@ -5,19 +5,29 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.geometry.faces import Faces, area_vectors
 from kfpde.geometry.lattice import NUDGE, Spacing, check_capacity
-from kfpde.geometry.points import Contacts, expand
-from kfpde.geometry.search import clearance, dots, normalized, norms, thin
+from kfpde.geometry.points import Contacts
+from kfpde.geometry.search import clearance, dots, expand, normalized, norms, thin
 
-Survives = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_Survives = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Draws(NamedTuple):
+    """Uniform draws from a surface, the face of each, and an estimate of its area."""
+
+    points: np.ndarray
+    face: np.ndarray
+    area: float
 
 
 @cache
 def _unit_sphere() -> np.ndarray:
+    """The faces of an octahedron, quartered three times and pushed out onto the sphere."""
     tiles = np.array([np.diag(signs) for signs in itertools.product((-1.0, 1.0), repeat=3)])
     for _ in range(3):
         nodes = np.concatenate([tiles, normalized(tiles + np.roll(tiles, -1, axis=1))], axis=1)
@@ -37,7 +47,7 @@ def triangles(faces: Faces) -> tuple[np.ndarray, np.ndarray]:
 class Surface:
     """The faces within `bounds`; `survives(face, X)` tells which of their points count."""
 
-    def __init__(self, faces: Faces, bounds: np.ndarray, survives: Survives) -> None:
+    def __init__(self, faces: Faces, bounds: np.ndarray, survives: _Survives) -> None:
         self._faces, self._bounds, self._survives = faces, bounds, survives
         self._triangles = triangles(faces)
 
@@ -57,6 +67,7 @@ class Surface:
                 size = np.min([spacing(X) for X in (tiles.mean(axis=1), *tiles.swapaxes(0, 1))], 0)
             wide = sides.max(axis=1) > longest * np.maximum(size, 1e-9)
             done.append((tiles[~wide], face[~wide], size[~wide]))
+            # Wide triangles are halved across their longest side, which is turned to come first.
             turned = (sides[wide].argmax(axis=1)[:, None] + np.arange(3)) % 3
             tiles, face = np.take_along_axis(tiles[wide], turned[:, :, None], axis=1), face[wide]
             middle = self._faces.project(face, tiles[:, :2].mean(axis=1))
@@ -92,7 +103,7 @@ class Surface:
         size = spacing(X) if spacing else np.ones(len(X))
         free = np.flatnonzero(clearance(apart(rim[index], piece), places, 1) > 0.64 * size)
         free = free[clearance(rim / steps, X[free] / steps, 1) > 1e-6 * size[free]]
-        kept = free[thin(places[free], 0.72 * size[free], places[:0])]
+        kept = free[thin(places[free], 0.72 * size[free])]
         X, face = X[kept], face[kept]
         # The very corner of a face can seem to survive when none of the face does.
         inset = X + 0.01 * (tiles[tile[kept]].mean(axis=1) - X)
@@ -110,6 +121,7 @@ class Surface:
         def mean(values: np.ndarray) -> np.ndarray:
             return np.bincount(piece, area * values)[piece] / total
 
+        # Normals cancel over a piece that closes on itself.
         wraps = norms(np.column_stack([mean(column) for column in normal.T])) < 0.3
         offset = [(column - mean(column)) for column in (middle / steps).T]
         # The mean of offset · normal is the radius of a sphere or tube, negative for a hollow.
@@ -124,8 +136,7 @@ class Surface:
         real = self._survives(face, X)
         return X[real], size[real]
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float]:
-        """Uniform draws, their faces, and an estimate of the area."""
+    def draw(self, count: int, rng: np.random.Generator) -> Draws:
         tiles, face, _ = self._tiles(np.ptp(self._bounds, axis=0), None, 0.1)
         areas = norms(area_vectors(tiles))
         found: list[tuple[np.ndarray, np.ndarray]] = []
@@ -139,7 +150,7 @@ class Surface:
             found.append((X[real], face[tile[real]]))
             tried, hits = tried + batch, hits + int(real.sum())
         X, face = map(np.concatenate, zip(*found, strict=True))
-        return X[:count], face[:count], areas.sum() * hits / tried
+        return Draws(X[:count], face[:count], areas.sum() * hits / tried)
 
 
 def _pierce(tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
