@@ -13,7 +13,10 @@ from kfpde.geometry.search import distinct_rows
 
 
 class Kind(NamedTuple):
-    """A shape of cell, numbered as meshio does; `edges` in the order of their middle nodes."""
+    """A shape of cell, numbered as meshio does.
+
+    Each word of `sides` and `edges` lists corners by digit; edges are in their middle nodes' order.
+    """
 
     dimension: int
     corners: int
@@ -34,10 +37,13 @@ _KINDS = {
     ),
 }
 _OTHER_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+# By their numbers of corners and of nodes.
 _QUADRATIC_SOLIDS = {(4, 10), (5, 13), (5, 14), (6, 15), (6, 18), (8, 20), (8, 27)}
 
 
 class Block(NamedTuple):
+    """Cells of one kind, with a row of node numbers for each."""
+
     kind: Kind
     nodes: np.ndarray
 
@@ -62,7 +68,7 @@ def _patterns(text: str) -> list[list[int]]:
     return [list(map(int, word)) for word in text.split()]
 
 
-def labels(outlines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_cells(outlines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `distinct_rows`, whatever the order within a row."""
     return distinct_rows(np.sort(outlines, axis=1))
 
@@ -73,7 +79,7 @@ def outer_sides(blocks: list[Block]) -> np.ndarray:
     for kind in dict.fromkeys(block.kind for block in blocks):
         corners = np.concatenate([b.nodes[:, : kind.corners] for b in blocks if b.kind == kind])
         # Gmsh 2 repeats a cell for each physical group that it is in.
-        cells = Block(kind, corners[labels(corners)[0]])
+        cells = Block(kind, corners[distinct_cells(corners)[0]])
         sides += [cells.outlines(pattern) for pattern in _patterns(kind.sides)]
     outlines = np.concatenate(sides)
     # A collapsed hexahedron or quadrilateral names some corners twice.
@@ -81,21 +87,26 @@ def outer_sides(blocks: list[Block]) -> np.ndarray:
     outlines[repeated.any(axis=2)] = -1
     outlines = np.take_along_axis(outlines, np.argsort(outlines < 0, axis=1, kind="stable"), axis=1)
     outlines = outlines[outlines[:, blocks[0].kind.dimension - 1] >= 0]
-    first, label = labels(outlines)
+    first, label = distinct_cells(outlines)
     return outlines[first[np.bincount(label) == 1]]
+
+
+def _nodes_within_edge(kind: Kind, count: int) -> int:
+    """How many of a cell's `count` nodes lie between the ends of each edge, as far as used."""
+    if kind.dimension not in (1, 2):
+        return int((kind.corners, count) in _QUADRATIC_SOLIDS)
+    # A complete cell has a triangular or square number of nodes; any other has edge nodes alone.
+    along = {2: count, 3: (np.sqrt(8 * count + 1) - 1) / 2, 4: np.sqrt(count)}[kind.corners]
+    return int(along) - 2 if along == int(along) else count // kind.corners - 1
 
 
 def _edge_nodes(blocks: list[Block], start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The nodes within the edges, in order from start to stop; -1 where an edge has fewer."""
     rows = []
     for kind, nodes in blocks:
-        edges, count = _patterns(kind.edges), nodes.shape[1]
-        within = int((kind.corners, count) in _QUADRATIC_SOLIDS)
-        if kind.dimension in (1, 2):
-            # The highest order whose complete cell has no more nodes, or else edge nodes alone.
-            full = {2: count, 3: (np.sqrt(8 * count + 1) - 1) / 2, 4: np.sqrt(count)}[kind.corners]
-            within = int(full) - 2 if full == int(full) else count // kind.corners - 1
-        for number, (one, other) in enumerate(edges if within else []):
+        count = nodes.shape[1]
+        within = _nodes_within_edge(kind, count)
+        for number, (one, other) in enumerate(_patterns(kind.edges) if within else []):
             columns = [one, other, *range(kind.corners + number * within, count)][: within + 2]
             rows += [nodes[:, columns], nodes[:, [other, one, *columns[:1:-1]]]]
     width = max((row.shape[1] for row in rows), default=2)
@@ -132,6 +143,7 @@ def facets_of(
         centers = points[middle].sum(axis=1) / 2 - points[ring].sum(axis=1) / 4
         nodes = np.column_stack([ring, middle, len(points) + owner])
         points = np.concatenate([points, centers])
+        # Corners are 0 to 3, the middles of the edges 4 to 7, and the centre is 8.
         triangle, quad = "046 154 265 456", "047 154 265 376 458 568 678 748"
     pieces, owners = [], []
     for rows, text in ((owner[is_triangle], triangle), (owner[~is_triangle], quad)):

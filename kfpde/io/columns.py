@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.io.layout import Layout, Row, filled_width
+from kfpde.io.layout import Layout
 from kfpde.io.numerals import NumberReader, is_number
+from kfpde.io.splitting import Row, filled_width
 
 NamedColumns = list[tuple[str, np.ndarray]]
 
@@ -83,6 +84,7 @@ class Columns:
             blocks.append(array)
 
     def finish(self) -> NamedColumns:
+        """The columns, less those at either side that have neither name nor values."""
         self.numbers.settle()
         if self._last and is_summary(self._last.cells[0]):
             raise ProblemError(

@@ -26,7 +26,7 @@ _PROBE = 4096
 
 def decode(data: bytes, encoding: str | None) -> str:
     """The text, with "\\n" for every line end."""
-    encoding = encoding or _marked_encoding(data)
+    encoding = encoding or marked_encoding(data) or _unmarked_utf16(data)
     try:
         text = data.decode(encoding or "utf-8")
     except (LookupError, TypeError) as error:
@@ -42,11 +42,13 @@ def decode(data: bytes, encoding: str | None) -> str:
     return _tidy(text)
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Digits in UTF-16 have a zero for every other byte, with or without a mark.
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, if there is one."""
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    # Digits in UTF-16 have a zero for every other byte.
     start = data[:_PROBE]
     for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
         if 2 * zeros.count(0) > len(zeros):

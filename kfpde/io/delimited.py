@@ -11,10 +11,10 @@ import numpy as np
 from kfpde.errors import CapacityError
 from kfpde.io.columns import Columns, NamedColumns, Options, is_summary
 from kfpde.io.decoding import decode
-from kfpde.io.layout import SAMPLE_ROWS, Row, find_layout
+from kfpde.io.layout import SAMPLE_ROWS, find_layout
 from kfpde.io.numerals import NumberReader
 from kfpde.io.scanner import scan
-from kfpde.io.splitting import SPACES, find_delimiter, split_names, split_rows, uncommented
+from kfpde.io.splitting import SPACES, Row, find_delimiter, split_names, split_rows, uncommented
 
 MAX_LINE_CHARACTERS = 2**20
 
@@ -112,6 +112,7 @@ def _has_cells(line: str, markers: tuple[str, ...]) -> bool:
 
 
 def _sample_end(lines: list[str], start: int, markers: tuple[str, ...]) -> int:
+    """Where the lines end that the layout is judged by: never within a quoted cell."""
     rows = quotes = 0
     for end in range(start, len(lines)):
         if rows >= SAMPLE_ROWS and quotes % 2 == 0:
@@ -132,10 +133,10 @@ def _read_regular(
     if scanned is None:
         return None
     values, words = scanned.values, unicodedata.normalize("NFC", scanned.words)
-    present = [marker for marker in markers if marker[0] in words]
-    if any(f"\n{marker}" in f"\n{words}" or f" {marker} " in words for marker in present):
+    if _may_hold_comment(words, markers):
         return None
     cells = np.fromiter(map(str.strip, words.split("\n")[:-1]), dtype=object)
+    # The scanner gives one word for each NaN, in the same order.
     rows, owners = np.divmod(np.flatnonzero(np.isnan(values)), len(numeric))
     arrays = list(values.T)
     for k in np.flatnonzero(np.bincount(owners)):
@@ -147,9 +148,15 @@ def _read_regular(
         if None in known.values():
             return None
         arrays[k][rows[owners == k]] = [known[cell] for cell in own]
-    unopened = [k for k, kind in enumerate(columns.numeric) if kind is None]
+    undecided = [k for k, kind in enumerate(columns.numeric) if kind is None]
     # A row without a number may be empty or a footnote, rather than one of missing values.
     numberless = len(numeric) in np.bincount(rows)
-    if numberless or not np.isnan(values[:, unopened]).all() or is_summary(str(arrays[0][-1])):
+    if numberless or not np.isnan(values[:, undecided]).all() or is_summary(str(arrays[0][-1])):
         return None
     return arrays
+
+
+def _may_hold_comment(words: str, markers: tuple[str, ...]) -> bool:
+    # Looking for one character first is much the quicker.
+    present = [marker for marker in markers if marker[0] in words]
+    return any(f"\n{marker}" in f"\n{words}" or f" {marker} " in words for marker in present)

@@ -23,7 +23,7 @@ from kfpde.geometry.search import distinct_rows
 from kfpde.io.files import PathLike, as_path, replacing
 from kfpde.io.tessellation import cells_within
 
-DEFAULT_INSTANTS = 51
+_DEFAULT_INSTANTS = 51
 MAX_INSTANTS = 10_000
 
 Evaluate = Callable[[np.ndarray], Mapping[str, np.ndarray]]
@@ -53,7 +53,7 @@ def export(
         raise ProblemError(f"VTK holds three space axes, not {domain.space_axes}. Export to .csv.")
     X = points.coordinates
     if isinstance(domain, SpaceTime):
-        instants = _instants(domain, DEFAULT_INSTANTS if times is None else times)
+        instants = _instants(domain, _DEFAULT_INSTANTS if times is None else times)
         if suffix != ".csv":
             index = target if suffix == ".pvd" else target.with_suffix(".pvd")
             _write_series(index, domain.space, _places(domain, X), instants, evaluate)

@@ -50,7 +50,7 @@ class Interpolant:
             if low == high:
                 raise ProblemError(f"{name} is given only at {axis} = {low:g}. Drop it from over=.")
         self._places = self._scaled(places)
-        self._centre = self._places.mean(axis=0)
+        self._center = self._places.mean(axis=0)
         degree = _DEGREES[method]
         self._within = _on_grid(self._places, self._values, degree) or _on_simplices(
             name, self._places, self._values, degree
@@ -81,7 +81,8 @@ class Interpolant:
         scaled = self._scaled(X)
         values = self._within(scaled)
         if (missed := np.isnan(values)).any():
-            inward = 4 * _MARGIN * (self._centre - scaled[missed])
+            # A point on the hull may have been rounded to just outside it.
+            inward = 4 * _MARGIN * (self._center - scaled[missed])
             values[missed] = self._within(scaled[missed] + inward)
         beyond = np.isnan(values)
         if beyond.any() and self._outside == "error":
@@ -182,9 +183,8 @@ def _on_simplices(name: str, places: np.ndarray, values: np.ndarray, degree: int
         raise ProblemError(
             f"{name} is given only on one line or plane. Use fewer axes in over=."
         ) from error
-    interpolator = (LinearNDInterpolator if degree == 1 else CloughTocher2DInterpolator)(
-        mesh, values
-    )
+    kind = LinearNDInterpolator if degree == 1 else CloughTocher2DInterpolator
+    interpolator = kind(mesh, values)
     cells_across = len(places) ** (1 / places.shape[1])
 
     def within(scaled: np.ndarray) -> np.ndarray:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from kfpde.errors import CapacityError, ProblemError
 from kfpde.io.numerals import NumberReader, is_number
+from kfpde.io.splitting import Row, commonest, filled_width
 
 MAX_COLUMNS = 16_384
 SAMPLE_ROWS = 400
@@ -19,14 +19,6 @@ _UNIT = re.compile(
     r"(\^?-?[23²³])?|sec|min|h|rad|ppm|\w{1,4}([/*·^][-\w()²³]{1,6})+"
 )
 _REMEDY = "Pass header= with the number of the line of names, or header=False if there is none."
-
-
-class Row(NamedTuple):
-    """The stripped cells of a line that is not empty; for a comment, those after its marker."""
-
-    line: int
-    cells: list[str]
-    is_comment: bool = False
 
 
 class Layout(NamedTuple):
@@ -39,26 +31,17 @@ class Layout(NamedTuple):
 Regroup = Callable[[Row, int], list[str]]
 
 
-def filled_width(cells: Sequence[str]) -> int:
-    return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
-
-
-def commonest(values: Iterable[int]) -> int:
-    """The most frequent value; of equals, the first."""
-    return Counter(values).most_common(1)[0][0]
-
-
 def find_layout(
     rows: list[Row], header: int | bool | None, numbers: NumberReader, regroup: Regroup | None
 ) -> Layout:
     """`regroup(row, width)` splits a line of names anew, where spaces also occur within names."""
-    after = 0 if isinstance(header, bool) or header is None else header
-    finder = _Finder(rows, after, numbers, regroup)
-    if after:
-        named = next((row for row in rows if row.line == after), None)
+    names_line = 0 if isinstance(header, bool) or header is None else header
+    finder = _Finder(rows, names_line, numbers, regroup)
+    if names_line:
+        named = next((row for row in rows if row.line == names_line), None)
         if named is None:
-            raise ProblemError(f"line {after} is empty. {_REMEDY}")
-        return finder.layout(named, after + 1)
+            raise ProblemError(f"line {names_line} is empty. {_REMEDY}")
+        return finder.layout(named, names_line + 1)
     if header is True:
         return finder.below_first_row()
     return finder.headless() if header is False else finder.search()
@@ -80,7 +63,8 @@ class _Finder:
             raise ProblemError(
                 f"it has no rows of numbers{seen}. Check the file, or pass delimiter= or header=."
             )
-        length = commonest(len(row.cells) for row in with_numbers[(len(with_numbers) - 1) // 3 :])
+        later = with_numbers[(len(with_numbers) - 1) // 3 :]
+        length = commonest(len(row.cells) for row in later)
         body = [row for row in with_numbers if len(row.cells) == length]
         self.width = max(filled_width(row.cells) for row in body)
         columns = zip(*(row.cells for row in body[len(body) // 2 :]), strict=True)
@@ -91,6 +75,7 @@ class _Finder:
         self.above = [row for row in rows if row.line < self.anchor.line]
 
     def search(self) -> Layout:
+        """Take the last row above the data that could name them; a comment only if none else."""
         named = [k for k, row in enumerate(self.above) if self._could_name(row)]
         written = [k for k in named if not self.above[k].is_comment]
         if not named:
@@ -110,14 +95,15 @@ class _Finder:
                     f"line {row.line} has numbers above the names on line {self.above[k].line}. "
                     + _REMEDY
                 )
-        units = k + 1 < len(self.above) and self._is_units(self.above[k + 1])
-        return self.layout(self.above[k], self.above[k + units].line + 1)
+        has_units = k + 1 < len(self.above) and self._is_units(self.above[k + 1])
+        return self.layout(self.above[k], self.above[k + has_units].line + 1)
 
     def below_first_row(self) -> Layout:
         first = next(row for row in self.rows if not row.is_comment)
         return self.layout(first, first.line + 1)
 
     def headless(self, strict: bool = False) -> Layout:
+        """A layout without names. If `strict`, a row that may be names after all is refused."""
         first = self.anchor
         for row in reversed([row for row in self.above if not row.is_comment]):
             cells = self._numeric_cells(row.cells)
@@ -178,6 +164,5 @@ class _Finder:
     def _is_units(self, row: Row) -> bool:
         cells = self._numeric_cells(row.cells)
         dimensionless = set(row.cells) <= {"", "-"}
-        return (dimensionless or any(map(self._is_text, cells))) and all(
-            map(_UNIT.fullmatch, cells)
-        )
+        has_text = any(map(self._is_text, cells))
+        return (dimensionless or has_text) and all(map(_UNIT.fullmatch, cells))

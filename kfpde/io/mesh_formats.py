@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 import re
 import tempfile
@@ -13,16 +12,12 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import CapacityError, ProblemError, import_optional
+from kfpde.io.decoding import marked_encoding
 from kfpde.io.files import reading
 
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # meshio takes some files that are cut short for whole ones, and waits for ever on others.
 _ENDINGS = {"gmsh": rb"\$EndElements", "tetgen": rb"(?m)^\s*\d", "wkt": rb"\)\s*\)\s*\)\s*$"}
+# The formats whose readers may wait, and whether each wants its file opened as text.
 _WAITS_AS_TEXT = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
 
 
@@ -39,7 +34,7 @@ class _Finite(io.FileIO):
         return count
 
 
-def parse(path: Path) -> Any:
+def parse_mesh(path: Path) -> Any:
     """The file as a meshio.Mesh."""
     with reading(path) as file:
         content = file.read()
@@ -78,9 +73,8 @@ def parse(path: Path) -> Any:
 
 def _prepared(content: bytes, formats: list[str]) -> tuple[str, bytes]:
     """The file's format, and its content in the one spelling that meshio expects."""
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            content = content.decode(encoding).encode()
+    if encoding := marked_encoding(content):
+        content = content.decode(encoding).removeprefix("\ufeff").encode()
     is_text, name = b"\0" not in content, formats[0]
     if "gmsh" in formats and not content.lstrip().startswith(b"("):
         name = "gmsh"

@@ -13,9 +13,9 @@ from kfpde.geometry.checks import RESERVED_PARTS
 from kfpde.geometry.mesh import Mesh
 from kfpde.geometry.points import as_points
 from kfpde.geometry.search import coincident
-from kfpde.io.cells import Block, facets_of, kind_of, labels, outer_sides
+from kfpde.io.cells import Block, distinct_cells, facets_of, kind_of, outer_sides
 from kfpde.io.files import PathLike, as_path
-from kfpde.io.mesh_formats import parse
+from kfpde.io.mesh_formats import parse_mesh
 
 # Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
 _TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "su2:tag", "nastran:ref")
@@ -28,7 +28,7 @@ def read_mesh(path: PathLike, axes: Any = None) -> Mesh:
     the mesh is flat is dropped; the others are x, y, z unless `axes` renames them.
     """
     source = as_path(path)
-    mesh = parse(source)
+    mesh = parse_mesh(source)
     try:
         return _region(mesh, axes)
     except ProblemError as error:
@@ -67,17 +67,18 @@ def _region(mesh: Any, axes: Any) -> Mesh:
 
 
 def _boundary(blocks: list[Block], top: int, dimension: int) -> np.ndarray:
+    """The outlines of the boundary's cells; `top` is the highest dimension that any cell has."""
     cells = [block for block in blocks if block.kind.dimension == top]
     if top == dimension:
         return outer_sides(cells)
     outlines = np.concatenate([block.outlines() for block in cells])
-    first, label = labels(outlines)
+    first, label = distinct_cells(outlines)
     # A repeat is a wall between two solids if the surface is closed with it, else a mere copy.
     rims = np.where(outlines < 0, outlines[:, :1], outlines)
     sides = np.stack([rims, np.roll(rims, -1, axis=1)], axis=2).reshape(-1, 2)
     sides = sides[sides[:, 0] != sides[:, 1]] if top == 2 else outlines[:, :2].reshape(-1, 1)
     odd = np.bincount(label) % 2 == 1
-    closed = not (np.bincount(labels(sides)[1]) % 2).any()
+    closed = not (np.bincount(distinct_cells(sides)[1]) % 2).any()
     return outlines[first[odd] if closed and odd.any() else first]
 
 
@@ -98,7 +99,7 @@ def _parts(
     numbers = [k for k, block in enumerate(blocks) if block.kind.dimension == dimension - 1]
     if not numbers:
         return
-    label = labels(np.concatenate([outlines, *(blocks[k].outlines() for k in numbers)]))[1]
+    label = distinct_cells(np.concatenate([outlines, *(blocks[k].outlines() for k in numbers)]))[1]
     own, tagged = np.split(label, [len(outlines)])
     for name, members in _groups(mesh, numbers, dimension - 1).items():
         mask = np.isin(own, tagged[members])
@@ -121,7 +122,7 @@ def _groups(mesh: Any, numbers: list[int], dimension: int) -> dict[str, np.ndarr
         for name, entry in mesh.field_data.items()
         if name and np.shape(entry) == (2,) and entry[1] == dimension
     }
-    for array in [key for key in _TAG_ARRAYS if key in mesh.cell_data][:1]:
+    if array := next((key for key in _TAG_ARRAYS if key in mesh.cell_data), None):
         tags = np.abs(np.concatenate([np.ravel(mesh.cell_data[array][k]) for k in numbers]))
         for tag in map(int, np.unique(tags[tags > 0])):
             name = names.get(tag, str(tag))

@@ -18,6 +18,7 @@ _TO_ASCII = str.maketrans("０１２３４５６７８９．，＋－−–\xa0\
 _FOR_FLOAT = {
     mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '") for mark, other in _OTHER_MARK.items()
 }
+# A sign, digits that may be grouped in threes, a fraction and an exponent; or NaN or infinity.
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)({fraction})?"
@@ -157,6 +158,7 @@ class NumberReader:
                 doubt.values[doubt.row] = readings(doubt.cell)[other]
 
     def _weigh(self, found: dict[str, float], place: _Doubt) -> float:
+        """The cell's value for now: one reading proves its mark, two that differ leave a doubt."""
         if len(found) == 1:
             ((mark, value),) = found.items()
             self._proven.add(mark)

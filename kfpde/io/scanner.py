@@ -14,6 +14,7 @@ from numba import njit
 
 _NEWLINE, _TAB, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _NINE, _SMALL_E, _LARGE_E = b'\n\t "+-09eE'
 _MAX_POWER = 250
+# Each power of ten as a float and what that leaves over.
 _POWERS = np.array(
     [
         (float(power), float(power - Fraction(float(power))))
@@ -58,6 +59,7 @@ def _scan(
     values: np.ndarray,
     words: np.ndarray,
 ) -> tuple[int, int]:
+    """Fill `values` and `words`; give their numbers of rows (-1 if irregular) and of bytes."""
     at = row = column = length = 0
     while at < len(data):
         start, stop, at = _cell(data, at, delimiter)
@@ -112,6 +114,7 @@ def _number(data: np.ndarray, at: int, stop: int, mark: int) -> float:
     """The cell's value, or NaN if it is anything but a plain number."""
     sign = -1.0 if data[at] == _MINUS else 1.0
     at += data[at] == _MINUS or data[at] == _PLUS
+    # The number is (whole + rest) 10^power, where `rest` holds the digits that int64 cannot.
     whole = digits = power = fractional = 0
     rest, weight = 0.0, 1.0
     while at < stop:

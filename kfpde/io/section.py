@@ -9,6 +9,7 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain
 from kfpde.geometry.checks import real_array
+from kfpde.geometry.lattice import tensor
 
 _TICKS = {1: 1001, 2: 201}
 _BISECTIONS = 10
@@ -45,15 +46,14 @@ class Section:
     def cover(self) -> tuple[np.ndarray, np.ndarray]:
         """A lattice and the points where its lines leave the domain; which of them are inside."""
         dimension = len(self.free)
-        ticks = [np.linspace(0, 1, _TICKS[dimension])] * dimension
-        lattice = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, dimension)
+        lattice = tensor([np.linspace(0, 1, _TICKS[dimension])] * dimension)
         inside = self.contains(lattice)
         if inside.sum() <= dimension:
             raise ProblemError(
                 f"The picture{f' at {self}' if self.fixed else ''} misses the domain. Choose a "
                 "slice through it with at=."
             )
-        nodes = np.arange(len(lattice)).reshape([len(ticks[0])] * dimension)
+        nodes = np.arange(len(lattice)).reshape([_TICKS[dimension]] * dimension)
         edges = np.hstack([[n[:-1].ravel(), n[1:].ravel()] for n in (nodes, nodes.T)[:dimension]])
         edges = edges[:, inside[edges[0]] != inside[edges[1]]]
         start, outer = lattice[np.where(inside[edges[0]], edges, edges[::-1])]

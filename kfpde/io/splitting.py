@@ -4,19 +4,39 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from kfpde.errors import ProblemError
-from kfpde.io.layout import Row, commonest
 from kfpde.io.numerals import is_number
 
 SPACES = " "
 
+_LETTER = re.compile(r"[^\W\d]")
 _WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t]+)')
 # A name runs on through its unit and COMSOL's parameters, as in "u (m/s) @ t=1, Re=100".
 _NAME = re.compile(r"\S+(?:\s+(?:\([^)]*\)|\[[^\]]*\]))?(?:\s+@\s+(?:\S+[,:]\s+)*\S+)?")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+(?=[,;\t]))")
 _CLOSING_COMMENT = re.compile(r'(?<=\d)[ \t]+# [^"]*$')
+
+
+class Row(NamedTuple):
+    """The stripped cells of a line that is not empty; for a comment, those after its marker."""
+
+    line: int
+    cells: list[str]
+    is_comment: bool = False
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    """The number of cells, less the empty ones at the end."""
+    return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
+
+
+def commonest(values: Iterable[int]) -> int:
+    """The most frequent value; of equals, the first."""
+    return Counter(values).most_common(1)[0][0]
 
 
 def uncommented(line: str, markers: tuple[str, ...]) -> str | None:
@@ -27,7 +47,7 @@ def uncommented(line: str, markers: tuple[str, ...]) -> str | None:
     return start.lstrip("".join(markers)).lstrip(" ")
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
+def _split_line(line: str, delimiter: str) -> list[str]:
     """The cells of a single line, however it is quoted."""
     if delimiter == SPACES:
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
@@ -46,12 +66,12 @@ def split_rows(
     for number, line in numbered:
         comment = uncommented(line, markers)
         if comment is not None:
-            yield Row(number, split_line(comment, delimiter), is_comment=True)
+            yield Row(number, _split_line(comment, delimiter), is_comment=True)
             continue
         if "#" in line and "#" in markers:
             line = _CLOSING_COMMENT.sub("", line)
         if delimiter == SPACES:
-            cells = split_line(line, delimiter)
+            cells = _split_line(line, delimiter)
         elif '"' not in line:
             cells = [cell.strip() for cell in line.split(delimiter)]
         else:
@@ -86,9 +106,9 @@ def _quoted_row(
 
 def split_names(line: str, width: int) -> list[str]:
     """Names that spaces set apart, though they may hold spaces too."""
-    words = split_line(line, SPACES)
-    ways = [re.split(r"\s{2,}|\t", line.strip()), _NAME.findall(line)]
-    ways.insert(0 if '"' in line else 2, words)
+    words = _split_line(line, SPACES)
+    phrases = [re.split(r"\s{2,}|\t", line.strip()), _NAME.findall(line)]
+    ways = [words, *phrases] if '"' in line else [*phrases, words]
     return next((names for names in ways if len(names) == width), words)
 
 
@@ -100,11 +120,11 @@ def find_delimiter(
         line for line in lines if uncommented(line, markers) is None and re.search(r"\d", line)
     ]
     body = [_CLOSING_COMMENT.sub("", line) for line in with_digits[len(with_digits) // 2 :][-40:]]
-    splits = {mark: [split_line(line, mark) for line in body] for mark in "\t;|," + SPACES}
+    splits = {mark: [_split_line(line, mark) for line in body] for mark in "\t;|," + SPACES}
     digits = {
-        mark: sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
+        mark: _digits_in_numbers(rows)
         for mark, rows in splits.items()
-        if mark != SPACES and 2 * sum(len(row) > 1 for row in rows) >= max(len(rows), 1)
+        if mark != SPACES and _mostly_split(rows)
     }
     best = max(digits, key=digits.__getitem__, default=SPACES)
     if best == "\t" and _tabs_only_align(splits["\t"], splits[SPACES]):
@@ -114,7 +134,16 @@ def find_delimiter(
     return best
 
 
+def _digits_in_numbers(rows: list[list[str]]) -> int:
+    return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if is_number(cell))
+
+
+def _mostly_split(rows: list[list[str]]) -> bool:
+    return 2 * sum(len(row) > 1 for row in rows) >= max(len(rows), 1)
+
+
 def _tabs_only_align(by_tabs: list[list[str]], by_spaces: list[list[str]]) -> bool:
+    """Whether tabs are mere padding, like spaces, rather than one between each pair of cells."""
     if len(set(map(len, by_spaces))) > 1:
         return False
     crowded = (
@@ -137,11 +166,12 @@ def _comma_or_spaces(
     above: list[str] = []
     for number, line in enumerate(lines, first_line):  # noqa: B007
         comment = uncommented(line, markers)
-        if comment is None and any("," in w and is_number(w) for w in split_line(line, SPACES)):
+        if comment is None and any("," in w and is_number(w) for w in _split_line(line, SPACES)):
             break
-        above += [comment or line] if re.search(r"[^\W\d]", line) else []
+        if _LETTER.search(line):
+            above.append(comment or line)
     widths = [len(row) for row in splits[","]]
-    if above and len(split_line(above[-1], ",")) == commonest(widths):
+    if above and len(_split_line(above[-1], ",")) == commonest(widths):
         return ","
     if len(set(widths)) > 1 or any(len(row) > 1 for row in splits[SPACES]):
         return SPACES

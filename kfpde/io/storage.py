@@ -80,9 +80,8 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
 
 def _portable(name: str, values: Any) -> np.ndarray:
     array = np.asarray(values)
-    if not isinstance(name, str) or not _PORTABLE_TYPES.fullmatch(
-        array.dtype.str.replace(">", "<")
-    ):
+    little_endian = array.dtype.str.replace(">", "<")
+    if not isinstance(name, str) or not _PORTABLE_TYPES.fullmatch(little_endian):
         raise ProblemError(
             f"The array {name!r}, of type {array.dtype}, cannot be saved. Give arrays of numbers, "
             "booleans or text, named by strings."

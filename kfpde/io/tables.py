@@ -25,6 +25,7 @@ MAX_FILE_BYTES = 2**30
 Key = str | int
 
 _UNIT_OR_PARAMETERS = re.compile(r"\s*[(\[@].*|\s+/\s.*")
+_ZIP_SIGNATURE = b"PK\x03\x04"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
@@ -101,7 +102,9 @@ def _parse(data: bytes, options: Options) -> NamedColumns:
     for signature, description in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise ProblemError(f"it is {description}.")
-    return (read_workbook if data.startswith(b"PK\x03\x04") else read_delimited)(data, options)
+    if data.startswith(_ZIP_SIGNATURE):
+        return read_workbook(data, options)
+    return read_delimited(data, options)
 
 
 class Table:
@@ -195,6 +198,7 @@ class Table:
         raise ProblemError(f"{fault}. Choose by name or position from: {self._listing()}.")
 
     def _matches(self, key: str) -> list[int]:
+        """The columns that fit best: exactly, without their units, in any case, or both."""
         for wanted, form in (
             (key, str),
             (_plain(key), _stem),

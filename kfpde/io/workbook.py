@@ -13,9 +13,9 @@ from typing import Any
 
 from kfpde.errors import CapacityError, Error, ProblemError, import_optional
 from kfpde.io.columns import Columns, NamedColumns, Options
-from kfpde.io.layout import SAMPLE_ROWS, Row, filled_width, find_layout
+from kfpde.io.layout import SAMPLE_ROWS, find_layout
 from kfpde.io.numerals import NumberReader, StoredNumber, is_number
-from kfpde.io.splitting import uncommented
+from kfpde.io.splitting import Row, filled_width, uncommented
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 MAX_CELLS = 20_000_000
@@ -61,11 +61,11 @@ def _read_rows(data: bytes, options: Options) -> list[Row]:
             opened = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
             return stack.enter_context(closing(opened))
 
-        sheet = _choose_sheet(book(True), options.sheet)
+        sheet = _choose_sheet(book(results=True), options.sheet)
         values = list(_values(sheet))
         # Only a gap can hide a formula that was never calculated.
         if any(cell is None for row in values for cell in row):
-            _refuse_uncalculated(book(False)[sheet.title], values)
+            _refuse_uncalculated(book(results=False)[sheet.title], values)
     lines = [(line, [_text(cell) for cell in row]) for line, row in enumerate(values, 1)]
     width = max((filled_width(cells) for _, cells in lines), default=0)
     _check_cells(width * len(lines))
