@@ -7,6 +7,8 @@ solve wants is an equal error of interpolation along every axis.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kfpde.kernels.covariance import radial
@@ -20,15 +22,19 @@ from kfpde.solver.stage import Stage
 _RADIANS_PER_SCALE = 3.5
 # Scales of space that differ by less than this factor are made equal.
 _NEARLY_EQUAL = 1.4
-_PROBES = 600
+_PROBES, _PROBES_IN_A_SLAB = 600, 100
 
 
-def _rates(stage: Stage, name: str, X: np.ndarray) -> tuple[np.ndarray, int] | None:
-    """|∂ᵏu / std(u)|^(1/k) along each axis at each point, and k. None for a constant field."""
-    smoothness, dimension = radial(stage.fit.backend.fields[name].covariance).smoothness, X.shape[1]
+def _rates(run: Run, stages: Sequence[Stage], name: str) -> tuple[np.ndarray, int] | None:
+    """|∂ᵏu / std(u)|^(1/k) along each axis at some points, and k. None for a constant field."""
+    smoothness, dimension = radial(stages[0].kernels[name]).smoothness, len(run.extents)
     order = 3 if smoothness == GAUSSIAN else min(smoothness, 3)
     operators = [derivative(row) for row in order * np.eye(dimension + 1, dimension, -1, int)]
-    jet = stage.fit.mean(name, Functionals.everywhere(X, operators)).reshape(len(X), -1)
+    jets = []
+    for stage in stages:
+        X = stage.probes(run, max(_PROBES // len(stages), _PROBES_IN_A_SLAB), run.settings.seed)
+        jets.append(stage.fit.mean(name, Functionals.everywhere(X, operators)).reshape(len(X), -1))
+    jet = np.vstack(jets)
     if order == 0 or not jet[:, 0].std() > 1e-12 * rms(jet[:, 0]):
         return None
     return np.abs(jet[:, 1:] / jet[:, 0].std()) ** (1 / order), order
@@ -43,9 +49,9 @@ def scales_for(run: Run, rates: np.ndarray) -> np.ndarray:
     return scales
 
 
-def natural_scales(run: Run, stage: Stage, name: str) -> np.ndarray | None:
+def natural_scales(run: Run, stages: Sequence[Stage], name: str) -> np.ndarray | None:
     """For evenly spaced points: a scale for each axis, none above the domain's length."""
-    if (found := _rates(stage, name, run.domain.sample_inside(_PROBES, run.settings.seed))) is None:
+    if (found := _rates(run, stages, name)) is None:
         return None
     rates, order = found
     return scales_for(run, np.mean(rates ** (2 * order), axis=0) ** (0.5 / order))

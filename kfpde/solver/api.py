@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
+import sys
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -15,24 +15,22 @@ from kfpde.geometry import Points
 from kfpde.problem import Problem, formulate
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
-from kfpde.solver.cache import Cache
-from kfpde.solver.choices import check_capacity, starting_kernels
-from kfpde.solver.estimate import FAINT, estimate_error, has_drifted, is_suspect
-from kfpde.solver.floor import most_points
-from kfpde.solver.identifiability import complaint
-from kfpde.solver.learning import Pilot, learn, learned_fields
+from kfpde.solver.cache import Cache, opened
+from kfpde.solver.choices import starting_kernels
+from kfpde.solver.doubts import doubts_about, undetermined
+from kfpde.solver.estimate import estimate_error
+from kfpde.solver.learning import Pilot
+from kfpde.solver.pilots import prepare
 from kfpde.solver.progress import Progress
 from kfpde.solver.refinement import refine
-from kfpde.solver.run import Kernels, Run
+from kfpde.solver.run import Run, count_of
 from kfpde.solver.settings import Learning, checked_settings
-from kfpde.solver.singularities import Survey, survey, uncovered, with_spots
-from kfpde.solver.slabs import Course, solve_course
+from kfpde.solver.singularities import survey
+from kfpde.solver.slabs import Course, slabs_for_growth, solve_course
 
-# With no count given, by dimension.
-_DEFAULT_POINTS = {1: 400, 2: 1600}
-_DEFAULT_POINTS_BEYOND = 2000
-# A solve whose estimated error is above this warns.
-_UNRESOLVED = 0.02
+# With no count given, for one, two and more axes: in all, and in each slab of a growing solution.
+_DEFAULT_POINTS, _DEFAULT_POINTS_IN_A_SLAB = (400, 1600, 2000), (200, 900, 3000)
+_MOST_DEFAULT_SLABS = 40
 
 
 def solve(
@@ -66,34 +64,35 @@ def solve(
     Raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError`.
     """
     settings = checked_settings(backend, accuracy, learn, max_steps, tolerance, seed)
-    if cache is not None and not isinstance(cache, Cache):
-        raise ProblemError(f"cache is {cache!r}. Give a kf.Cache(), or leave it out.")
-    with Progress(progress) as monitor, nullcontext() if cache is None else cache._lock:
+    with Progress(progress) as monitor, opened(cache) as store:
         with monitor.phase("equations"):
-            run = Run(formulate(problem), settings, monitor, cache)
+            run = Run(formulate(problem), settings, monitor, store)
             kernels, request = starting_kernels(run), _request(run, points)
             found = survey(run)
+        cap = None if points is None else count_of(request)
+        if settings.accuracy is not None and isinstance(request, int):
+            request = min(request, _default_count(run))
+        run, pilot = prepare(run, kernels, request, found)
+        if run.growth and isinstance(request, int):
+            request = min(max(request, _default_count(run)), cap or sys.maxsize)
         if settings.accuracy is None:
-            pilot = _spotted_pilot(run, kernels, request, found)
             course = solve_course(run, request, pilot)
             error, failure = _estimator(run, course, request, pilot), course.failure
         else:
-            cap = None if points is None else request if isinstance(request, int) else len(request)
-            first = request if isinstance(request, Points) else min(request, _default_count(run))
-            pilot = _spotted_pilot(run, kernels, first, found)
-            course, reached, failure = refine(run, first, cap, pilot, found)
+            course, reached, failure = refine(run, request, cap, pilot, found)
             error = functools.partial(float, reached)
-        doubts = [] if failure else _doubts(run, course, error, found, pilot)
+        doubts = [] if failure else doubts_about(run, course, error, found, pilot.guess)
     solution = _solution(run, course, error, failure is None, doubts)
     if failure:
-        raise ConvergenceError(" ".join([*_undetermined(course), failure]), solution)
+        raise ConvergenceError(" ".join(filter(None, [undetermined(course), failure])), solution)
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
 
 
 def _default_count(run: Run) -> int:
-    return run.domain.size or _DEFAULT_POINTS.get(len(run.domain.axes), _DEFAULT_POINTS_BEYOND)
+    entry, slabs = min(len(run.extents), 3) - 1, min(slabs_for_growth(run), _MOST_DEFAULT_SLABS)
+    return run.domain.size or max(_DEFAULT_POINTS[entry], slabs * _DEFAULT_POINTS_IN_A_SLAB[entry])
 
 
 def _request(run: Run, points: int | Points | None) -> int | Points:
@@ -116,70 +115,11 @@ def _request(run: Run, points: int | Points | None) -> int | Points:
     return min(count, domain.size or count)
 
 
-def _pilot(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
-    """Learn the kernels, or recall them, once it is plain that the solve can fit in memory."""
-    if isinstance(request, int) and not run.formulation.can_march:
-        is_floored = len(run.domain.axes) == 1 and not isinstance(run.settings.backend, Dense)
-        check_capacity(
-            run, kernels, int(min(request, most_points(run, kernels))) if is_floored else request
-        )
-    key = dict(kernels), learned_fields(run, kernels), run.settings.learn
-    if run.cache is not None and run.cache._learned and run.cache._learned[0] == key:
-        return Pilot(run.cache._learned[1], None)
-    pilot = learn(run, kernels, request)
-    if run.cache is not None and key[1]:
-        run.cache._learned = key, pilot.kernels
-    return pilot
-
-
-def _spotted_pilot(run: Run, kernels: Kernels, request: int | Points, found: Survey) -> Pilot:
-    """Singular corners would mislead learning too. Their spots then follow the new scales."""
-    pilot = _pilot(run, with_spots(run, kernels, found.singular), request)
-    return pilot._replace(kernels=with_spots(run, pilot.kernels, found.singular))
-
-
 def _estimator(
     run: Run, course: Course, request: int | Points, pilot: Pilot
 ) -> Callable[[], float]:
-    aside, kernels = run.but(cache=None), pilot._replace(guess=None)
+    aside, kernels = run.but(store=None), pilot._replace(guess=None)
     return functools.cache(functools.partial(estimate_error, aside, course, request, kernels))
-
-
-def _undetermined(course: Course) -> list[str]:
-    stage = course.stages[-1]
-    names = np.array(stage.parameters.names)[~stage.parameters.determined].tolist()
-    return [complaint(names)] if names and stage.history else []
-
-
-def _doubts(
-    run: Run, course: Course, error: Callable[[], float], found: Survey, pilot: Pilot
-) -> list[str]:
-    """What makes a converged solution less certain than it looks."""
-    doubts, first = _undetermined(course), course.stages[0]
-    with run.monitor.phase("checks", absorb=True):
-        kernels = {name: field.covariance for name, field in first.fit.backend.fields.items()}
-        if (gap := run.domain.thin_gap(first.points, run.scales(kernels))) is not None:
-            doubts.append(
-                f"The boundary faces itself across a thin gap near {tuple(gap.round(6).tolist())}. "
-                "The kernel ties the two sides together, so the solution may be wrong there. Use "
-                "enough points to put three spacings across the gap."
-            )
-        if (singular := uncovered(run, found, kernels)) and is_suspect(run, course, FAINT):
-            doubts.append(singular)
-        elif (
-            run.settings.accuracy is None
-            and (is_suspect(run, course) or has_drifted(run, course, pilot.guess))
-            and error() > _UNRESOLVED
-        ):
-            more = "Use more points, or pass accuracy=. If that does not help, "
-            cause = "the problem may have no smooth solution."
-            if run.formulation.has_data:
-                cause = "the data leave that much unknown: see .std, and add observations."
-            doubts.append(
-                "The solve converged, but the points do not resolve the solution: its relative "
-                f"error is about {error():.0e}. {more}{cause}"
-            )
-    return doubts
 
 
 def _solution(

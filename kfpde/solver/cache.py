@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from kfpde.backends.interface import Backend, Measured, same_matrix
-from kfpde.kernels.covariance import RadialCovariance
+from kfpde.errors import ProblemError
+from kfpde.kernels.covariance import Covariance, RadialCovariance
 
 # A solve's final points, and the coarser sets before them.
 _KEPT = 4
@@ -23,21 +25,44 @@ class Cache:
     """
 
     def __init__(self) -> None:
+        self._store, self._lock = Store(), threading.Lock()
+
+
+@contextmanager
+def opened(cache: Cache | None) -> Iterator[Store | None]:
+    """The cache's contents, for one solve at a time."""
+    if cache is None:
+        yield None
+    elif not isinstance(cache, Cache):
+        raise ProblemError(f"cache is {cache!r}. Give a kf.Cache(), or leave it out.")
+    else:
+        with cache._lock:
+            yield cache._store
+
+
+class Store:
+    """Back ends with their factors, and the kernels that were learned last."""
+
+    def __init__(self) -> None:
         self._backends: list[tuple[Any, Backend]] = []
-        self._learned: tuple[Any, Any] | None = None
-        self._lock = threading.Lock()
+        self._learned: tuple[Any, Mapping[str, Covariance]] | None = None
 
+    def shared_backend(self, fresh: Backend) -> Backend:
+        """An earlier back end that is the same as this one but for a shift, or else this one."""
+        key = type(fresh), fresh.settings()
+        for earlier_key, earlier in self._backends:
+            if earlier_key == key and _same_fields(earlier.fields, fresh.fields):
+                return earlier
+        # One of about this size has been superseded, and two may not fit in memory.
+        others = [each for each in self._backends if not 0.5 < each[1].size / fresh.size < 2]
+        self._backends = [*others[1 - _KEPT :], (key, fresh)]
+        return fresh
 
-def shared_backend(cache: Cache, fresh: Backend) -> Backend:
-    """An earlier back end that is the same as this one but for a shift, or else this one."""
-    key = type(fresh), fresh.settings()
-    for earlier_key, earlier in cache._backends:
-        if earlier_key == key and _same_fields(earlier.fields, fresh.fields):
-            return earlier
-    # One of about this size has been superseded, and two may not fit in memory.
-    others = [each for each in cache._backends if not 0.5 < each[1].size / fresh.size < 2]
-    cache._backends = [*others[1 - _KEPT :], (key, fresh)]
-    return fresh
+    def recall_kernels(self, key: Any) -> Mapping[str, Covariance] | None:
+        return self._learned[1] if self._learned and self._learned[0] == key else None
+
+    def keep_kernels(self, key: Any, kernels: Mapping[str, Covariance]) -> None:
+        self._learned = key, kernels
 
 
 def _same_fields(left: Mapping[str, Measured], right: Mapping[str, Measured]) -> bool:

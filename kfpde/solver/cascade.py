@@ -10,7 +10,7 @@ from kfpde.geometry import Points
 from kfpde.problem import Collocation
 from kfpde.solver.choices import check_capacity, is_dense, most_dense_points
 from kfpde.solver.floor import most_points, thinned
-from kfpde.solver.run import Kernels, Run
+from kfpde.solver.run import Kernels, Run, count_of
 from kfpde.solver.stage import Stage, solve_stage
 
 # The rows of the first, dense solve, by dimension.
@@ -44,7 +44,7 @@ def coarse_collocation(run: Run, count: int, kernels: Kernels) -> Collocation | 
 
 def final_points(run: Run, request: int | Points, kernels: Kernels) -> Points:
     """The points asked for, less those that the sparse back end could not tell apart."""
-    asked = request if isinstance(request, int) else len(request)
+    asked = count_of(request)
     if not isinstance(run.settings.backend, Sparse) and is_dense(run, kernels, asked):
         check_capacity(run, kernels, asked)
         return run.sample(request, kernels) if isinstance(request, int) else request

@@ -32,17 +32,14 @@ FAINT = SUSPECT / 4
 _DRIFT = 0.02
 
 
-def _residuals(run: Run, course: Course, stage: Stage) -> Residuals:
-    X, times = run.domain.sample_inside(400), stage.points.coordinates[:, -1]
-    if course.handovers:
-        X[:, -1] = np.interp(X[:, -1], run.domain.bounds[:, -1], [times.min(), times.max()])
-    return residuals_at(run, stage, X)
+def _residuals(run: Run, stage: Stage) -> Residuals:
+    return residuals_at(run, stage, stage.probes(run, 400))
 
 
 def is_suspect(run: Run, course: Course, bar: float = SUSPECT) -> bool:
     """Whether the residual between the points is large, in the first slab or in the last."""
     ends = course.stages[:: max(1, len(course.stages) - 1)]
-    return any(_residuals(run, course, each).relative > bar / len(course.stages) for each in ends)
+    return any(_residuals(run, each).relative > bar / len(course.stages) for each in ends)
 
 
 def has_drifted(run: Run, course: Course, coarse: Stage | None) -> bool:
@@ -82,7 +79,7 @@ class Ladder:
 
     def __init__(self, run: Run, kernels: Kernels, probes: int) -> None:
         self._run = run.aside(tolerance=run.settings.accuracy and run.settings.tolerance).but(
-            monitor=Progress(False), cache=None
+            monitor=Progress(False), store=None
         )
         # The probes crowd into thin layers as the points do, and count for less there.
         warps = next(iter(kernels.values())).warps
@@ -108,8 +105,10 @@ class Ladder:
         self._rungs = [rung for rung in self._rungs if rung.size < 0.8 * len(points)][-2:]
         self._rungs.append(self._rung(course))
         pilot = pilot if course.handovers else pilot._replace(guess=course.stages[0])
+        # Far fewer points would lose a growing mode, and with it any likeness to this solve.
+        ratio = 2 if self._run.growth else step_ratio(self._run)
         while len(self._rungs) < 3:
-            count = max(self._rungs[0].size // step_ratio(self._run), 1)
+            count = max(self._rungs[0].size // ratio, 1)
             fewer: int | Points = points_for(count) if points_for else count
             if isinstance(request, Points) and not points_for:
                 fewer = fewer_points(self._run, points, pilot.kernels, len(points) / count)
@@ -137,7 +136,7 @@ class Ladder:
     def _rung(self, course: Course) -> _Rung:
         fields, value = course.fields(self._run), (0,) * self._X.shape[1]
         values = self._roots * [fields.values(name, value, self._X) for name in fields.shapes]
-        left = _residuals(self._run, course, course.stages[0])
+        left = _residuals(self._run, course.stages[0])
         return _Rung(len(course.points()), values, np.abs(left.values / left.terms))
 
     def _stagnant_residual(self) -> float:

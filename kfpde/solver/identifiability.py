@@ -148,12 +148,3 @@ def _shown(backend: Backend, rows: Rows, missed: np.ndarray) -> np.ndarray:
     sizes = row_deviations(rows._replace(noise=0 * rows.noise), backend.deviations)[noisy]
     factors = np.sqrt(variances[noisy]) / np.where(sizes > 0, sizes, np.inf)
     return np.array([rms(factors * column) for column in missed.T])
-
-
-def complaint(names: list[str]) -> str:
-    which, they = ", ".join(names), "them" if len(names) > 1 else "it"
-    return (
-        f"The data do not determine {which}: other values fit as well, or only a combination "
-        f"matters. Add observations that depend on {they}, fix a value, "
-        "or give a prior with kf.Parameter(..., std=...)."
-    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +13,17 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.compiled import serial_blas
-from kfpde.kernels.covariance import Covariance, RadialCovariance, radial
+from kfpde.kernels.covariance import RadialCovariance, radial
 from kfpde.problem import Collocation
 from kfpde.solver.amplitudes import balanced, levelled
 from kfpde.solver.anisotropy import natural_scales
 from kfpde.solver.between import SUSPECT, residuals_at
 from kfpde.solver.cascade import as_coarse, coarse_collocation, coarsest_count
+from kfpde.solver.choices import is_dense
 from kfpde.solver.evidence import logs_of
 from kfpde.solver.fitting import conditioned, fitted, loosened
 from kfpde.solver.gauss_newton import rms
-from kfpde.solver.run import Kernels, Run
+from kfpde.solver.run import Kernels, Run, count_of
 from kfpde.solver.settings import Learning
 from kfpde.solver.stage import Stage, known_values, solve_stage
 
@@ -36,6 +38,8 @@ _NEARLY_EQUAL_IN_SYSTEMS = 3.0
 _RESPACE, _RELINEARIZE = 0.3, 1.0
 # With fewer points than this along a scale, the coarse points span too long a time.
 _POINTS_PER_SCALE = 6.0
+# The e-folds of a growing mode that suit one scale of time.
+FOLDS_PER_SCALE = 3.0
 
 
 class Pilot(NamedTuple):
@@ -60,7 +64,7 @@ def learned_fields(run: Run, kernels: Kernels) -> list[str]:
 def learn(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
     if not (names := learned_fields(run, kernels)):
         return Pilot(kernels, None)
-    count = request if isinstance(request, int) else len(request)
+    count = count_of(request)
     with run.monitor.phase("learning", absorb=True), serial_blas():
         pilot, window = _Learner(run, kernels, names, request).learn(), run
         for _ in range(6 if run.formulation.can_march else 0):
@@ -75,14 +79,29 @@ def learn(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
         within_window = count * window.extents[-1] / run.extents[-1]
         kernels = conditioned(window, pilot.kernels, names, within_window)
         kernels = loosened(run, kernels, names, count / coarsest_count(run))
-    return Pilot({n: _rounded(k) if n in names else k for n, k in kernels.items()}, pilot.guess)
+    return Pilot(_rounded(kernels, names), pilot.guess)
+
+
+def learn_from_slabs(run: Run, stages: Sequence[Stage], given: Kernels, count: int) -> Kernels:
+    """The kernels for a growing solution, from a coarse march through it."""
+    names = learned_fields(run, given)
+    kernels = dict(_reshaped(run, stages, stages[0].kernels, names))
+    for name in names:
+        *space, time = kernels[name].scales
+        scales = (*space, min(time, FOLDS_PER_SCALE / run.growth))
+        kernels[name] = dataclasses.replace(radial(kernels[name]), scales=scales)
+    busiest = max(stages, key=lambda stage: stage.history[-1].objective)
+    kernels = fitted(run, busiest, kernels, given, names)
+    if not is_dense(run, kernels, count / len(stages)):
+        kernels = conditioned(run, kernels, names, count)
+    return _rounded(kernels, names)
 
 
 class _Learner:
     def __init__(self, run: Run, kernels: Kernels, names: list[str], request: int | Points) -> None:
         self._run, self._names, self._request, self._given = run, names, request, kernels
-        self._coarse = as_coarse(run).aside(backend=None).but(cache=None)
-        self._count = request if isinstance(request, int) else len(request)
+        self._coarse = as_coarse(run).aside(backend=None).but(store=None)
+        self._count = count_of(request)
         self._own = [name for name in names if run.formulation.fields[name].kernel is None]
 
     def learn(self) -> Pilot:
@@ -111,7 +130,7 @@ class _Learner:
                 if len(before) > 1:
                     before = balanced(collocation, before, self._own, stage)
             guess = stage if stage.failure is None else None
-            kernels = self._reshaped(stage, before) if trusted else before
+            kernels = _reshaped(run, [stage], before, self._names) if trusted else before
             respace = np.ptp(np.log(run.scales(kernels) / run.scales(before))) > _RESPACE
             if not (is_plain and respace and rounds_left):
                 kernels = fitted(run, stage, kernels, self._given, self._names)
@@ -175,20 +194,21 @@ class _Learner:
                     break
         return *best, stage.is_linear or least < 5 * SUSPECT
 
-    def _reshaped(self, stage: Stage, kernels: Kernels) -> Kernels:
-        """With the scales that the solution suggests, unless a prior holds the given ones."""
-        if getattr(self._run.settings.learn, "spread", None):
-            return kernels
-        reshaped, has_data = dict(kernels), self._run.formulation.has_data
-        found = {name: natural_scales(self._run, stage, name) for name in self._names}
-        natural = {name: scales for name, scales in found.items() if scales is not None}
-        if len(natural) > 1 and not has_data:
-            natural = dict.fromkeys(natural, _shared_scales(self._run, list(natural.values())))
-        for name, scales in natural.items():
-            if has_data:  # Their size has been fitted to the data.
-                scales = scales * np.exp(np.mean(np.log(kernels[name].scales / scales)))
-            reshaped[name] = dataclasses.replace(radial(kernels[name]), scales=tuple(scales))
-        return reshaped
+
+def _reshaped(run: Run, stages: Sequence[Stage], kernels: Kernels, names: list[str]) -> Kernels:
+    """With the scales that the solution suggests, unless a prior holds the given ones."""
+    if isinstance(run.settings.learn, Learning) and run.settings.learn.spread:
+        return kernels
+    reshaped, has_data = dict(kernels), run.formulation.has_data
+    found = {name: natural_scales(run, stages, name) for name in names}
+    natural = {name: scales for name, scales in found.items() if scales is not None}
+    if len(natural) > 1 and not has_data:
+        natural = dict.fromkeys(natural, _shared_scales(run, list(natural.values())))
+    for name, scales in natural.items():
+        if has_data:  # Their size has been fitted to the data.
+            scales = scales * np.exp(np.mean(np.log(kernels[name].scales / scales)))
+        reshaped[name] = dataclasses.replace(radial(kernels[name]), scales=tuple(scales))
+    return reshaped
 
 
 def _shared_scales(run: Run, scales: list[np.ndarray]) -> np.ndarray:
@@ -199,8 +219,11 @@ def _shared_scales(run: Run, scales: list[np.ndarray]) -> np.ndarray:
     return shared
 
 
-def _rounded(covariance: Covariance) -> Covariance:
+def _rounded(kernels: Kernels, names: list[str]) -> Kernels:
     """To three digits, so that rounding errors in learning cannot reach the solution."""
-    kernel = radial(covariance)
-    *scales, amplitude = (float(f"{x:.3g}") for x in (*kernel.scales, kernel.amplitude))
-    return dataclasses.replace(kernel, scales=tuple(scales), amplitude=amplitude)
+    rounded = dict(kernels)
+    for name in names:
+        kernel = radial(kernels[name])
+        *scales, amplitude = (float(f"{x:.3g}") for x in (*kernel.scales, kernel.amplitude))
+        rounded[name] = dataclasses.replace(kernel, scales=tuple(scales), amplitude=amplitude)
+    return rounded

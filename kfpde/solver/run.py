@@ -15,7 +15,7 @@ from kfpde.kernels.covariance import Covariance, metric_of
 from kfpde.kernels.distortion import warped
 from kfpde.problem import Formulation
 from kfpde.solution.fields import Shape
-from kfpde.solver.cache import Cache
+from kfpde.solver.cache import Store
 from kfpde.solver.capacity import Load
 from kfpde.solver.progress import Progress
 from kfpde.solver.settings import Settings
@@ -23,15 +23,24 @@ from kfpde.solver.settings import Settings
 Kernels = Mapping[str, Covariance]
 
 
+def count_of(request: int | Points) -> int:
+    return request if isinstance(request, int) else len(request)
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`notes` are sentences for the report, by topic, so that each topic stands once."""
+    """`notes` are sentences for the report, by topic, so that each topic stands once.
+
+    `growth` is the rate at which an evolution multiplies disturbances, in e-folds per unit of
+    time, if that is fast enough to need time slabs, and otherwise zero.
+    """
 
     formulation: Formulation
     settings: Settings
     monitor: Progress
-    cache: Cache | None = None
+    store: Store | None = None
     notes: dict[str, str] = field(default_factory=dict)
+    growth: float = 0.0
 
     @property
     def domain(self) -> Domain:

@@ -1,25 +1,34 @@
-"""Long times, slab by slab. The iterations of one solve would grow with its layers of points."""
+"""Long times, slab by slab.
+
+The iterations of one solve would grow with its layers of points, and it would suppress any mode
+that grows by a large factor.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.geometry import Contacts, Points
 from kfpde.solution.fields import Fields
-from kfpde.solver.cache import Cache
+from kfpde.solver.cache import Store
 from kfpde.solver.cascade import solve_from_coarse
 from kfpde.solver.choices import is_dense
+from kfpde.solver.initial_value import initial_part
 from kfpde.solver.learning import Pilot
-from kfpde.solver.run import Run
+from kfpde.solver.run import Kernels, Run, count_of
 from kfpde.solver.stage import Stage
 
 # The layers of points in a slab, and how many of them lie beyond its handover: a slab is least
 # accurate at its last instant, which nothing follows.
 _LAYERS, _OVERLAP = 64, 4
+# The e-folds that a disturbance may grow by within a slab, as long as that leaves each slab this
+# many layers of given points, or this many points of a count along each axis.
+_FOLDS, _FEWEST_LAYERS, _FEWEST_ACROSS = 1.5, 5, 7
 
 
 class Course(NamedTuple):
@@ -35,83 +44,110 @@ class Course(NamedTuple):
     def fields(self, run: Run) -> Fields:
         domain = run.domain
         if self.failure and len(self.stages) <= len(self.handovers):
-            span = domain.bounds[0, -1], self.stages[-1].points.coordinates[:, -1].max()
+            span = domain.bounds[0, -1], self.stages[-1].span[1]
             domain = run.formulation.continued(span, None).domain
         fits = [stage.fit for stage in self.stages]
         return Fields(domain, run.shapes, fits, self.handovers[: len(fits) - 1])
 
     def points(self) -> Points:
-        """All that were used. A later slab's first instant is no boundary of the whole."""
+        """All that were used."""
         first, *later = (stage.points for stage in self.stages)
-        return first.joined(*map(_without_initial, later)) if later else first
+        return _without_seams(first.joined(*later)) if later else first
 
 
-def _without_initial(points: Points) -> Points:
-    keep = ~np.isin(points.contacts.piece, points.parts["initial"])
+def _is_initial(points: Points) -> np.ndarray:
+    return np.isin(points.contacts.piece, points.parts[initial_part(points.parts)])
+
+
+def _without_seams(points: Points) -> Points:
+    """Where slabs meet is no boundary of the whole."""
+    times = points.coordinates[points.contacts.index, -1]
+    keep = ~_is_initial(points) | (times == times.min())
+    if len(points.axes) == 1:
+        keep = (times == times.min()) | (times == times.max())
     contacts = Contacts(*(each[keep] for each in points.contacts))
     return Points(points.axes, points.coordinates, contacts, points.parts)
 
 
-def _spans(run: Run, request: int | Points, pilot: Pilot) -> np.ndarray:
-    """The first and last instant of each slab. All are equally long, so they can share a factor."""
-    count = request if isinstance(request, int) else len(request)
-    whole = run.domain.bounds[None, :, -1]
-    if not run.formulation.can_march or is_dense(run.aside(backend=None), pilot.kernels, count):
-        return whole
-    if isinstance(request, Points) and (
-        is_dense(run, pilot.kernels, count) or not len(request.on("initial"))
-    ):
-        return whole
-    cells = run.extents / run.scales(pilot.kernels)
+def slabs_for_growth(run: Run) -> int:
+    """How many slabs keep the growth within each one harmless."""
+    return math.ceil(run.growth * run.extents[-1] / _FOLDS)
+
+
+def _layers(run: Run, request: int | Points, kernels: Kernels) -> float:
+    """About how many instants the points span."""
+    count, cells = count_of(request), run.extents / run.scales(kernels)
     layers = cells[-1] * (count / (run.domain.fill * cells.prod())) ** (1 / len(cells))
     layers = min(layers, count / 4 ** (len(cells) - 1))
     if isinstance(request, Points):
-        layers = min(layers, count / len(request.on("initial")) * 2)
-    if layers < 1.5 * _LAYERS:
-        return whole
-    slabs = math.ceil(layers / _LAYERS)
-    (start, end), overlap = whole[0], _OVERLAP / _LAYERS
+        layers = min(layers, count / len(request.on(initial_part(request.parts))) * 2)
+    return layers
+
+
+def _slab_count(run: Run, request: int | Points, kernels: Kernels) -> int:
+    is_given, count = isinstance(request, Points), count_of(request)
+    if not run.formulation.can_march:
+        return 1
+    if isinstance(request, Points) and not len(request.on(initial_part(request.parts))):
+        return 1
+    layers = _layers(run, request, kernels)
+    is_small = is_dense(run.aside(backend=None), kernels, count)
+    is_direct = is_small or (is_given and is_dense(run, kernels, count))
+    is_long = len(run.extents) > 1 and layers >= 1.5 * _LAYERS
+    for_iterations = math.ceil(layers / _LAYERS) if is_long and not is_direct else 1
+    room = layers / _FEWEST_LAYERS if is_given else count / _FEWEST_ACROSS ** len(run.extents)
+    return max(for_iterations, min(slabs_for_growth(run), int(room)))
+
+
+def _spans(run: Run, slabs: int, layers: float) -> np.ndarray:
+    """The first and last instant of each slab. All are equally long, so they can share a factor."""
+    start, end = run.domain.bounds[:, -1]
+    overlap = np.clip(slabs / layers, _OVERLAP / _LAYERS, 1 / _FEWEST_LAYERS)
     length = (end - start) / (slabs - (slabs - 1) * overlap)
     starts = np.linspace(start, end - length, slabs)
     return np.column_stack([starts, np.append(starts[:-1] + length, end)])
 
 
-def _share(points: Points, span: np.ndarray, is_first: bool) -> Points:
+def _points_within(points: Points, span: np.ndarray, spacing: float) -> Points:
     """The user's points in the slab, and a copy of their first instant's at its own."""
     times = points.coordinates[:, -1]
-    initial = np.zeros(len(points), bool)
-    initial[points.contacts.index[np.isin(points.contacts.piece, points.parts["initial"])]] = True
-    if is_first:
+    if span[0] <= times.min():
         return points.select(times <= span[1])
-    gap = 0.3 * (span[1] - span[0]) / _LAYERS
+    initial = np.zeros(len(points), bool)
+    initial[points.contacts.index[_is_initial(points)]] = True
     first = points.select(initial)
     moved = np.column_stack([first.coordinates[:, :-1], np.full(len(first), span[0])])
     first = Points(first.axes, moved, first.contacts, first.parts)
-    return first.joined(points.select((times > span[0] + gap) & (times <= span[1])))
+    return first.joined(points.select((times > span[0] + 0.3 * spacing) & (times <= span[1])))
+
+
+def _state(slab: Run, stage: Stage) -> dict[str, list[Callable[[np.ndarray], np.ndarray]]]:
+    """Each field and the time derivatives of it that the next slab starts from."""
+    fields, in_space = Fields(slab.domain, slab.shapes, [stage.fit]), (0,) * (len(slab.extents) - 1)
+    return {
+        name: [functools.partial(fields.values, name, (*in_space, k)) for k in range(order)]
+        for name, order in slab.formulation.time_orders.items()
+    }
 
 
 def solve_course(run: Run, request: int | Points, pilot: Pilot) -> Course:
-    spans = _spans(run, request, pilot)
-    if len(spans) == 1:
+    if (slabs := _slab_count(run, request, pilot.kernels)) == 1:
         return Course([solve_from_coarse(run, request, pilot.kernels, pilot.guess)], [])
+    layers = _layers(run, request, pilot.kernels)
+    spans, spacing = _spans(run, slabs, layers), run.extents[-1] / layers
     stages: list[Stage] = []
-    state, cache, space = None, run.cache or Cache(), len(run.domain.axes) - 1
+    state, guess, store = None, pilot.guess, run.store or Store()
     for number, span in enumerate(spans):
-        slab = run.but(formulation=run.formulation.continued(span, state), cache=cache)
-        run.monitor.update(f"time slab {number + 1} of {len(spans)}")
+        slab = run.but(formulation=run.formulation.continued(span, state), store=store)
+        run.monitor.update(f"time slab {number + 1} of {slabs}")
         share = (
-            request // len(spans) if isinstance(request, int) else _share(request, span, not number)
+            request // slabs if isinstance(request, int) else _points_within(request, span, spacing)
         )
-        # A linear problem needs no guess, and the last slab shows whether this is one.
-        guess = stages[-1] if stages and stages[-1].is_linear else pilot.guess
-        stages.append(solve_from_coarse(slab, share, pilot.kernels, guess))
-        if stages[-1].failure:
+        stages.append(stage := solve_from_coarse(slab, share, pilot.kernels, guess))
+        if stage.failure:
             break
-        fields = Fields(slab.domain, run.shapes, [stages[-1].fit])
-        state = {
-            name: [
-                functools.partial(fields.values, name, (0,) * space + (k,)) for k in range(order)
-            ]
-            for name, order in run.formulation.time_orders.items()
-        }
+        state = _state(slab, stage)
+        # A linear stage tells the next that it needs no guess. Growth has no coarse solve of the
+        # whole to offer, but its slabs are short enough for one to predict the next.
+        guess = stage if stage.is_linear or run.growth else pilot.guess
     return Course(stages, spans[1:, 0].tolist())

@@ -14,7 +14,6 @@ from kfpde.geometry import Points
 from kfpde.problem import Collocation, Linearization
 from kfpde.solution.fit import Fit
 from kfpde.solution.record import Iteration, Parameters
-from kfpde.solver.cache import shared_backend
 from kfpde.solver.capacity import Load
 from kfpde.solver.choices import check_capacity, make_backend, smoothness_of
 from kfpde.solver.density import focused
@@ -39,6 +38,28 @@ class Stage:
     failure: str | None
     is_linear: bool
     by_misfit: bool = False
+
+    @property
+    def kernels(self) -> Kernels:
+        return {name: field.covariance for name, field in self.fit.backend.fields.items()}
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last instant of its points."""
+        times = self.points.coordinates[:, -1]
+        return float(times.min()), float(times.max())
+
+    def measured(self, collocation: Collocation) -> np.ndarray:
+        """The z of another collocation, as this solve predicts it."""
+        parts = [self.fit.mean(name, each) for name, each in collocation.measurements.items()]
+        return collocation.mean() + np.concatenate(parts)
+
+    def probes(self, run: Run, count: int, seed: int = 0) -> np.ndarray:
+        """Points inside the domain, and within this slab if it is one."""
+        X = run.domain.sample_inside(count, seed)
+        if run.formulation.can_march and np.ptp(self.span) < 0.9 * run.extents[-1]:
+            X[:, -1] = np.interp(X[:, -1], run.domain.bounds[:, -1], self.span)
+        return X
 
 
 class KnownValues:
@@ -94,8 +115,8 @@ def solve_stage(
     sizes = {name: len(field.functionals) / count for name, field in fields.items()}
     load = Load(sizes, len(collocation.owner) / count, len(run.domain.axes))
     backend = fresh = make_backend(run, fields, count, load)
-    if run.cache is not None:
-        backend = shared_backend(run.cache, fresh)
+    if run.store is not None:
+        backend = run.store.shared_backend(fresh)
     if backend is fresh:
         check_capacity(run, kernels, count, load)
     mean, theta = prior_mean(collocation, kernels), collocation.initial_parameters()
