@@ -15,7 +15,9 @@ Value = float | Callable[..., Any]
 
 
 def finite_number(value: Any, what: str, remedy: str = "Give a finite number.") -> float:
-    array = np.asarray(value) if np.isscalar(value) or hasattr(value, "dtype") else np.asarray(None)
+    # Anything else, such as a ragged list, may not convert to an array at all.
+    is_numeric = np.isscalar(value) or hasattr(value, "dtype")
+    array = np.asarray(value if is_numeric else None)
     if array.ndim or array.dtype.kind not in "fiu" or not np.isfinite(array):
         shown = f"an array of shape {array.shape}" if array.ndim else repr(value)
         raise ProblemError(f"{what} is {shown}. {remedy}")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from kfpde.errors import CapacityError
 from kfpde.geometry import Points
@@ -41,7 +42,8 @@ class Collocation:
     """z holds each latent field's `measurements`, at its `slices`; θ holds the parameters.
 
     Rows come condition by condition. Row i belongs to the point `owner[i]`, or to none if that is
-    −1, and to the problem's `conditions[condition[i]]`.
+    −1, and to the problem's `conditions[condition[i]]`. Without `latent`, transforms are left out,
+    so that z measures the fields as the equations see them.
     """
 
     def __init__(
@@ -49,7 +51,11 @@ class Collocation:
     ) -> None:
         self.points, self._model = points, model
         axes = model.axes
-        transforms = {n: p.transform for n, p in model.priors.items() if latent and p.transform}
+        transforms = {
+            name: prior.transform
+            for name, prior in model.priors.items()
+            if latent and prior.transform
+        }
         needs = [need for sites in placed for need in needs_of(sites, axes, transforms)]
         self.layouts: dict[str, Layout] = {}
         self.size = 0
@@ -58,22 +64,22 @@ class Collocation:
             self.layouts[name] = Layout(points.coordinates, axes, own, self.size)
             self.size = self.layouts[name].slice.stop
         self.slices = {name: layout.slice for name, layout in self.layouts.items()}
-        self._blocks = [_weighted(Rows(sites, self.layouts, axes, transforms)) for sites in placed]
-        none = np.zeros(0, dtype=np.int32)
-        self._columns = np.concatenate([none, *(block.columns for block in self._blocks)])
+
+        blocks = [_weighted(Rows(sites, self.layouts, axes, transforms)) for sites in placed]
+        self._blocks = blocks
+        self._columns = _joined([block.columns for block in blocks], np.int32)
         if max(len(self._columns), self.size) >= 2**31:
             raise CapacityError("The constraints have over 2³¹ entries. Use fewer points.")
-        lengths = [np.zeros(1, dtype=np.int32), *(block.lengths for block in self._blocks)]
-        self._pointers = np.cumsum(np.concatenate(lengths), dtype=np.int32)
-        counts = np.array([len(block.owner) for block in self._blocks], dtype=int)
+        lengths = _joined([[0], *(block.lengths for block in blocks)], np.int32)
+        self._pointers = np.cumsum(lengths, dtype=np.int32)
+        counts = np.array([len(block.owner) for block in blocks], dtype=int)
         self._starts = np.concatenate([[0], np.cumsum(counts)])
+
         rules = [sites.rule for sites in placed]
-        self.owner = np.concatenate(
-            [none, *(block.owner for block in self._blocks)], dtype=np.int64
-        )
+        self.owner = _joined([block.owner for block in blocks], np.int64)
         self.condition = np.array([rule.number for rule in rules], dtype=np.int32).repeat(counts)
         self.is_interior = np.array([rule.is_interior for rule in rules], bool).repeat(counts)
-        self.is_data = np.array([bool(rule.observations) for rule in rules], bool).repeat(counts)
+        self.is_data = np.array([rule.is_data for rule in rules], bool).repeat(counts)
 
     @cached_property
     def measurements(self) -> dict[str, Functionals]:
@@ -83,7 +89,7 @@ class Collocation:
     def noise(self) -> sp.csr_array:
         """The covariance of the rows' errors, which is zero for exact rows."""
         shape = (len(self.owner),) * 2
-        variance, full = np.zeros(shape[0]), sp.csr_array(shape)
+        variance, correlated = np.zeros(shape[0]), sp.csr_array(shape)
         for block, start in zip(self._blocks, self._starts, strict=False):
             sites, rows = block.sites, slice(start, start + len(block.owner))
             if (data := sites.rule.observations) is None:
@@ -93,9 +99,9 @@ class Collocation:
             else:
                 i, j = np.nonzero(data.noise)
                 where = np.array([i + start, j + start], dtype=np.int32)
-                full += sp.csr_array((data.noise[i, j], tuple(where)), shape=shape)
+                correlated += sp.csr_array((data.noise[i, j], tuple(where)), shape=shape)
         noisy = np.flatnonzero(variance).astype(np.int32)
-        return full + sp.csr_array((variance[noisy], (noisy, noisy)), shape=shape)
+        return correlated + sp.csr_array((variance[noisy], (noisy, noisy)), shape=shape)
 
     def mean(self) -> np.ndarray:
         """The prior mean of z."""
@@ -141,6 +147,11 @@ class Collocation:
             which = f"value {sites.entry[site]} of "
         axes, point = ", ".join(self.points.axes), self.points.coordinates[self.owner[row]]
         return f"{which}{sites.rule.label} at ({axes}) = {location(point)}"
+
+
+def _joined(arrays: Sequence[ArrayLike], dtype: type[np.integer]) -> np.ndarray:
+    """End to end, even if there are none."""
+    return np.concatenate([np.zeros(0, dtype), *arrays], dtype=dtype)
 
 
 def _weighted(rows: Rows) -> Rows | WeightedRows:

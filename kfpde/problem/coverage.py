@@ -1,4 +1,4 @@
-"""The check that the boundary has as many conditions as the equations' type demands.
+"""Checks that the boundary has as many conditions as the equations' type demands.
 
 Only a sure lack is refused: an equation that is hyperbolic, of odd order, or degenerate at the
 boundary may need fewer conditions.
@@ -21,6 +21,9 @@ from kfpde.problem.jets import LAPLACIAN, Axes, Read
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import Sites, contacts_of, on_sides
 
+# The directions, in each plane of two axes, along which a principal symbol's sign is tried.
+_TRIED_SLOPES = (-2, -1, -0.5, 0.5, 1, 2)
+
 
 def check_coverage(placed: Sequence[Sites], points: Points, model: Model) -> None:
     equations = [sites for sites in placed if sites.rule.is_interior]
@@ -42,11 +45,10 @@ def _check_interval(
     equations: Sequence[Sites], others: Sequence[Rule], points: Points, model: Model
 ) -> None:
     """An ordinary equation needs as many conditions as its order, at either end or between."""
-    stated = sum(
-        len(rule.residual.reads)
-        * (contacts_of(rule, points).sum() if rule.points is None else len(rule.points))
-        for rule in others
-    )
+    stated = 0
+    for rule in others:
+        places = contacts_of(rule, points).sum() if rule.points is None else len(rule.points)
+        stated += len(rule.residual.reads) * places
     if len(ends := points.contacts.index):
         needed, axis = _total_order(equations, ends, model, even=False).min(), points.axes[0]
         if stated < needed:
@@ -64,6 +66,7 @@ def _check_sides(
     points: Points,
     model: Model,
 ) -> None:
+    """Elliptic equations of order 2m need m conditions at each of the `smooth` contacts."""
     index = points.contacts.index
     rows = [reads for sites in equations for reads in sites.rule.residual.reads]
     most = sum(_space_order(reads, model.axes) // 2 for reads in rows)
@@ -140,7 +143,11 @@ def _space_order(reads: Sequence[Read], axes: Axes) -> int:
 def _total_order(
     equations: Sequence[Sites], point: np.ndarray, model: Model, even: bool
 ) -> np.ndarray:
-    """At each point, the order of the equations' elliptic part: by residual or by field."""
+    """At each point, the order of the equations' elliptic part.
+
+    It is summed over the residuals or over the fields, whichever gives less. With `even`, residuals
+    of odd order count for nothing.
+    """
     axes = model.axes
     by_residual = np.zeros(len(point), dtype=int)
     by_field = {name: by_residual.copy() for name in model.priors}
@@ -154,11 +161,13 @@ def _total_order(
         unknowns |= {read: _typical(read) for read in sites.rule.reads}
         values, slopes = residual.evaluate(unknowns, sites.known[:, site])
         for reads, value, slope in zip(residual.reads, values, slopes, strict=True):
-            order, elliptic = _space_order(reads, axes), np.zeros(len(point), dtype=bool)
-            for name in by_field if not (even and order % 2) else ():
-                top = {
-                    r.derivative: slope[r] for r in reads if r.field == name and r.order == order
-                }
+            order = _space_order(reads, axes)
+            if even and order % 2:
+                continue
+            highest = [read for read in reads if read.order == order]
+            elliptic = np.zeros(len(point), dtype=bool)
+            for name in by_field:
+                top = {read.derivative: slope[read] for read in highest if read.field == name}
                 definite = np.isfinite(value) & _is_definite(top, order, axes)
                 by_field[name] = np.maximum(by_field[name], order * definite)
                 elliptic |= definite
@@ -182,9 +191,8 @@ def _is_definite(top: dict[Any, np.ndarray], order: int, axes: Axes) -> Any:
     diagonal = np.array([top[each] for each in axes.pure(order)])
     unit, sign = np.abs(diagonal) ** (-1 / order), np.sign(diagonal[0])
     definite = (diagonal * sign > 0).all(axis=0) & np.isfinite(diagonal).all(axis=0)
-    for (i, j), slope in itertools.product(
-        itertools.combinations(range(axes.space), 2), (-2, -1, -0.5, 0.5, 1, 2)
-    ):
+    planes = itertools.combinations(range(axes.space), 2)
+    for (i, j), slope in itertools.product(planes, _TRIED_SLOPES):
         symbol = sum(
             weight * unit[i] ** each[i] * (slope * unit[j]) ** each[j]
             for each, weight in top.items()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import Contacts, Domain, Points, SpaceTime, as_points
+from kfpde.geometry import Domain, Points, SpaceTime, as_points
 from kfpde.geometry.domain import tolerance_of
 from kfpde.geometry.search import nearest
 from kfpde.problem import placement, posedness
@@ -23,9 +23,12 @@ from kfpde.problem.jets import Axes, Read
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
 from kfpde.problem.rules import Rule, prescribed, rules_of
-from kfpde.problem.sites import Sites, contacts_of, normals_at, on_sides
-from kfpde.problem.trial import Trial, finite_sites
+from kfpde.problem.sites import Sites, contacts_of, finite_sites, normals_at, on_sides
+from kfpde.problem.trial import drop_surplus
 from kfpde.problem.unknowns import Field, Parameter
+
+_INSTANTS_TRIED = 32
+_GOLDEN_RATIO = 0.6180339887
 
 
 def formulate(problem: Problem) -> Formulation:
@@ -69,7 +72,7 @@ class Formulation:
 
     @property
     def has_data(self) -> bool:
-        return any(rule.observations is not None for rule in self.rules)
+        return any(rule.is_data for rule in self.rules)
 
     @property
     def fixed_points(self) -> np.ndarray:
@@ -107,30 +110,17 @@ class Formulation:
             if rule.points is None
             else self._among(rule.points, points.coordinates)
             for rule in self.rules
-            if not rule.is_interior and rule.observations is None
+            if rule.is_side_condition
         ]
 
     def collocate(self, points: Points, *, data_share: int | None = None) -> Collocation:
         """The constraints at these points, with at most `data_share` of independent data."""
-        entries = {r: _share(r, r.points, data_share) for r in self.rules if r.points is not None}
-        extra = self._joined([np.asarray(rule.points)[entry] for rule, entry in entries.items()])
-        points, index = placement.place(points, extra, self.domain, self.periodic)
-        ends = np.cumsum([len(entry) for entry in entries.values()], dtype=int)
-        indices = dict(zip(entries, np.split(index, ends), strict=False))
-        X, placed = points.coordinates, []
-        for rule in self.rules:
-            if rule.is_interior:
-                placed.append(Sites.at(rule, np.arange(len(points))))
-            elif rule in entries:
-                normal = None
-                if rule.residual.needs_normal:
-                    normal = normals_at(rule, X[indices[rule]], points, self.domain)
-                placed.append(Sites.at(rule, indices[rule], normal=normal, entry=entries[rule]))
-            else:
-                placed.append(self._on_boundary(rule, points))
+        points, placed = self._place_rules(points, data_share)
         settle_corners(placed, points, self.model.axes)
-        placed = [finite_sites(sites.pruned().with_known(X), points) for sites in placed]
-        Trial(placed, points, self.model).drop_surplus()
+        placed = [
+            finite_sites(sites.pruned().with_known(points.coordinates), points) for sites in placed
+        ]
+        drop_surplus(placed, points, self.model)
         if not self.has_data:
             check_coverage(placed, points, self.model)
             warn_of_surplus(placed, points, self.model)
@@ -138,9 +128,7 @@ class Formulation:
 
     def probe(self, X: Any) -> Collocation:
         """The interior equations alone, at any points and unchecked."""
-        none = np.zeros(0, dtype=int)
-        contacts = Contacts(none, none, np.zeros((0, self.model.axes.space)))
-        points = Points(self.domain.axes, as_points(X, len(self.domain.axes)), contacts, {})
+        points = placement.without_boundary(self.model.axes, as_points(X, len(self.domain.axes)))
         placed = [Sites.at(rule, np.arange(len(points))) for rule in self.rules if rule.is_interior]
         return Collocation(points, [s.with_known(points.coordinates) for s in placed], self.model)
 
@@ -171,6 +159,31 @@ class Formulation:
                 rules.append(Rule(number, label, residual, parts=("initial",)))
         return dataclasses.replace(self, domain=domain, rules=tuple(rules))
 
+    def _place_rules(self, points: Points, data_share: int | None) -> tuple[Points, list[Sites]]:
+        """The points, joined by those that rules bring with them, and each rule's sites."""
+        entries = {
+            rule: _kept_entries(rule, rule.points, data_share)
+            for rule in self.rules
+            if rule.points is not None
+        }
+        extra = self._joined([np.asarray(rule.points)[entry] for rule, entry in entries.items()])
+        points, index = placement.place(points, extra, self.domain, self.periodic)
+        ends = np.cumsum([len(entry) for entry in entries.values()], dtype=int)
+        indices = dict(zip(entries, np.split(index, ends), strict=False))
+        placed = []
+        for rule in self.rules:
+            if rule.is_interior:
+                placed.append(Sites.at(rule, np.arange(len(points))))
+            elif rule in entries:
+                normal = None
+                if rule.residual.needs_normal:
+                    X = points.coordinates[indices[rule]]
+                    normal = normals_at(rule, X, points, self.domain)
+                placed.append(Sites.at(rule, indices[rule], normal=normal, entry=entries[rule]))
+            else:
+                placed.append(self._on_boundary(rule, points))
+        return points, placed
+
     def _is_initial(self, rule: Rule) -> bool:
         if rule.points is None:
             return set(rule.parts) == {"initial"}
@@ -181,6 +194,7 @@ class Formulation:
         return np.concatenate([np.zeros((0, len(self.domain.axes))), *arrays])
 
     def _among(self, wanted: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """The indices in X of those wanted points that it holds."""
         low, tolerance = self.domain.bounds[0], tolerance_of(self.domain.bounds)
         wanted = placement.wrapped(wanted, self.domain, self.periodic)
         distance, index = nearest((X - low) / tolerance, (wanted - low) / tolerance)
@@ -212,14 +226,15 @@ class Formulation:
         index, _, normal = points.contacts
         side = on_sides(points)
         X, normal = points.coordinates[index[side]], normal[side]
+        X, normal = np.tile(X, (_INSTANTS_TRIED, 1)), np.tile(normal, (_INSTANTS_TRIED, 1))
         # Golden-ratio shifts give every boundary point of the slab new instants all over the run.
-        (start, end), shifts = self.whole.bounds[:, -1], np.arange(32 * len(X)) * 0.6180339887 % 1
-        X, normal = np.tile(X, (32, 1)), np.tile(normal, (32, 1))
-        X[:, -1] = start + (end - start) * shifts
+        start, end = self.whole.bounds[:, -1]
+        X[:, -1] = start + (end - start) * (np.arange(len(X)) * _GOLDEN_RATIO % 1)
         return bool(rule.selector(X, normal).any())
 
 
-def _share(rule: Rule, points: np.ndarray, count: int | None) -> np.ndarray:
+def _kept_entries(rule: Rule, points: np.ndarray, count: int | None) -> np.ndarray:
+    """All of a rule's own points, or at most `count` of them if they are independent data."""
     if count is None or rule.observations is None or not rule.observations.independent:
         return np.arange(len(points))
     return placement.spread(points, count)

@@ -35,6 +35,7 @@ class Layout:
         for need in needs:
             has[need.derivative][need.point] = True
         if LAPLACIAN in has:
+            # Beside all its terms, a Laplacian would make the covariance singular.
             has[LAPLACIAN] &= ~np.all([has[second] for second in axes.pure(2)], axis=0)
         if NORMAL in has:
             self._normal = self._settle_normals(has, [n for n in needs if n.derivative == NORMAL])
@@ -76,6 +77,7 @@ class Layout:
         return {each: weight for each, weight in terms.items() if each in self.has and weight.any()}
 
     def functionals(self) -> Functionals:
+        """The measurements in the order of z. A normal derivative weights the partials."""
         gradient = self._axes.pure(1)
         plain = [each for each in self.has if each != NORMAL]
         plain += [first for first in gradient if NORMAL in self.has and first not in plain]

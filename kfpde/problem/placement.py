@@ -11,13 +11,14 @@ from kfpde.geometry import Contacts, Domain, Points
 from kfpde.geometry.checks import location
 from kfpde.geometry.domain import tolerance_of
 from kfpde.geometry.search import coincident, distinct_rows
+from kfpde.problem.jets import Axes
 
 
 def wrapped(X: np.ndarray, domain: Domain, periodic: Sequence[int]) -> np.ndarray:
     """The points, with those on the upper face of a periodic axis moved to the lower one."""
-    X, (low, high) = X.copy(), domain.bounds
+    X = X.copy()
     for axis in periodic:
-        X[X[:, axis] >= high[axis] - tolerance_of(domain.bounds)[axis], axis] = low[axis]
+        X[_on_upper_face(X, domain, axis), axis] = domain.bounds[0, axis]
     return X
 
 
@@ -26,13 +27,21 @@ def open_contacts(points: Points, domain: Domain, periodic: Sequence[int]) -> Co
     index, piece, normal = points.contacts
     keep = np.ones(len(index), dtype=bool)
     for axis in periodic:
-        keep &= normal[:, axis] == 0 if axis < normal.shape[1] else normal.any(axis=1)
+        is_time = axis == normal.shape[1]
+        # The first instant is the one piece of boundary without a normal.
+        keep &= normal.any(axis=1) if is_time else normal[:, axis] == 0
         keep &= ~_on_upper_face(points.coordinates[index], domain, axis)
     return Contacts(index[keep], piece[keep], normal[keep])
 
 
 def _on_upper_face(X: np.ndarray, domain: Domain, axis: int) -> np.ndarray:
     return X[:, axis] >= domain.bounds[1, axis] - tolerance_of(domain.bounds)[axis]
+
+
+def without_boundary(axes: Axes, X: np.ndarray) -> Points:
+    """These points, all taken as interior."""
+    none = np.zeros(0, dtype=int)
+    return Points(axes.names, X, Contacts(none, none, np.zeros((0, axes.space))), {})
 
 
 def place(
@@ -64,9 +73,8 @@ def _check(points: Points, domain: Domain) -> None:
     if not isinstance(points, Points) or points.axes != domain.axes or not len(points):
         raise ProblemError(f"The points are not kf.Points over {', '.join(domain.axes)}. {remedy}")
     margin = 1e3 * tolerance_of(domain.bounds)
-    for column, (low, high) in zip(
-        points.coordinates.T, (domain.bounds + [-margin, margin]).T, strict=True
-    ):
+    lows, highs = domain.bounds[0] - margin, domain.bounds[1] + margin
+    for column, low, high in zip(points.coordinates.T, lows, highs, strict=True):
         if column.min() < low or column.max() > high:
             outside = points.coordinates[np.argmax((column < low) | (column > high))]
             raise ProblemError(f"The point {location(outside)} is outside the domain. {remedy}")
@@ -88,16 +96,25 @@ def _first_equal(X: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     return first
 
 
+def in_unit_box(X: np.ndarray) -> np.ndarray:
+    """The points, with each axis along which they differ stretched to run from 0 to 1."""
+    if not len(X):
+        return X
+    extent = np.ptp(X, axis=0)
+    return (X - X.min(axis=0)) / np.where(extent > 0, extent, 1)
+
+
 def spread(X: np.ndarray, count: int) -> np.ndarray:
     """Sorted indices of at most `count` of the points, at even steps along a Z-order curve."""
     if len(X) <= count:
         return np.arange(len(X))
-    bits, extent = min(max(60 // X.shape[1], 1), 20), np.ptp(X, axis=0)
-    cells = ((X - X.min(axis=0)) / np.where(extent > 0, extent, 1) * (2**bits - 1)).astype(np.int64)
+    # The bits of all axes together must fit in one 64-bit code.
+    bits = min(max(60 // X.shape[1], 1), 20)
+    cells = (in_unit_box(X) * (2**bits - 1)).astype(np.int64)
     code = np.zeros(len(X), dtype=np.int64)
     for bit in reversed(range(bits)):
         for column in cells.T:
-            code = code << 1 | column >> bit & 1
+            code = (code << 1) | ((column >> bit) & 1)
     # A fixed offset within each run of the curve would pick the same corner of every cell.
     edges = np.arange(count + 1) * len(X) // max(count, 1)
     chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:])

@@ -20,6 +20,7 @@ _NOTICEABLE_JUMP, _RUINOUS_JUMP = 1e-6, 1e-2
 
 
 def time_orders(rules: Sequence[Rule], model: Model) -> dict[str, int]:
+    """The highest order of time derivative that these rules take of each field."""
     orders = dict.fromkeys(model.priors, 0)
     for field, derivative in (read for rule in rules for read in rule.reads):
         orders[field] = max(orders[field], model.axes.time_order(derivative))
@@ -36,7 +37,7 @@ def check_statement(rules: Sequence[Rule], model: Model, periodic: Sequence[int]
     equations = [rule for rule in rules if rule.is_interior]
     _check_not_too_many(equations)
     # With data, the prior settles whatever the conditions leave open.
-    if any(rule.observations is not None for rule in rules):
+    if any(rule.is_data for rule in rules):
         return
     _check_enough(equations, model)
     others = [rule for rule in rules if not rule.is_interior]
@@ -131,7 +132,8 @@ def _check_not_too_many(equations: Sequence[Rule]) -> None:
 
 def _check_enough(equations: Sequence[Rule], model: Model) -> None:
     residuals = _residuals(equations)
-    if left := [name for name in model.priors if name not in _matching(residuals)]:
+    paired = _matching(residuals)
+    if left := [name for name in model.priors if name not in paired]:
         raise ProblemError(
             f"There are fewer equations than fields: {len(residuals)} in the interior for "
             f"{', '.join(model.priors)}, which leaves none for {', '.join(left)}. Add a "
@@ -165,12 +167,12 @@ def _check_initial(equations: Sequence[Rule], others: Sequence[Rule], model: Mod
         return
     (name, k), time = missing[0], axes.names[-1]
     along = ", ".join([f'"{time}"'] * k)
-    which = f', field="{name}"' if len(orders) > 1 else ""
-    remedy = f'kf.Equation(lambda {name}: {name}.d({along}), on="initial")'
+    remedy = f'kf.Dirichlet(0.0, on="initial"{_field_argument(name, model)})'
+    if k:
+        remedy = f'kf.Equation(lambda {name}: {name}.d({along}), on="initial")'
     raise ProblemError(
         f"The initial {('value', 'velocity', 'time derivative')[min(k, 2)]} of {name} is missing: "
-        f"the equations are of order {orders[name]} in {time}. Add a condition such as "
-        + (f"{remedy}." if k else f'kf.Dirichlet(0.0, on="initial"{which}).')
+        f"the equations are of order {orders[name]} in {time}. Add a condition such as {remedy}."
     )
 
 
@@ -178,9 +180,13 @@ def _check_constants(rules: Sequence[Rule], model: Model) -> None:
     anchored = {read.field for rule in rules for read in rule.reads if not read.order}
     for name in model.priors:
         if name not in anchored:
-            which = f', field="{name}"' if len(model.priors) > 1 else ""
             raise ProblemError(
                 f"{name} is fixed only up to a constant, since every condition holds only its "
                 f"derivatives. Add kf.Dirichlet(0.0, on=kf.At([[{', '.join(model.axes.names)}]])"
-                f"{which}) at a point of your choice."
+                f"{_field_argument(name, model)}) at a point of your choice."
             )
+
+
+def _field_argument(name: str, model: Model) -> str:
+    """What a suggested condition must add to say which field it is for."""
+    return f', field="{name}"' if len(model.priors) > 1 else ""

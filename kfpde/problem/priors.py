@@ -39,7 +39,10 @@ class Prior:
 def _derivatives(
     function: Callable[..., Any], count: int, source: Callable[..., Any], what: str
 ) -> Callable[[tuple[int, ...]], tracing.Batched]:
-    closed = tracing.single(tracing.trace(function, count, what), what)
+    """The derivative along any of `count` arguments. `source` is the user's own function."""
+    closed = tracing.trace(function, count, what)
+    if (outputs := len(closed.jaxpr.outvars)) != 1:
+        raise ProblemError(f"{what} returns {outputs} numbers. Return one number.")
     tracing.warn_of_float32(closed, [source], what)
     traced = tracing.as_function(closed)
     return functools.cache(lambda along: tracing.Batched(tracing.differentiated(traced, along)))
@@ -59,11 +62,11 @@ def _profile(value: Value, axes: tuple[str, ...], what: str) -> Profile:
         along = tuple(axis for axis, times in enumerate(orders) for _ in range(times))
         values = evaluate(X, along)
         if not np.isfinite(values).all():
-            derivative = "".join(f" by {axes[axis]}" for axis in along)
+            by = "".join(f" by {axes[axis]}" for axis in along)
+            subject = f"{what}, differentiated{by}," if along else what
             raise ProblemError(
-                f"{what}{', differentiated' + derivative + ',' if along else ''} is not finite at "
-                f"{location(X[np.argmin(np.isfinite(values))])}. Give a function that is smooth "
-                "on the whole domain."
+                f"{subject} is not finite at {location(X[np.argmin(np.isfinite(values))])}. "
+                "Give a function that is smooth on the whole domain."
             )
         return values
 
@@ -98,7 +101,9 @@ def _tabulated(value: Any, axes: tuple[str, ...], what: str) -> Callable[..., np
 
 
 def _at(profile: Profile, X: np.ndarray, orders: MultiIndex) -> np.ndarray:
-    return profile(X, orders) if callable(profile) else np.full(len(X), profile * (not any(orders)))
+    if callable(profile):
+        return profile(X, orders)
+    return np.full(len(X), 0.0 if any(orders) else profile)
 
 
 def _latent(visible: Profile, mean: Profile, transform: Transform, name: str) -> Profile:
@@ -113,6 +118,7 @@ def _latent(visible: Profile, mean: Profile, transform: Transform, name: str) ->
 
         @functools.cache
         def partial(orders: MultiIndex) -> np.ndarray:
+            # Only one term of the chain rule holds this derivative of ξ; the rest hold lower ones.
             known = sum(
                 count * outer(len(factors)) * math.prod(map(partial, factors))
                 for count, factors in chain_terms(orders)

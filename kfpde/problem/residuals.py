@@ -102,13 +102,7 @@ class Traced(Residual):
         self, body: Callable[[Lookup], Any], functions: Sequence[ByName], scope: Scope, what: str
     ) -> None:
         self._scope = scope
-        asked: dict[Hashable, None] = {}
-
-        def discover(number: Any) -> Any:
-            return body(self._lookup(lambda key: asked.setdefault(key) or number))
-
-        tracing.trace(discover, 1, what)
-        keys = list(asked)
+        keys = self._asked_for(body, what)
         closed = tracing.trace(
             lambda *inputs: body(self._lookup(dict(zip(keys, inputs, strict=True)).__getitem__)),
             len(keys),
@@ -133,6 +127,20 @@ class Traced(Residual):
         )
         self._batched = tracing.Batched(self._with_slopes(tracing.as_function(closed), keys))
 
+    def _asked_for(self, body: Callable[[Lookup], Any], what: str) -> list[Hashable]:
+        """The keys of the inputs that the body looks up, from a trace in which all are one."""
+        asked: list[Hashable] = []
+
+        def with_one_input(number: Any) -> Any:
+            def record(key: Hashable) -> Any:
+                asked.append(key)
+                return number
+
+            return body(self._lookup(record))
+
+        tracing.trace(with_one_input, 1, what)
+        return list(dict.fromkeys(asked))
+
     def _is_unknown(self, key: Hashable) -> bool:
         return isinstance(key, Read) or key in self._scope.parameters
 
@@ -150,6 +158,7 @@ class Traced(Residual):
         return lookup
 
     def _with_slopes(self, function: Callable[..., Any], keys: list[Any]) -> Callable[..., Any]:
+        """From `_inputs` to the residuals, and then each one's slopes by its `_varying`."""
         import jax
 
         unknown = [key for key in self._inputs if self._is_unknown(key)]
@@ -159,6 +168,7 @@ class Traced(Residual):
 
             def varied(*values: Any) -> Any:
                 moved = point | dict(zip(unknown, values, strict=True))
+                # No residual depends on a key outside `_inputs`, so any number serves for it.
                 return function(*(moved.get(key, inputs[-1]) for key in keys))
 
             at = [point[key] for key in unknown]
@@ -179,10 +189,10 @@ class Traced(Residual):
         for row, key in zip(known, self._known, strict=True):
             if isinstance(key, int):
                 row[:] = normal[:, key]
+            elif key in scope.given:
+                row[:] = scope.given[key](X)
             else:
-                row[:] = (
-                    scope.given[key](X) if key in scope.given else X[:, scope.axes.names.index(key)]
-                )
+                row[:] = X[:, scope.axes.names.index(key)]
         return known
 
     def evaluate(
@@ -191,7 +201,5 @@ class Traced(Residual):
         values = {**unknowns, **dict(zip(self._known, known, strict=True))}
         # A constant function needs one input all the same, to be mapped over.
         outputs = self._batched([values[key] for key in self._inputs] or [0.0], known.shape[1])
-        slopes = iter(outputs[len(self.reads) :])
-        return outputs[: len(self.reads)], [
-            {key: next(slopes) for key in row} for row in self._varying
-        ]
+        residuals, slopes = outputs[: len(self.reads)], iter(outputs[len(self.reads) :])
+        return residuals, [{key: next(slopes) for key in row} for row in self._varying]

@@ -25,7 +25,15 @@ class Filled(NamedTuple):
     by_parameter: np.ndarray
 
 
+class _Pattern(NamedTuple):
+    """One residual's entries, out of a table of sites by `measurements`: all, or the `mask`'s."""
+
+    measurements: list[Read]
+    mask: np.ndarray | None
+
+
 def _latent(reads: list[Read], axes: Axes, transforms: Mapping[str, Transform]) -> list[Read]:
+    """The reads, with those of a transformed field replaced by what they need of the latent one."""
     groups = (latent_reads(read, axes) if read.field in transforms else [read] for read in reads)
     return list(dict.fromkeys(read for group in groups for read in group))
 
@@ -33,6 +41,7 @@ def _latent(reads: list[Read], axes: Axes, transforms: Mapping[str, Transform]) 
 def needs_of(
     sites: Sites, axes: Axes, transforms: Mapping[str, Transform]
 ) -> Iterator[tuple[str, Need]]:
+    """Each field that the rule reads, with a derivative of it that must be measured."""
     for reads, active in zip(sites.rule.residual.reads, sites.active, strict=True):
         here = sites.take(active)
         for read in _latent(reads, axes, transforms):
@@ -50,15 +59,11 @@ class Rows:
         transforms: Mapping[str, Transform],
     ) -> None:
         self.sites, self._axes, self._transforms = sites, axes, transforms
-        self._weights = {
-            read: {
-                Read(read.field, each): weight
-                for each, weight in layouts[read.field]
-                .terms(Need(read.derivative, sites.point, sites.normal))
-                .items()
-            }
-            for read in _latent(sites.rule.reads, axes, transforms)
-        }
+        # For each latent read, the weight of each measurement in it; None stands for 1.
+        self._weights: dict[Read, dict[Read, np.ndarray | None]] = {}
+        for read in _latent(sites.rule.reads, axes, transforms):
+            terms = layouts[read.field].terms(Need(read.derivative, sites.point, sites.normal))
+            self._weights[read] = {Read(read.field, each): terms[each] for each in terms}
         used = {each for weights in self._weights.values() for each in weights}
         self._position = {
             Read(field, each): position[sites.point]
@@ -66,12 +71,13 @@ class Rows:
             for each, position in layout.position.items()
             if (field, each) in used
         }
-        self._patterns: list[tuple[list[Read], np.ndarray | None]] = []
-        lengths, columns = zip(*map(self._pattern, range(len(sites.active))), strict=True)
+        by_residual = map(self._pattern, range(len(sites.active)))
+        self._patterns, lengths, columns = zip(*by_residual, strict=True)
         self.lengths, self.columns = np.concatenate(lengths), np.concatenate(columns)
         self.owner = np.concatenate([sites.point[active] for active in sites.active])
 
-    def _pattern(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+    def _pattern(self, j: int) -> tuple[_Pattern, np.ndarray, np.ndarray]:
+        """Residual j's pattern, with the lengths and the columns of its rows."""
         active = self.sites.active[j]
         reads = _latent(self.sites.rule.residual.reads[j], self._axes, self._transforms)
         terms = [term for read in reads for term in self._weights[read].items()]
@@ -80,15 +86,14 @@ class Rows:
         for k, each in enumerate(measurements):
             columns[:, k] = self._position[each]
         if active.all() and all(weight is None for _, weight in terms):
-            self._patterns.append((measurements, None))
-            return np.full(len(active), len(measurements), dtype=np.int32), columns.ravel()
+            lengths = np.full(len(active), len(measurements), dtype=np.int32)
+            return _Pattern(measurements, None), lengths, columns.ravel()
         mask = np.zeros(columns.shape, dtype=bool)
         for each, weight in terms:
             mask[:, measurements.index(each)] |= (
                 active if weight is None else active & (weight != 0)
             )
-        self._patterns.append((measurements, mask))
-        return mask.sum(axis=1, dtype=np.int32)[active], columns[mask]
+        return _Pattern(measurements, mask), mask.sum(axis=1, dtype=np.int32)[active], columns[mask]
 
     def fill(self, z: np.ndarray, parameters: Mapping[str, float], out: Filled) -> None:
         sites = self.sites
@@ -99,20 +104,21 @@ class Rows:
         for j, (measurements, mask) in enumerate(self._patterns):
             active = slice(None) if mask is None else sites.active[j]
             residual = values[j][active]
-            rows = slice(row, row := row + len(residual))
+            rows = slice(row, row + len(residual))
             out.residual[rows] = residual
             for k, name in enumerate(parameters):
                 if name in slopes[j]:
                     out.by_parameter[rows, k] = slopes[j][name][active]
             shape = (len(sites.point), len(measurements))
             size = shape[0] * shape[1] if mask is None else int(np.count_nonzero(mask))
-            entries = out.entries[entry : (entry := entry + size)]
+            entries = out.entries[entry : entry + size]
             table = entries.reshape(shape) if mask is None else np.empty(shape)
             totals = self._by_measurement(slopes[j], chain)
             for k, each in enumerate(measurements):
                 table[:, k] = totals[each]
             if mask is not None:
                 entries[:] = table[mask]
+            row, entry = rows.stop, entry + size
         if (data := sites.rule.observations) is not None and data.weights is None:
             out.residual[:] -= data.values[sites.entry]
 
@@ -140,6 +146,7 @@ class Rows:
     def _by_measurement(
         self, slopes: Mapping[Read | str, np.ndarray], chain: Mapping[Read, Mapping[Read, Any]]
     ) -> dict[Read, np.ndarray]:
+        """A residual's slopes by what it reads, carried on to the measurements."""
         totals: dict[Read, np.ndarray] = {}
         for read, slope in slopes.items():
             if isinstance(read, Read):
@@ -155,6 +162,7 @@ class WeightedRows:
 
     def __init__(self, inner: Rows, weights: sp.csr_array, values: np.ndarray) -> None:
         self.sites, self._inner, self._weights, self._values = inner.sites, inner, weights, values
+        # Each weight carries every entry of its point's row from `source` to `target`.
         counts = inner.lengths[weights.indices]
         source = ranges((np.cumsum(inner.lengths) - inner.lengths)[weights.indices], counts)
         row = np.repeat(np.arange(len(values)), np.diff(weights.indptr)).repeat(counts)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kfpde.errors import ProblemError
+from kfpde.problem._values import Value
 from kfpde.problem.arguments import ByName, Data, as_data, is_tabulated
 from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
 from kfpde.problem.jets import NORMAL, Axes, Read
@@ -34,6 +36,15 @@ class Rule:
     @property
     def is_interior(self) -> bool:
         return "interior" in self.parts
+
+    @property
+    def is_data(self) -> bool:
+        return self.observations is not None
+
+    @property
+    def is_side_condition(self) -> bool:
+        """Whether it is a boundary, initial or single-point condition."""
+        return not (self.is_interior or self.is_data)
 
     @property
     def reads(self) -> list[Read]:
@@ -93,11 +104,8 @@ def _stated(
     if isinstance(condition, Equation):
         residual = _traced(condition.residual, scope, f"The function of {label}")
     else:
-        a, b = (1.0, 0.0) if isinstance(condition, Dirichlet) else (0.0, 1.0)
-        if isinstance(condition, Robin):
-            a, b = condition.a, condition.b  # type: ignore[assignment]
         field = problem.field_named(condition.field, "field")
-        residual = _robin(field, {"a": a, "b": b, "value": condition.value}, scope, label)
+        residual = _robin(field, _robin_terms(condition), scope, label)
     return Rule(number, label, residual, slack=condition.slack, **place)
 
 
@@ -111,40 +119,48 @@ def _require_single(residual: Residual, what: str) -> None:
         raise ProblemError(f"{what} returns {count} numbers. Give each a condition of its own.")
 
 
-def _robin(field: str, terms: dict[str, Any], scope: Scope, label: str) -> Residual:
-    """a u + b ∂u/∂n − value, without the terms whose coefficient is the number zero."""
-    reads = {"a": Read(field, scope.axes.partial()), "b": Read(field, NORMAL)}
-    reads = {name: read for name, read in reads.items() if callable(terms[name]) or terms[name]}
-    whats = {name: f"The {name} of {label}" for name in (*reads, "value")}
-    functions = {
-        name: ByName(terms[name], scope.names, what)
-        for name, what in whats.items()
-        if callable(terms[name]) and not is_tabulated(terms[name])
-    }
-    data = {
-        what: as_data(terms[name], scope.axes.names, what)
-        for name, what in whats.items()
-        if name not in functions
-    }
-    if {*scope.fields, *scope.parameters}.isdisjoint(
-        n for f in functions.values() for n in f.names
-    ):
-        known = {
-            name: _coefficient(functions[name], scope)
-            if name in functions
-            else Coefficient.of(what, data[what])
-            for name, what in whats.items()
-        }
-        return Linear({read: known[name] for name, read in reads.items()}, known["value"])
+def _robin_terms(condition: Dirichlet | Neumann | Robin) -> dict[str, Value]:
+    """The a, b and value of a u + b ∂u/∂n = value, less a coefficient that is the number zero."""
+    coefficients: dict[str, Value]
+    if isinstance(condition, Robin):
+        coefficients = {"a": condition.a, "b": condition.b}
+    else:
+        coefficients = {"a" if isinstance(condition, Dirichlet) else "b": 1.0}
+    kept = {name: each for name, each in coefficients.items() if callable(each) or each != 0}
+    return kept | {"value": condition.value}
+
+
+def _robin(field: str, terms: Mapping[str, Value], scope: Scope, label: str) -> Residual:
+    """a u + b ∂u/∂n − value, which is linear unless one of the terms asks for an unknown."""
+    labels = {name: f"The {name} of {label}" for name in terms}
+    functions: dict[str, ByName] = {}
+    data: dict[str, Data] = {}
+    for name, term in terms.items():
+        if callable(term) and not is_tabulated(term):
+            functions[name] = ByName(term, scope.names, labels[name])
+        else:
+            data[name] = as_data(term, scope.axes.names, labels[name])
+
+    asked = {name for function in functions.values() for name in function.names}
+    if asked.isdisjoint([*scope.fields, *scope.parameters]):
+        known = {name: _coefficient(function, scope) for name, function in functions.items()}
+        known |= {name: Coefficient.of(labels[name], each) for name, each in data.items()}
+        reads = {"a": Read(field, scope.axes.partial()), "b": Read(field, NORMAL)}
+        coefficients = {read: known[name] for name, read in reads.items() if name in terms}
+        return Linear(coefficients, known["value"])
+
+    # Numbers and tables reach the traced body as given data, under labels that no name can equal.
+    given = {**scope.given, **{labels[name]: each for name, each in data.items()}}
 
     def body(lookup: Lookup) -> Any:
-        at = {n: functions[n](lookup) if n in functions else lookup(whats[n]) for n in whats}
-        jet = lookup(field)
-        return sum(at[n] * (jet.value if n == "a" else jet.dn) for n in reads) - at["value"]
+        at = {name: function(lookup) for name, function in functions.items()}
+        at |= {name: lookup(labels[name]) for name in data}
+        jet, value = lookup(field), at.pop("value")
+        return sum(at[name] * (jet.value if name == "a" else jet.dn) for name in sorted(at)) - value
 
-    wider = dataclasses.replace(scope, given={**scope.given, **data})
-    residual = Traced(body, list(functions.values()), wider, f"A function of {label}")
-    _require_single(residual, f"A function of {label}")
+    what = f"A function of {label}"
+    residual = Traced(body, list(functions.values()), dataclasses.replace(scope, given=given), what)
+    _require_single(residual, what)
     return residual
 
 

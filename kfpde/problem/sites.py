@@ -12,6 +12,7 @@ from kfpde.geometry import Domain, Points
 from kfpde.geometry.checks import location
 from kfpde.geometry.domain import tolerance_of
 from kfpde.geometry.search import dots, nearest
+from kfpde.problem.placement import in_unit_box
 from kfpde.problem.rules import Rule
 
 NO_PIECE = -1
@@ -21,7 +22,8 @@ NO_PIECE = -1
 class Sites:
     """A rule's points, once for each piece of boundary on which the rule meets them.
 
-    `active[j]` marks where residual j is imposed, and `entry` numbers a rule's own points.
+    `active[j]` marks where residual j is imposed, `entry` numbers a rule's own points, and `known`
+    has a row for each of the residual's `labels`.
     """
 
     rule: Rule
@@ -61,6 +63,7 @@ class Sites:
         return Sites(self.rule, point, piece, normal, entry, active, known)
 
     def pruned(self) -> Sites:
+        """Without the sites at which no residual is imposed."""
         return self.take(np.logical_or.reduce(self.active))
 
     def with_known(self, X: np.ndarray) -> Sites:
@@ -72,9 +75,31 @@ class Sites:
         return dataclasses.replace(self, known=known)
 
 
+def finite_sites(sites: Sites, points: Points) -> Sites:
+    """Refuse data that are not finite, but for an equation's on the boundary, like 1/r at r = 0."""
+    finite = np.isfinite(sites.known)
+    if finite.all():
+        return sites
+    usable = finite.all(axis=0)
+    excused = np.isin(sites.point, points.contacts.index) & sites.rule.is_interior
+    if len(bad := np.flatnonzero(~usable & ~excused)):
+        k = np.argmin(finite[:, bad[0]])
+        raise ProblemError(
+            f"{sites.rule.residual.labels[k]} is {sites.known[k, bad[0]]} at "
+            f"({', '.join(points.axes)}) = {location(points.coordinates[sites.point[bad[0]]])}, "
+            f"and is not finite at {len(bad):,} points in all. Make it finite there."
+        )
+    return sites.take(usable)
+
+
+def is_initial(piece: np.ndarray, points: Points) -> np.ndarray:
+    """Which of these pieces of boundary belong to the first instant."""
+    return np.isin(piece, points.parts.get("initial", ()))
+
+
 def on_sides(points: Points) -> np.ndarray:
     """A mask of the contacts with the boundary of space, as opposed to the first instant."""
-    return ~np.isin(points.contacts.piece, points.parts.get("initial", ()))
+    return ~is_initial(points.contacts.piece, points)
 
 
 def contacts_of(rule: Rule, points: Points) -> np.ndarray:
@@ -91,19 +116,12 @@ def contacts_of(rule: Rule, points: Points) -> np.ndarray:
     mask[side] = rule.selector(X[side], normal[side])
     # A function true on one face is true at its edges too, where the other face is not meant.
     edge = side & (np.bincount(index[side], minlength=len(points))[index] > 1)
-    meant, unit = mask.copy(), _in_unit_box(X)
+    meant, unit = mask.copy(), in_unit_box(X)
     for each in np.unique(piece[mask & edge]):
         asking, face = mask & edge & (piece == each), side & ~edge & (piece == each)
         if face.any():
             meant[asking] = mask[face][nearest(unit[face], unit[asking])[1][:, 0]]
     return meant | (mask & ~np.isin(index, index[meant]))
-
-
-def _in_unit_box(X: np.ndarray) -> np.ndarray:
-    if not len(X):
-        return X
-    extent = np.ptp(X, axis=0)
-    return (X - X.min(axis=0)) / np.where(extent > 0, extent, 1)
 
 
 def normals_at(rule: Rule, X: np.ndarray, points: Points, domain: Domain) -> np.ndarray:

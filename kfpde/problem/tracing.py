@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from kfpde.errors import AccuracyWarning, Error, ProblemError
 from kfpde.problem.dependence import variables
 
 # JAX compiles once for each shape, so points go through in padded chunks that fit the cache.
-CHUNK = 2048
+_CHUNK = 2048
 
 
 def trace(function: Callable[..., Any], count: int, what: str) -> Any:
@@ -73,13 +74,6 @@ def _numbers(result: Any, what: str) -> list[Any]:
     return [array[index] for index in np.ndindex(array.shape)] if array.ndim else [array]
 
 
-def single(closed: Any, what: str) -> Any:
-    """The jaxpr, once it is known to return one number."""
-    if (count := len(closed.jaxpr.outvars)) != 1:
-        raise ProblemError(f"{what} returns {count} numbers. Return one, and state the rest apart.")
-    return closed
-
-
 def warn_of_float32(closed: Any, functions: Sequence[Callable[..., Any]], what: str) -> None:
     """Look in the functions too: tracing widens a captured scalar without a trace."""
     captured = [variable.aval for variable in variables(closed.jaxpr)]
@@ -116,14 +110,14 @@ class Batched:
         """Shape (outputs, count). Each input is an array over the points, or one number."""
         import jax
 
-        table = np.empty((max(-(-count // CHUNK), 1), len(inputs), CHUNK))
-        whole, rest = divmod(count, CHUNK)
+        table = np.empty((max(math.ceil(count / _CHUNK), 1), len(inputs), _CHUNK))
+        whole, rest = divmod(count, _CHUNK)
         for k, values in enumerate(inputs):
             values = np.broadcast_to(values, count)
-            table[:whole, k] = values[: whole * CHUNK].reshape(whole, CHUNK)
+            table[:whole, k] = values[: whole * _CHUNK].reshape(whole, _CHUNK)
             # A real point pads the chunk, since a user's loop might not end on arbitrary numbers.
             table[whole:, k] = values[-1] if count else 1.0
-            table[whole:, k, :rest] = values[whole * CHUNK :]
+            table[whole:, k, :rest] = values[whole * _CHUNK :]
         with jax.enable_x64(True), jax.debug_nans(False):
             chunks = [self._compiled(chunk) for chunk in table]
             return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, :count]

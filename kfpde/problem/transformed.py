@@ -13,6 +13,7 @@ from kfpde.problem.jets import LAPLACIAN, Axes, Derivative, Read
 
 
 def _terms(derivative: Derivative, axes: Axes) -> Sequence[tuple[int, tuple[Derivative, ...]]]:
+    """As `chain_terms`, also for ∂G/∂n = G′ ∂ξ/∂n and ΔG = G′ Δξ + G″ |∇ξ|²."""
     if not isinstance(derivative, str):
         return chain_terms(derivative)
     squares = [(1, (first, first)) for first in axes.pure(1) if derivative == LAPLACIAN]
@@ -20,6 +21,7 @@ def _terms(derivative: Derivative, axes: Axes) -> Sequence[tuple[int, tuple[Deri
 
 
 def latent_reads(read: Read, axes: Axes) -> list[Read]:
+    """ξ itself, and the derivatives of it that the read is made of."""
     factors = [factor for _, factors in _terms(read.derivative, axes) for factor in factors]
     return [Read(read.field, each) for each in dict.fromkeys([axes.partial(), *factors])]
 

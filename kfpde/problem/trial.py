@@ -3,50 +3,59 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import Contacts, Points
-from kfpde.geometry.checks import location
+from kfpde.geometry import Points
 from kfpde.problem.collocation import Collocation, Linearization, Model
 from kfpde.problem.corners import precedence
+from kfpde.problem.placement import without_boundary
 from kfpde.problem.sites import Sites
 
+# Points drawn from everywhere, which show whether equations repeat each other in the interior.
 _SAMPLES = 256
 
 
-def finite_sites(sites: Sites, points: Points) -> Sites:
-    """Refuse data that are not finite, but for an equation's on the boundary, like 1/r at r = 0."""
-    finite = np.isfinite(sites.known)
-    if finite.all():
-        return sites
-    usable = finite.all(axis=0)
-    excused = np.isin(sites.point, points.contacts.index) & sites.rule.is_interior
-    if len(bad := np.flatnonzero(~usable & ~excused)):
-        k = np.argmin(finite[:, bad[0]])
-        raise ProblemError(
-            f"{sites.rule.residual.labels[k]} is {sites.known[k, bad[0]]} at "
-            f"({', '.join(points.axes)}) = {location(points.coordinates[sites.point[bad[0]]])}, "
-            f"and is not finite at {len(bad):,} points in all. Make it finite there."
-        )
-    return sites.take(usable)
+class _Origins(NamedTuple):
+    """Where each row of a trial comes from: `placed[rule].active[residual, site]`."""
+
+    rule: np.ndarray
+    residual: np.ndarray
+    site: np.ndarray
+    piece: np.ndarray
+    precedence: np.ndarray
+    is_exact: np.ndarray
+
+
+def drop_surplus(placed: Sequence[Sites], points: Points, model: Model) -> None:
+    """Switch off exact rows that repeat others, and equations singular on the boundary.
+
+    Rows that contradict each other, or are not finite elsewhere, are refused.
+    """
+    trial = _Trial(placed, points, model)
+    dropped, origins = trial.surplus(), trial.origins
+    for number in np.unique(origins.rule[dropped]):
+        own = dropped & (origins.rule == number)
+        placed[number].active[origins.residual[own], origins.site[own]] = False
 
 
 def _exact(sites: Sites) -> np.ndarray:
+    """A mask of the sites that have neither slack nor noise."""
     data = sites.rule.observations
     if data is None:
         return np.full(len(sites.point), sites.rule.slack == 0)
     return data.noise[sites.entry] == 0 if data.independent else np.zeros(len(sites.point), bool)
 
 
-class Trial:
-    """The rows at the boundary, at the points of single conditions, and at a few others."""
+class _Trial:
+    """The rows at the special points (boundary, exact single conditions), and at a few others."""
 
     def __init__(self, placed: Sequence[Sites], points: Points, model: Model) -> None:
-        special = np.zeros(len(points), dtype=bool)
-        special[points.contacts.index] = True
-        boundary = special.copy()
+        boundary = np.zeros(len(points), dtype=bool)
+        boundary[points.contacts.index] = True
+        special = boundary.copy()
         for sites in placed:
             if not sites.rule.is_interior:
                 special[sites.point[_exact(sites)]] = True
@@ -54,44 +63,49 @@ class Trial:
         tried[np.random.default_rng(0).integers(len(points), size=_SAMPLES)] = True
         chosen = np.flatnonzero(tried)
         self._placed, self._model, self._parts = placed, model, []
-        table = []
+        none = np.zeros(0, dtype=int)
+        origins = [_Origins(none, none, none, none, none, none.astype(bool))]
         for number, sites in enumerate(placed):
-            mask = tried[sites.point] & (_exact(sites) | (sites.rule.observations is None))
+            mask = tried[sites.point] & (_exact(sites) | (not sites.rule.is_data))
             if mask.any():
                 part = sites.take(mask)
                 j, site = np.nonzero(part.active)
-                columns = (np.flatnonzero(mask), part.piece, precedence(part, points), _exact(part))
-                table.append([np.full(len(j), number), j, *(each[site] for each in columns)])
+                origins.append(
+                    _Origins(
+                        rule=np.full(len(j), number),
+                        residual=j,
+                        site=np.flatnonzero(mask)[site],
+                        piece=part.piece[site],
+                        precedence=precedence(part, points)[site],
+                        is_exact=_exact(part)[site],
+                    )
+                )
                 part.point = np.searchsorted(chosen, part.point)
                 self._parts.append(part)
-        rows = np.concatenate([np.zeros((6, 0), dtype=int), *table], axis=1)
-        self._number, self._component, self._site, self._piece, self._rank, exact = rows
-        self._exact = exact.astype(bool)
-        no_contacts = Contacts(*(each[:0] for each in points.contacts))
-        self._points = Points(points.axes, points.coordinates[chosen], no_contacts, {})
-        self._rows = rows_at = Collocation(self._points, self._parts, model, latent=False)
-        self._special, self._boundary = (
-            each[chosen][rows_at.owner] for each in (special, boundary)
-        )
+        self.origins = _Origins(*map(np.concatenate, zip(*origins, strict=True)))
+        self._points = without_boundary(model.axes, points.coordinates[chosen])
+        self._rows = Collocation(self._points, self._parts, model, latent=False)
+        owner = chosen[self._rows.owner]
+        self._special, self._boundary = special[owner], boundary[owner]
 
-    def drop_surplus(self) -> None:
-        """Switch off exact rows that repeat others, and equations singular on the boundary."""
+    def surplus(self) -> np.ndarray:
+        """A mask of the rows to switch off."""
         rows = self._rows
         theta = rows.initial_parameters()
         generic = rows.linearize(np.random.default_rng(0).uniform(1, 1.5, rows.size), theta)
         dropped = self._singular(generic)
-        candidates = np.flatnonzero(self._exact & ~dropped)
-        candidates = candidates[np.bincount(rows.owner[candidates])[rows.owner[candidates]] > 1]
+        candidates = np.flatnonzero(self.origins.is_exact & ~dropped)
+        owner = rows.owner[candidates]
+        candidates = candidates[np.bincount(owner)[owner] > 1]
         if len(candidates):
             at_zero = rows.linearize(np.zeros(rows.size), theta)
-            order = candidates[np.lexsort((self._rank[candidates], rows.owner[candidates]))]
+            rank = self.origins.precedence[candidates]
+            order = candidates[np.lexsort((rank, rows.owner[candidates]))]
             repeats, conflicts = self._eliminate(order, generic, at_zero)
             self._refuse_repeated_equations(repeats)
             self._refuse_conflicts(order, conflicts)
             dropped |= repeats & self._special
-        for number in np.unique(self._number[dropped]):
-            own = dropped & (self._number == number)
-            self._placed[number].active[self._component[own], self._site[own]] = False
+        return dropped
 
     def _singular(self, generic: Linearization) -> np.ndarray:
         singular = ~np.isfinite(generic.residual)
@@ -113,18 +127,18 @@ class Trial:
         self, order: np.ndarray, generic: Linearization, at_zero: Linearization
     ) -> tuple[np.ndarray, np.ndarray]:
         """Which rows depend on earlier ones at their point, and which of those contradict them."""
-        slopes, flat = self._dense(generic)[order], self._dense(at_zero)[order]
-        affine = np.isclose(slopes, flat, rtol=1e-12, atol=0).all(axis=1)
+        slopes, slopes_at_zero = self._dense(generic)[order], self._dense(at_zero)[order]
+        affine = np.isclose(slopes, slopes_at_zero, rtol=1e-12, atol=0).all(axis=1)
         offset = np.where(affine, at_zero.residual[order], np.nan)
         # A sine that vanishes only to rounding still agrees with zero.
         largest = np.zeros(len(self._placed))
-        np.maximum.at(largest, self._number, np.nan_to_num(np.abs(at_zero.residual), posinf=0))
-        size = largest[self._number[order]] + 1e-6 * np.abs(slopes).max(axis=1)
+        np.maximum.at(largest, self.origins.rule, np.nan_to_num(np.abs(at_zero.residual), posinf=0))
+        size = largest[self.origins.rule[order]] + 1e-6 * np.abs(slopes).max(axis=1)
         owner = self._rows.owner[order]
         first = np.searchsorted(owner, owner)
         depth = np.arange(len(order)) - first
         table = np.column_stack([slopes, offset])
-        repeats, conflicts = np.zeros((2, len(self._exact)), dtype=bool)
+        repeats, conflicts = np.zeros((2, len(self._rows.owner)), dtype=bool)
         repeats[order] = _reduce(table, np.column_stack([np.abs(slopes), size]), first, depth)
         conflicts[order] = repeats[order] & (np.abs(table[:, -1]) > 0)
         return repeats, conflicts
@@ -144,8 +158,8 @@ class Trial:
         inside = ~self._special
         if not repeats[inside].any():
             return
-        for number, j in np.unique([self._number, self._component], axis=1).T:
-            own = inside & (self._number == number) & (self._component == j)
+        for number, j in np.unique([self.origins.rule, self.origins.residual], axis=1).T:
+            own = inside & (self.origins.rule == number) & (self.origins.residual == j)
             if own.any() and repeats[own].all():
                 raise ProblemError(
                     f"The equations are not independent: {self._rows.describe_row(own.argmax())} "
@@ -155,16 +169,17 @@ class Trial:
     def _refuse_conflicts(self, order: np.ndarray, conflicts: np.ndarray) -> None:
         rows = self._rows
         conflicts = conflicts & ~rows.is_interior
-        for number in np.unique(self._number[conflicts]):
-            own = self._number == number
+        for number in np.unique(self.origins.rule[conflicts]):
+            own = self.origins.rule == number
             rivals = order[np.isin(rows.owner[order], rows.owner[own & conflicts])]
             rivals = rivals[~rows.is_interior[rivals] & ~conflicts[rivals]]
-            for row in self._serious(own, conflicts, rivals):
+            if len(serious := self._serious(own, conflicts, rivals)):
+                row = serious[0]
                 rival = rivals[rows.owner[rivals] == rows.owner[row]][0]
                 raise ProblemError(
                     f"Conditions contradict each other: {rows.describe_row(row)} cannot hold with "
-                    f"{self._placed[self._number[rival]].rule.label}. Give each its own piece of "
-                    "boundary with on=, correct the values, or allow for noise or slack."
+                    f"{self._placed[self.origins.rule[rival]].rule.label}. Give each its own piece "
+                    "of boundary with on=, correct the values, or allow for noise or slack."
                 )
 
     def _serious(self, own: np.ndarray, conflicts: np.ndarray, rivals: np.ndarray) -> np.ndarray:
@@ -173,22 +188,23 @@ class Trial:
         if len(lost) == own.sum() or self._rows.is_data[lost[0]]:
             return lost
         corner = self._at_seam(lost, rivals)
-        for piece in np.unique(self._piece[lost]):
-            elsewhere = owner[rivals[self._piece[rivals] != piece]]
-            corner |= (self._piece[lost] == piece) & np.isin(owner[lost], elsewhere)
+        for piece in np.unique(self.origins.piece[lost]):
+            elsewhere = owner[rivals[self.origins.piece[rivals] != piece]]
+            corner |= (self.origins.piece[lost] == piece) & np.isin(owner[lost], elsewhere)
         return lost[~corner]
 
     def _at_seam(self, lost: np.ndarray, rivals: np.ndarray) -> np.ndarray:
         """Where a small step would part two `on=` functions, as with x <= a and x >= a."""
-        sites, seam = self._placed[self._number[lost[0]]], np.zeros(len(lost), dtype=bool)
-        owner = self._rows.owner
-        X, normal = self._points.coordinates[owner[lost]], sites.normal[self._site[lost]]
-        for number in np.unique(self._number[rivals]):
+        sites, owner = self._placed[self.origins.rule[lost[0]]], self._rows.owner
+        seam = np.zeros(len(lost), dtype=bool)
+        X, normal = self._points.coordinates[owner[lost]], sites.normal[self.origins.site[lost]]
+        for number in np.unique(self.origins.rule[rivals]):
             own, other = sites.rule.selector, self._placed[number].rule.selector
             if own is not None and other is not None:
                 ours, theirs = (each.nearby(X, normal, self._points) for each in (own, other))
                 parted = (ours != theirs).any(axis=0)
-                seam |= parted & np.isin(owner[lost], owner[rivals[self._number[rivals] == number]])
+                contested = owner[rivals[self.origins.rule[rivals] == number]]
+                seam |= parted & np.isin(owner[lost], contested)
         return seam
 
 
@@ -198,7 +214,8 @@ def _reduce(
     """Gaussian elimination within each group of rows; True for the rows that vanish.
 
     An entry counts as zero beside the `size` of the terms that made it, so units cannot matter.
-    The last column is the right-hand side.
+    The last column is the right-hand side. Row i is number `depth[i]` in the group that begins at
+    `first[i]`. Both `table` and `size` are overwritten.
     """
     had_slope = table[:, :-1].any(axis=1)
     for level in range(depth.max()):
