@@ -12,6 +12,7 @@ from kfpde.kernels.functionals import MultiIndex
 
 _MOST_COEFFICIENTS = 1_100_000
 _HIGHEST_DEGREE = 1024
+_CHUNK_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +26,9 @@ class Series:
         (low, high), coefficients = self.bounds, self.coefficients
         for axis, times in enumerate(orders):
             coefficients = chebyshev.chebder(coefficients, times, 2 / (high - low)[axis], axis)
+        # A series of high degree explodes outside its box, where rounding can put a point.
         unit = np.clip(2 * (X - low) / (high - low) - 1, -1.001, 1.001)
-        out, chunk = np.empty(len(X)), max(1, 4_000_000 // coefficients.size)
+        out, chunk = np.empty(len(X)), max(1, _CHUNK_ENTRIES // coefficients.size)
         for start in range(0, len(X), chunk):
             sums = coefficients[..., None]
             for x in unit[start : start + chunk].T:
@@ -35,13 +37,19 @@ class Series:
         return out
 
 
+def chebyshev_nodes(count: int) -> np.ndarray:
+    """On [−1, 1] and descending, as the cosine transform and saved files have them."""
+    return chebyshev.chebpts1(count)[::-1]
+
+
 def fit_series(function: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray) -> Series | None:
     """The series that matches the function to rounding, or None if it is not that smooth."""
     from scipy.fft import dctn
 
-    dimension, count = bounds.shape[1], 32 if bounds.shape[1] < 4 else 8
+    dimension = bounds.shape[1]
+    count = 32 if dimension < 4 else 8
     while count <= _HIGHEST_DEGREE and count**dimension <= _MOST_COEFFICIENTS:
-        nodes = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        nodes = (1 + chebyshev_nodes(count)) / 2
         grid = np.stack(np.meshgrid(*[nodes] * dimension, indexing="ij"), axis=-1)
         values = function(bounds[0] + (bounds[1] - bounds[0]) * grid.reshape(-1, dimension))
         if not np.isfinite(values).all():

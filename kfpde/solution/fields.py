@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from kfpde.geometry import Domain
 from kfpde.kernels.chain_rule import chain_terms
+from kfpde.kernels.covariance import Covariance
 from kfpde.kernels.functionals import Functionals, MultiIndex, derivative
 from kfpde.solution.fit import Fit
 
@@ -35,6 +36,16 @@ class Fields:
     shapes: Mapping[str, Shape]
     fits: Sequence[Fit]
     handovers: Sequence[float] = ()
+
+    @property
+    def covariances(self) -> dict[str, Covariance]:
+        """Each field's kernel, in the first slab."""
+        return {name: field.covariance for name, field in self.fits[0].backend.fields.items()}
+
+    @property
+    def parameter_root(self) -> np.ndarray:
+        """A square root of the parameters' covariance. A problem with parameters has one slab."""
+        return self.fits[0].parameter_root
 
     def values(self, name: str, orders: MultiIndex, X: np.ndarray) -> np.ndarray:
         return self._visible(name, orders, self._jet(name, orders, X))
@@ -62,7 +73,10 @@ class Fields:
         """Joint draws of shape (count, points), for parameters drawn from `white` noise."""
         count = white.shape[1]
         jets = {
-            name: {k: np.tile(v, (count, 1)) for k, v in self._jet(name, orders, X).items()}
+            name: {
+                each: np.tile(values, (count, 1))
+                for each, values in self._jet(name, orders, X).items()
+            }
             for name, orders in wanted.items()
         }
         for number, here in self._slabs(X):
@@ -77,6 +91,7 @@ class Fields:
         }
 
     def _slabs(self, X: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The number of each slab that holds some of the points, and their indices."""
         slab = np.searchsorted(self.handovers, X[:, -1])
         order = np.argsort(slab, kind="stable")
         groups = np.split(order, np.searchsorted(slab[order], np.arange(1, len(self.fits))))
@@ -102,14 +117,15 @@ class Fields:
         for number, here in self._slabs(X):
             found = self.fits[number].mean(name, _partials(X[here], needed))
             values[here] = found.reshape(len(here), -1)
-        return {
-            each: column + (mean(X, each) if callable(mean) else mean * (not any(each)))
-            for each, column in zip(needed, values.T, strict=True)
-        }
+        jet = dict(zip(needed, values.T, strict=True))
+        if callable(mean):
+            return {each: column + mean(X, each) for each, column in jet.items()}
+        return {each: column + (0.0 if any(each) else mean) for each, column in jet.items()}
 
     def _visible(
         self, name: str, orders: MultiIndex, jet: Mapping[MultiIndex, np.ndarray]
     ) -> np.ndarray:
+        """This derivative of the field, from the latent field's jet."""
         if (transform := self.shapes[name].transform) is None:
             return jet[orders]
         xi = jet[(0,) * len(orders)]

@@ -11,13 +11,15 @@ import numpy as np
 
 from kfpde.errors import AccuracyWarning, ProblemError
 from kfpde.kernels.functionals import Functionals
-from kfpde.solution.chebyshev import Series, fit_series
+from kfpde.solution.chebyshev import Series, chebyshev_nodes, fit_series
 from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
 
 # The chain rule for a fourth derivative's deviation needs the transform's fifth.
 _DERIVATIVES = 6
-_KNOTS, _DEGREE = 2048, 7
+# A transform's table is a piecewise polynomial, with edges over the field's values and beyond them.
+_INNER_EDGES, _OUTER_EDGES, _DEGREE = 1024, 256, 7
+_NODES = chebyshev_nodes(_DEGREE + 1)
 # Differences from the user's functions beyond this share of a field are reported.
 _UNNOTICED = 1e-8
 
@@ -30,7 +32,7 @@ class TabulatedTransform:
     values: np.ndarray
 
     def __call__(self, xi: np.ndarray, k: int) -> np.ndarray:
-        edges, nodes = self.edges, _nodes()
+        edges = self.edges
         if np.size(xi) and not edges[0] <= np.min(xi) <= np.max(xi) <= edges[-1]:
             raise ProblemError(
                 f"A saved solution knows its transform only from {edges[0]:g} to {edges[-1]:g}, "
@@ -39,28 +41,18 @@ class TabulatedTransform:
         piece = np.minimum(np.searchsorted(edges, xi, side="right"), len(edges) - 1) - 1
         x = 2 * (xi - edges[piece]) / (edges[piece + 1] - edges[piece]) - 1
         basis = np.polynomial.chebyshev.chebvander
-        weights = basis(x, _DEGREE) @ np.linalg.inv(basis(nodes, _DEGREE))
+        weights = basis(x, _DEGREE) @ np.linalg.inv(basis(_NODES, _DEGREE))
         return np.sum(weights * self.values[k][piece], axis=-1)
-
-
-def _nodes() -> np.ndarray:
-    return np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))
 
 
 def without_functions(fields: Fields) -> Fields:
     """The same fields, with series and tables in place of functions. It warns if they differ."""
     fits, shapes = list(fields.fits), {}
-    X, value = fields.domain.sample_inside(500), (0,) * len(fields.domain.axes)
-    latent = dataclasses.replace(
-        fields, shapes={name: Shape(shape.mean, None) for name, shape in fields.shapes.items()}
-    )
+    X = fields.domain.sample_inside(500)
     for name, (mean, transform) in fields.shapes.items():
         if transform is not None and not isinstance(transform, TabulatedTransform):
-            amplitude = getattr(fits[0].backend.fields[name].covariance, "amplitude", 1.0)
-            places = [fit.backend.fields[name].functionals.points for fit in fits]
-            places = [each[:: len(each) // 5000 + 1] for each in places]
-            xi = latent.values(name, value, np.vstack([X, *places]))
-            transform = _tabulated(transform, xi, amplitude)
+            amplitude = getattr(fields.covariances[name], "amplitude", 1.0)
+            transform = _tabulated(transform, _latent_values(fields, name, X), amplitude)
         if callable(mean) and not isinstance(mean, Series):
             series = _series(mean, fields.domain.bounds)
             if series is None:
@@ -68,26 +60,43 @@ def without_functions(fields: Fields) -> Fields:
             mean = series or 0.0
         shapes[name] = Shape(mean, transform)
     portable = dataclasses.replace(fields, shapes=shapes, fits=fits)
-    for name in (name for name in shapes if shapes[name] != fields.shapes[name]):
-        original = fields.values(name, value, X)
-        change = np.linalg.norm(portable.values(name, value, X) - original)
-        if not change <= _UNNOTICED * np.linalg.norm(original):
-            warnings.warn(
-                f"The mean or the transform of {name} is not smooth enough to be saved exactly: "
-                f"the saved field differs by {change / np.linalg.norm(original):.0e}, relative.",
-                AccuracyWarning,
-                stacklevel=4,
-            )
+    for name, shape in shapes.items():
+        if shape != fields.shapes[name]:
+            _warn_if_changed(fields, portable, name, X)
     return portable
+
+
+def _latent_values(fields: Fields, name: str, X: np.ndarray) -> np.ndarray:
+    """ξ at X, and at up to 5,000 collocation points of each slab."""
+    untransformed = {name: Shape(fields.shapes[name].mean, None)}
+    latent = dataclasses.replace(fields, shapes=untransformed)
+    places = [fit.backend.fields[name].functionals.points for fit in fields.fits]
+    places = [each[:: len(each) // 5000 + 1] for each in places]
+    return latent.values(name, (0,) * X.shape[1], np.vstack([X, *places]))
+
+
+def _warn_if_changed(fields: Fields, portable: Fields, name: str, X: np.ndarray) -> None:
+    original, saved = (each.values(name, (0,) * X.shape[1], X) for each in (fields, portable))
+    change, size = np.linalg.norm(saved - original), np.linalg.norm(original)
+    if not change <= _UNNOTICED * size:
+        warnings.warn(
+            f"The mean or the transform of {name} is not smooth enough to be saved exactly: "
+            f"the saved field differs by {change / size:.0e}, relative. Use a smoother one, or "
+            "write the field's own values with .export().",
+            AccuracyWarning,
+            stacklevel=5,
+        )
 
 
 def _tabulated(transform: Callable, xi: np.ndarray, amplitude: float) -> TabulatedTransform:
     """Finely over the values that the field takes, and coarsely as far as draws can reach."""
     spread = max(np.ptp(xi), 1e-6 * amplitude)
     low, high = xi.min() - spread / 4, xi.max() + spread / 4
-    beyond = np.linspace(0, 4 * spread + 8 * amplitude, _KNOTS // 8)[1:]
-    edges = np.concatenate([low - beyond[::-1], np.linspace(low, high, _KNOTS // 2), high + beyond])
-    nodes = edges[:-1, None] + np.diff(edges)[:, None] * (1 + _nodes()) / 2
+    beyond = np.linspace(0, 4 * spread + 8 * amplitude, _OUTER_EDGES)[1:]
+    edges = np.concatenate(
+        [low - beyond[::-1], np.linspace(low, high, _INNER_EDGES), high + beyond]
+    )
+    nodes = edges[:-1, None] + np.diff(edges)[:, None] * (1 + _NODES) / 2
     return TabulatedTransform(edges, np.array([transform(nodes, k) for k in range(_DERIVATIVES)]))
 
 

@@ -1,4 +1,4 @@
-"""How a solve went, and the report that says so."""
+"""What a solve leaves besides its fields: its steps, its costs and the parameters' estimates."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-
-from kfpde.kernels import Gaussian, Kernel, Matern
 
 
 class Iteration(NamedTuple):
@@ -45,30 +43,3 @@ class Record:
     history: tuple[Iteration, ...]
     phases: Mapping[str, tuple[float, int]]
     notes: Sequence[str]
-
-
-def describe_kernel(kernel: Kernel) -> str:
-    if type(kernel) not in (Matern, Gaussian):
-        return type(kernel).__name__
-    assert isinstance(kernel, Matern | Gaussian) and isinstance(kernel.scale, Mapping)
-    family = f"Matérn {round(2 * kernel.nu)}/2" if isinstance(kernel, Matern) else "Gaussian"
-    scales = ", ".join(f"{scale:.3g} in {axis}" for axis, scale in kernel.scale.items())
-    level = f", about {kernel.level:.6g}" if kernel.level else ""
-    return f"{family}, scale {scales}, amplitude {kernel.amplitude:.3g}{level}"
-
-
-def record_lines(record: Record) -> list[tuple[str, str]]:
-    """The report's labels and texts for the steps, the time and the notes."""
-    steps = f"{len(record.history)} Gauss-Newton"
-    if iterations := sum(step.cg_iterations for step in record.history):
-        steps += f", {iterations} CG iterations"
-    if record.history:
-        steps += f", residual {record.history[-1].residual:.0e}"
-    phases = record.phases.values()
-    total = sum(seconds for seconds, _ in phases), max((peak for _, peak in phases), default=0)
-    costs = {"time, memory": total} | {f"  {name}": cost for name, cost in record.phases.items()}
-    return [
-        ("steps", steps),
-        *((name, f"{time:.2f} s, {peak / 1e9:.2f} GB") for name, (time, peak) in costs.items()),
-        *(("note", note) for note in record.notes),
-    ]

@@ -1,4 +1,8 @@
-"""A solution as a header and named arrays, and back."""
+"""A solution as a header and named arrays, and back.
+
+The file format includes the keys written here, and the attribute names of the dataclasses that
+`_attributes` writes: renaming one would shut out the files that users have saved.
+"""
 
 from __future__ import annotations
 
@@ -40,8 +44,8 @@ class Contents(NamedTuple):
 
 
 def check_savable(fields: Fields) -> None:
-    for name, field in fields.fits[0].backend.fields.items():
-        if not isinstance(field.covariance, RadialCovariance):
+    for name, covariance in fields.covariances.items():
+        if not isinstance(covariance, RadialCovariance):
             raise ProblemError(
                 f"{name} has a kernel of your own, and a saved file holds no code. Write its "
                 "values with .export(), or solve with kf.Matern or kf.Gaussian."
@@ -53,13 +57,13 @@ def write(path: PathLike, contents: Contents) -> None:
     fields, arrays = without_functions(fields), dict[str, np.ndarray]()
     tree = {
         "domain": list(fields.domain.to_state()),
-        "shapes": [[name, *map(_vars, shape)] for name, shape in fields.shapes.items()],
+        "shapes": [[name, *map(_attributes, shape)] for name, shape in fields.shapes.items()],
         "fits": [_fit_tree(fit) for fit in fields.fits],
         "handovers": list(fields.handovers),
         "parameters": parameters._asdict(),
         "points": [points.axes, points.coordinates, list(points.contacts), [*points.parts.items()]],
         "converged": record.converged,
-        "history": np.array(record.history, float).reshape(-1, 4),
+        "history": np.array(record.history, float).reshape(-1, len(Iteration._fields)),
         "phases": [[name, *cost] for name, cost in record.phases.items()],
         "notes": list(record.notes),
         "error_estimate": np.array([error]),
@@ -89,7 +93,10 @@ def _contents(tree: Tree) -> Contents:
     axes, coordinates, contacts, parts = tree["points"]
     record = Record(
         tree["converged"],
-        tuple(Iteration(a, b, c, int(d)) for a, b, c, d in tree["history"].tolist()),
+        tuple(
+            Iteration(*step)._replace(cg_iterations=int(step[-1]))
+            for step in tree["history"].tolist()
+        ),
         {name: (seconds, peak) for name, seconds, peak in tree["phases"]},
         tree["notes"],
     )
@@ -102,7 +109,7 @@ def _contents(tree: Tree) -> Contents:
     )
 
 
-def _vars(value: Any) -> Tree:
+def _attributes(value: Any) -> Tree:
     return dict(vars(value)) if dataclasses.is_dataclass(value) else value
 
 
@@ -112,7 +119,7 @@ def _fit_tree(fit: Fit) -> Tree:
         "backend": next(name for name, each in _BACKENDS.items() if isinstance(backend, each)),
         "settings": backend.settings(),
         "fields": [
-            [name, _vars(covariance), vars(each) | {"weights": _matrix_tree(each.weights)}]
+            [name, _attributes(covariance), vars(each) | {"weights": _matrix_tree(each.weights)}]
             for name, (covariance, each) in backend.fields.items()
         ],
         "rows": [_matrix_tree(jacobian), _matrix_tree(noise), owner, kind],

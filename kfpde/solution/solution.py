@@ -1,8 +1,7 @@
-"""The one result object."""
+"""The object that `solve` and `load` return."""
 
 from __future__ import annotations
 
-import html
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
@@ -19,8 +18,10 @@ from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.solution import saving
 from kfpde.solution.fields import Fields
-from kfpde.solution.record import Iteration, Parameters, Record, describe_kernel, record_lines
-from kfpde.solution.unknowns import SolvedField, SolvedParameter, located, parameter_noise
+from kfpde.solution.queries import inside_only, parameter_noise
+from kfpde.solution.record import Iteration, Parameters, Record
+from kfpde.solution.report import Report, describe_kernel, record_lines
+from kfpde.solution.unknowns import SolvedField, SolvedParameter
 
 
 class Solution:
@@ -58,7 +59,7 @@ class Solution:
         """In their own units, and in the order of the unknowns. Infinite where undetermined."""
         parameters = self._parameters
         slopes = np.where(parameters.positive, parameters.in_own_units(parameters.estimates), 1.0)
-        root = slopes[:, None] * self._fields.fits[0].parameter_root
+        root = slopes[:, None] * self._fields.parameter_root
         covariance, unknown = root @ root.T, np.flatnonzero(~parameters.determined)
         covariance[unknown] = covariance[:, unknown] = np.nan
         covariance[unknown, unknown] = np.inf
@@ -67,8 +68,8 @@ class Solution:
     @property
     def kernels(self) -> dict[str, Kernel]:
         """Each field's kernel, in the user's units and ready for `kf.Field`."""
-        fields = self._fields.fits[0].backend.fields
-        return {name: unbind(field.covariance, self.domain.axes) for name, field in fields.items()}
+        covariances = self._fields.covariances
+        return {name: unbind(each, self.domain.axes) for name, each in covariances.items()}
 
     @cached_property
     def error_estimate(self) -> float:
@@ -79,9 +80,9 @@ class Solution:
         """Joint posterior draws: (count, n) values of each field, (count,) of each parameter."""
         white, rng = parameter_noise(self._fields, count, seed)
         wanted = dict.fromkeys(self._fields.shapes, (0,) * len(self.domain.axes))
-        draws = self._fields.draws(wanted, located(self._fields, X, None)[0], white, rng)
+        draws = self._fields.draws(wanted, inside_only(self._fields, X), white, rng)
         parameters = self._parameters
-        drawn = parameters.estimates + (self._fields.fits[0].parameter_root @ white).T
+        drawn = parameters.estimates + (self._fields.parameter_root @ white).T
         drawn = np.where(parameters.determined, parameters.in_own_units(drawn), np.nan)
         return draws | dict(zip(parameters.names, drawn.T, strict=True))
 
@@ -125,32 +126,29 @@ class Solution:
         parts = self._fields, self._parameters, self.points, self._record, self.error_estimate
         saving.write(path, saving.Contents(*parts))
 
-    def _report(self) -> tuple[str, list[tuple[str, str]]]:
+    def _report(self) -> Report:
         fits, parameters = self._fields.fits, self._parameters.names
-        size = f"M = {len(self.points):,}, N = {sum(fit.backend.size for fit in fits):,}"
+        size = f"M = {len(self.points):,}, N = {sum(f.backend.size for f in fits):,} measurements"
+        if len(fits) > 1:
+            size += f", in {len(fits)} time slabs"
         lines = [
-            ("points", f"{size} measurements" + f", in {len(fits)} time slabs" * (len(fits) > 1)),
+            ("points", size),
             ("back end", "; ".join(dict.fromkeys(fit.backend.description for fit in fits))),
             *((f"kernel of {name}", describe_kernel(k)) for name, k in self.kernels.items()),
             *((name, f"{self[name].value:.6g} ± {self[name].std:.2g}") for name in parameters),
         ]
+        # The estimate costs a solve, so it is shown only once it has been asked for.
         if "error_estimate" in vars(self):
             lines.append(("error estimate", f"{self.error_estimate:.0e}, relative"))
         status = "converged" if self.converged else "NOT converged"
         title = f"Solution for {', '.join(self)} over {', '.join(self.domain.axes)}: {status}"
-        return title, lines + record_lines(self._record)
+        return Report(title, lines + record_lines(self._record))
 
     def __repr__(self) -> str:
-        title, lines = self._report()
-        width = max(len(label) for label, _ in lines)
-        return "\n".join([title, *(f"  {label:{width}}  {text}" for label, text in lines)])
+        return self._report().as_text()
 
     def _repr_html_(self) -> str:
-        title, lines = self._report()
-        cell = '<td style="text-align: left; white-space: pre-wrap">{}</td>'
-        rows = ("".join(cell.format(html.escape(text)) for text in line) for line in lines)
-        body = "".join(f"<tr>{row}</tr>" for row in rows)
-        return f"<b>{html.escape(title)}</b><table>{body}</table>"
+        return self._report().as_html()
 
 
 def load(path: PathLike) -> Solution:

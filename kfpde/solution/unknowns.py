@@ -8,18 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from kfpde.backends.options import whole_number
 from kfpde.errors import ProblemError
-from kfpde.geometry import as_points
 from kfpde.io.plots import plot_field
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import MultiIndex
 from kfpde.kernels.tables import GAUSSIAN
 from kfpde.solution.fields import Fields
+from kfpde.solution.queries import inside_only, located, parameter_noise, refuse_outside
 
 _HIGHEST_ORDER = 4
-# Coordinates read from a file, or held in float32, miss the boundary by this share of an axis.
-_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -31,29 +28,6 @@ class SolvedParameter:
 
     def __float__(self) -> float:
         return self.value
-
-
-def located(fields: Fields, X: Any, outside: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """The points, brought into the first period of each periodic axis, and which are inside."""
-    domain = fields.domain
-    X, (low, high) = as_points(X, len(domain.axes)).copy(), domain.bounds
-    for axis in np.flatnonzero(
-        next(iter(fields.fits[0].backend.fields.values())).covariance.periods
-    ):
-        X[:, axis] = low[axis] + (X[:, axis] - low[axis]) % (high[axis] - low[axis])
-    inside = domain.contains(X)
-    margin = _ROUNDING * (high - low)
-    doubtful = np.flatnonzero(~inside & (np.abs(X - np.clip(X, low, high)) <= margin).all(axis=1))
-    for shift in np.vstack([np.diag(margin), -np.diag(margin)]) if len(doubtful) else []:
-        inside[doubtful] |= domain.contains(np.clip(X[doubtful] + shift, low, high))
-    if outside is None and not inside.all():
-        first = int(np.argmin(inside))
-        raise ProblemError(
-            f"{np.sum(~inside):,} of the points are outside the domain; the first is row {first}, "
-            f"({', '.join(domain.axes)}) = {tuple(X[first].tolist())}. Select with "
-            "domain.contains(X), or pass outside=np.nan to get NaN there."
-        )
-    return X, inside
 
 
 class SolvedField:
@@ -82,17 +56,7 @@ class SolvedField:
         orders = tuple(
             k + axes.count(axis) for k, axis in zip(self._orders, self.axes, strict=True)
         )
-        covariance = self._fields.fits[0].backend.fields[self._name].covariance
-        if sum(orders) > _HIGHEST_ORDER:
-            raise ProblemError(f"Derivatives go to order {_HIGHEST_ORDER}, not {sum(orders)}.")
-        if isinstance(covariance, RadialCovariance) and GAUSSIAN < covariance.smoothness < sum(
-            orders
-        ):
-            raise ProblemError(
-                f"{self._name} has a Matérn kernel of nu = {covariance.smoothness + 0.5}, which is "
-                f"too rough for a derivative of order {sum(orders)}. Solve with "
-                f"kf.Field(kf.Matern({sum(orders) + 0.5}, scale=...)) and learn='likelihood'."
-            )
+        self._check_order(sum(orders))
         return SolvedField(self._fields, self._name, orders)
 
     def std(self, X: Any, *, outside: float | None = None) -> np.ndarray:
@@ -107,7 +71,7 @@ class SolvedField:
     def sample(self, X: Any, count: int = 1, *, seed: int = 0) -> np.ndarray:
         """Draws from the posterior, of shape (count, n)."""
         white, rng = parameter_noise(self._fields, count, seed)
-        X = located(self._fields, X, None)[0]
+        X = inside_only(self._fields, X)
         return self._fields.draws({self._name: self._orders}, X, white, rng)[self._name]
 
     def plot(
@@ -134,18 +98,27 @@ class SolvedField:
         axes = "".join(np.repeat(self.axes, self._orders))
         return f"{self._name}_{axes}" if axes else self._name
 
+    def _check_order(self, order: int) -> None:
+        if order > _HIGHEST_ORDER:
+            raise ProblemError(
+                f"Derivatives go to order {_HIGHEST_ORDER}, not {order}. For a higher one, solve "
+                "with a lower derivative as a field of its own."
+            )
+        covariance = self._fields.covariances[self._name]
+        if not isinstance(covariance, RadialCovariance) or covariance.smoothness == GAUSSIAN:
+            return
+        if covariance.smoothness < order:
+            raise ProblemError(
+                f"{self._name} has a Matérn kernel of nu = {covariance.smoothness + 0.5}, which is "
+                f"too rough for a derivative of order {order}. Solve with "
+                f"kf.Field(kf.Matern({order + 0.5}, scale=...)) and learn='likelihood'."
+            )
+
     def _at(self, function: Callable[..., np.ndarray], X: Any, outside: float | None) -> np.ndarray:
-        X, inside = located(self._fields, X, outside)
+        X, inside = located(self._fields, X)
+        if outside is None:
+            refuse_outside(self.axes, X, inside, ", or pass outside=np.nan to get NaN there")
         out = np.full(len(X), np.nan if outside is None else float(outside))
         if inside.any():
             out[inside] = function(self._name, self._orders, X if inside.all() else X[inside])
         return out
-
-
-def parameter_noise(
-    fields: Fields, count: int, seed: int
-) -> tuple[np.ndarray, np.random.Generator]:
-    """The white noise behind `count` draws of the parameters, and a generator for the rest."""
-    rng = np.random.default_rng(whole_number(seed, "seed", least=0))
-    shape = fields.fits[0].parameter_root.shape[1], whole_number(count, "count")
-    return rng.normal(size=shape), rng

@@ -95,6 +95,14 @@ def test_a_series_in_time(heat, tmp_path):
     np.testing.assert_allclose(mesh.point_data["u"], exact, atol=3e-3)
 
 
+def test_a_point_outside_is_refused_with_a_remedy_that_applies(rod):
+    with pytest.raises(kf.ProblemError, match="row 1.*outside=np.nan"):
+        rod["T"]([0.5, 2.0])
+    for sample in (rod.sample, rod["T"].sample):
+        with pytest.raises(kf.ProblemError, match=r"row 1.*domain.contains\(X\)\.$"):
+            sample([0.5, 2.0])
+
+
 def test_the_report(rod):
     for text in (str(rod), rod._repr_html_()):
         for part in ("T, q over x: converged", "M = 60", "dense", "Matérn 7/2", "1 ± 0.2"):
