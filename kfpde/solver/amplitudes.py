@@ -73,17 +73,11 @@ def kept_in_balance(stage: Stage, kernels: Kernels, names: list[str]) -> dict[st
     return raised
 
 
-def field_values(stage: Stage, name: str) -> np.ndarray:
-    """The latent field at the points, about its mean and level."""
-    backend = stage.fit.backend
-    return stage.values[backend.slices[name]][backend.fields[name].functionals.of_constant() != 0]
-
-
 def levelled(stage: Stage, kernels: Kernels, names: list[str]) -> dict[str, Covariance] | None:
     """The kernels with a new level for each field that is far from its mean, if there is one."""
     moved = {}
     for name in names:
-        values, kernel = field_values(stage, name), radial(kernels[name])
+        values, kernel = stage.field_values(name), radial(kernels[name])
         if abs(values.mean()) > max(_FAR * values.std(), 1e-12 * abs(kernel.level)):
             amplitude = max(values.std(), 1e-6 * abs(values.mean()))
             level = float(kernel.level + values.mean())

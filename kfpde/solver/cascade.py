@@ -33,6 +33,11 @@ def as_coarse(run: Run, tolerance: float = 1e-5) -> Run:
     return run.aside(max_steps=steps, tolerance=tolerance, linear_tolerance=1e-8)
 
 
+def as_pilot(run: Run) -> Run:
+    """For the first, small solves, which need neither the user's back end nor the cache."""
+    return as_coarse(run).aside(backend=None).but(store=None)
+
+
 def coarse_collocation(run: Run, count: int, kernels: Kernels) -> Collocation | None:
     """None if so few points miss a condition. A real fault is left for the final points to name."""
     try:
@@ -54,7 +59,8 @@ def final_points(run: Run, request: int | Points, kernels: Kernels) -> Points:
     check_capacity(run, kernels, count)
     offered = run.sample(count, kernels) if isinstance(request, int) else request
     points = thinned(run, offered, kernels, None if is_sparse else count)
-    if left_out := len(offered) - len(points) + (asked - count) * isinstance(request, int):
+    never_placed = asked - count if isinstance(request, int) else 0
+    if left_out := never_placed + len(offered) - len(points):
         run.notes["floor"] = (
             f"{left_out:,} of {asked:,} points were left out: they lie below the rounding floor, "
             "closer together than double precision can tell apart at this kernel's scale."
@@ -79,9 +85,8 @@ def solve_from_coarse(
                     guess = stage
                 elif stage is not None and coarse_count >= _CONCLUSIVE and _is_stuck(stage):
                     return stage
-    stage = solve_stage(
-        run, collocation, kernels, None if guess is None or guess.is_linear else guess
-    )
+    needs_guess = guess is not None and not guess.is_linear
+    stage = solve_stage(run, collocation, kernels, guess if needs_guess else None)
     if stage.failure is not None and guess is not None and count < _CONCLUSIVE and _is_stuck(stage):
         # Too few points can satisfy the conditions with a field that is far from any solution.
         again = solve_stage(run, collocation, kernels)
@@ -92,7 +97,7 @@ def solve_from_coarse(
 def _is_stuck(stage: Stage) -> bool:
     """Whether it failed for more than a lack of steps."""
     recent = [step.step_length for step in stage.history[-3:]]
-    return "max_steps" not in str(stage.failure) or max(recent) < 0.1
+    return not stage.ran_out_of_steps or max(recent) < 0.1
 
 
 def _coarse_stage(run: Run, count: int, kernels: Kernels, guess: Stage | None) -> Stage | None:
@@ -108,4 +113,4 @@ def _coarse_counts(run: Run, count: int, guess: Stage | None) -> list[int]:
     ratio, coarsest = max(8 if len(run.domain.axes) == 1 else 16, count**0.25), coarsest_count(run)
     solved = coarsest if guess is None else len(guess.points)
     counts = [int(each) for each in count / ratio ** np.arange(7.0, 0, -1) if each > 2 * solved]
-    return [coarsest] * (guess is None and count > 3 * coarsest) + counts
+    return [coarsest, *counts] if guess is None and count > 3 * coarsest else counts

@@ -6,10 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kfpde.geometry.checks import location
 from kfpde.solver.estimate import FAINT, has_drifted, is_suspect
-from kfpde.solver.run import Run
-from kfpde.solver.singularities import Survey, uncovered
+from kfpde.solver.run import Kernels, Run
+from kfpde.solver.singularities import Survey
 from kfpde.solver.slabs import Course, slabs_for_growth
+from kfpde.solver.spots import adaptable
 from kfpde.solver.stage import Stage
 
 # A solve whose estimated error is above this warns.
@@ -24,7 +26,7 @@ def doubts_about(
     """`error` estimates the relative error. It is costly, and called only on suspicion."""
     with run.monitor.phase("checks", absorb=True):
         doubts = [undetermined(course), _thin_gap(run, course.stages[0])]
-        singular = uncovered(run, found, course.stages[0].kernels)
+        singular = _uncovered(run, found, course.stages[0].kernels)
         if singular and is_suspect(run, course, FAINT):
             doubts.append(singular)
         else:
@@ -52,6 +54,23 @@ def _thin_gap(run: Run, stage: Stage) -> str | None:
         f"The boundary faces itself across a thin gap near {tuple(gap.round(6).tolist())}. "
         "The kernel ties the two sides together, so the solution may be wrong there. Use "
         "enough points to put three spacings across the gap."
+    )
+
+
+def _uncovered(run: Run, found: Survey, kernels: Kernels) -> str | None:
+    """A warning about the first singular place that the kernels do not allow for."""
+    places = found.others
+    if not all(kernel.spots for kernel in kernels.values()):
+        places = places + [corner.place for corner in found.singular]
+    if not places:
+        return None
+    remedy = "Round the corner, or check the result against a known one."
+    if len(adaptable(run, kernels)) < len(kernels) and not found.others:
+        remedy = "Leave the kernel to the solver, which then allows for the corner."
+    return (
+        f"The solution may be singular near {location(places[0][: len(run.domain.space_axes)])}, "
+        "where the boundary turns inwards or its condition changes. That can spoil it everywhere, "
+        f"by more than the error estimate shows and however many points there are. {remedy}"
     )
 
 

@@ -15,12 +15,13 @@ from kfpde.geometry import Points
 from kfpde.kernels.distortion import warped
 from kfpde.solution.fields import Fields
 from kfpde.solver.between import SUSPECT, Residuals, residuals_at
-from kfpde.solver.density import fewer_points, spots_of
+from kfpde.solver.density import fewer_points
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.learning import Pilot
 from kfpde.solver.progress import Progress
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.slabs import Course, solve_course
+from kfpde.solver.spots import spots_of
 from kfpde.solver.stage import Stage
 
 # The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
@@ -78,9 +79,8 @@ class Ladder:
     """Solves on ever more points, compared at the same probes."""
 
     def __init__(self, run: Run, kernels: Kernels, probes: int) -> None:
-        self._run = run.aside(tolerance=run.settings.accuracy and run.settings.tolerance).but(
-            monitor=Progress(False), store=None
-        )
+        tolerance = None if run.settings.accuracy is None else run.settings.tolerance
+        self._run = run.aside(tolerance=tolerance).but(monitor=Progress(False), store=None)
         # The probes crowd into thin layers as the points do, and count for less there.
         warps = next(iter(kernels.values())).warps
         self._X = warped(run.domain.sample_inside(probes, run.settings.seed + 1), warps, back=True)
@@ -148,7 +148,7 @@ class Ladder:
         is_relaxed = any(rule.is_interior and rule.slack for rule in self._run.formulation.rules)
         if is_relaxed or len(self._rungs) < 3 or rms(last) < FAINT:
             return 0.0
-        return rms(last) * float(np.median(last) > 0.5 * np.median(first))
+        return rms(last) if np.median(last) > 0.5 * np.median(first) else 0.0
 
     def _extrapolated(self, highest: float) -> np.ndarray | None:
         if len(self._rungs) == 1:

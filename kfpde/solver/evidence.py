@@ -1,4 +1,4 @@
-"""How well kernels explain linearised conditions and data, and the search for the best ones."""
+"""How well kernels explain linearised conditions and data."""
 
 from __future__ import annotations
 

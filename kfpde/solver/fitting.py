@@ -10,7 +10,7 @@ from scipy.linalg import helmert
 from kfpde.backends.interface import INTERIOR
 from kfpde.geometry import Domain
 from kfpde.kernels.covariance import Covariance, radial
-from kfpde.solver.amplitudes import field_values, kept_in_balance
+from kfpde.solver.amplitudes import kept_in_balance
 from kfpde.solver.choices import SAFE_SCALE, is_dense, is_matern
 from kfpde.solver.evidence import Evidence, logs_of, with_logs
 from kfpde.solver.floor import least_spacing
@@ -46,9 +46,13 @@ def fitted(
         center[unsized, -1] = search.start[unsized, -1]
         search = search._replace(center=center, precision=learning.spread**-2)
     has_data = run.formulation.has_data
-    best = best_trial(
-        evidence, search, 0.05 if learning else 1.0 if has_data else 0.02 * len(stage.targets)
-    )
+    if learning:
+        least_gain = 0.05
+    elif has_data:
+        least_gain = 1.0
+    else:  # The likelihood of equations has a plateau, and there the smaller scale is cheaper.
+        least_gain = 0.02 * len(stage.targets)
+    best = best_trial(evidence, search, least_gain)
     pairs = zip(evidence.names, best.logs, strict=True)
     kernels = dict(kernels) | {name: with_logs(kernels[name], logs) for name, logs in pairs}
     return kernels if has_data else kept_in_balance(stage, kernels, evidence.names)
@@ -72,7 +76,7 @@ def _search(run: Run, stage: Stage, kernels: Kernels, learning: Learning | None)
         low[k, 0] = min(np.log(resolved) - shares.mean(), high[k, 0])
         # Smooth solutions make the likelihood shrink the amplitude until the prior outweighs data.
         if not learning and (run.formulation.has_data or len(run.formulation.fields) > 1):
-            size = 0.5 * rms(field_values(stage, name))
+            size = 0.5 * rms(stage.field_values(name))
             low[k, -1] = np.clip(np.log(size + 1e-300) - start[k, -1], -30, 30)
     return Search(start, directions, low, high, start, 0.0)
 
@@ -90,9 +94,9 @@ def conditioned(
     if dimension == 1 or not names or is_dense(run, kernels, count):
         return dict(kernels)
     across = (count / run.domain.fill) ** (1 / dimension)
-    trades = run.settings.learn is None and not run.formulation.has_data
+    may_trade_accuracy = run.settings.learn is None and not run.formulation.has_data
     plenty = _PLENTY
-    if trades and not _is_convex(run.domain):
+    if may_trade_accuracy and not _is_convex(run.domain):
         plenty /= np.clip(across / (2 * _PLENTY), 1, 5)
     if len(kernels) > 1:
         plenty = min(plenty, _PLENTY_FOR_SYSTEMS)
@@ -100,15 +104,16 @@ def conditioned(
     for name in names:
         kernel = radial(kernels[name])
         share = 1 / (across * least_spacing(kernel, margin=10))
-        if trades:
+        if may_trade_accuracy:
             share = min(share, (plenty / across) ** (3 / (3 + kernel.smoothness)))
         factor = min(factor, share / np.exp(np.mean(np.log(kernel.scales / run.extents))))
-    shrunk = dict(kernels)
-    for name in names:
-        # What the points see of a kernel is amplitude / scale^ν, which this keeps.
-        powers = np.append(np.ones(dimension), radial(kernels[name]).smoothness + 0.5)
-        shrunk[name] = with_logs(kernels[name], logs_of(kernels[name]) + np.log(factor) * powers)
-    return shrunk
+    return dict(kernels) | {name: rescaled(kernels[name], factor) for name in names}
+
+
+def rescaled(kernel: Covariance, factor: float) -> Covariance:
+    """With `factor` times the scales. What the points see, amplitude / scale^ν, is kept."""
+    powers = np.append(np.ones(len(kernel.scales)), radial(kernel).smoothness + 0.5)
+    return with_logs(kernel, logs_of(kernel) + np.log(factor) * powers)
 
 
 def loosened(run: Run, kernels: Kernels, names: list[str], gain: float) -> dict[str, Covariance]:

@@ -38,6 +38,11 @@ class Iterate(NamedTuple):
     def residual(self) -> np.ndarray:
         return self.at.residual + self.errors
 
+    def targets(self, rows: Rows) -> np.ndarray:
+        """The right-hand side of the linearised rows, and then a column for each parameter."""
+        own = rows.jacobian @ self.values - self.at.residual
+        return np.column_stack([own, self.at.parameter_jacobian])
+
     @property
     def finite_rows(self) -> np.ndarray:
         residual, jacobian, by_parameter = self.at
@@ -52,7 +57,8 @@ class Outcome(NamedTuple):
     proposal: Proposal | None
     history: list[Iteration]
     failure: str | None
-    is_linear: bool
+    is_linear: bool = False
+    ran_out_of_steps: bool = False
 
 
 def rms(values: np.ndarray) -> float:
@@ -99,7 +105,7 @@ class GaussNewton:
             try:
                 proposal = self._propose(now, rows, rough, proposal)
             except ConvergenceError as error:
-                return Outcome(now, rows, proposal, history, str(error), False)
+                return Outcome(now, rows, proposal, history, str(error))
             weights = 1 / row_deviations(rows, self.backend.deviations)
             direction = self._relative_step(now, proposal)
             full, size = self._moved(now, proposal, 1.0), float(np.linalg.norm(direction))
@@ -117,18 +123,17 @@ class GaussNewton:
             while not self._is_acceptable(now, trial, weights, (1 - 1e-4 * length) * bar):
                 if (length := length / 2) < _SHORTEST_STEP:
                     failure = self._failure(now, weights, "stalled: no step reduces the residual")
-                    return Outcome(now, rows, proposal, history, failure, False)
+                    return Outcome(now, rows, proposal, history, failure)
                 trial = self._moved(now, proposal, length)
             now, before, size_before = trial, direction, size
             history.append(self._record(now, weights, proposal, length))
         cause = f"did not converge in max_steps={settings.max_steps} (its last step was {size:.0e})"
-        return Outcome(now, rows, proposal, history, self._failure(now, weights, cause), False)
+        failure = self._failure(now, weights, cause, ", more steps")
+        return Outcome(now, rows, proposal, history, failure, ran_out_of_steps=True)
 
     def _propose(self, now: Iterate, rows: Rows, rough: bool, last: Proposal | None) -> Proposal:
         tolerance = max(self._run.settings.linear_tolerance, _ROUGH_TOLERANCE * rough)
-        targets = np.column_stack(
-            [rows.jacobian @ now.values - now.at.residual, now.at.parameter_jacobian]
-        )
+        targets = now.targets(rows)
         system = self.backend.linearize(rows, self._run.monitor)
         step = system.solve(targets, tolerance, last.step if last else None)
         return propose(step, rows, targets, now.theta, self.prior)
@@ -171,9 +176,8 @@ class GaussNewton:
         squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2)
         unforeseen = math.sqrt(np.max(squares / np.maximum(np.bincount(condition), 1)))
         unforeseen /= self._size(full.values)
-        is_linear = np.array_equal(now.at.jacobian.data, full.at.jacobian.data) and np.array_equal(
-            now.at.parameter_jacobian, full.at.parameter_jacobian
-        )
+        is_linear = np.array_equal(now.at.jacobian.data, full.at.jacobian.data)
+        is_linear &= np.array_equal(now.at.parameter_jacobian, full.at.parameter_jacobian)
         # Rounding in a far-off first guess, or a jump in F, can leave something even then.
         if is_linear and unforeseen <= _FORWARD_TOLERANCE:
             return 0.0, True
@@ -182,7 +186,8 @@ class GaussNewton:
         # Data pull along the constraints too, where Gauss–Newton converges only linearly.
         rate = min(size / size_before, 0.9) if size_before else 0.5
         to_come = size * max(rate / (1 - rate), 0.1)
-        return (0.0 if unforeseen < _ROUNDING and size < 1e-6 else max(to_come, unforeseen)), False
+        is_rounding = unforeseen < _ROUNDING and size < 1e-6
+        return 0.0 if is_rounding else max(to_come, unforeseen), False
 
     def _first_length(
         self, direction: np.ndarray, before: np.ndarray | None, length: float, to: Proposal
@@ -223,11 +228,10 @@ class GaussNewton:
             "it does, with kf.Field(initial=...)."
         )
 
-    def _failure(self, now: Iterate, weights: np.ndarray, cause: str) -> str:
+    def _failure(self, now: Iterate, weights: np.ndarray, cause: str, remedy: str = "") -> str:
         worst = self.collocation.describe_row(int(np.argmax(np.abs(weights * now.residual))))
-        more = ", more steps" * ("max_steps" in cause)
         return (
             f"Gauss-Newton {cause}. The residual is largest for {worst}. The problem may have no "
-            f"solution. If it has one, give a closer first guess with kf.Field(initial=...){more}, "
-            "or more points."
+            "solution. If it has one, give a closer first guess with kf.Field(initial=...)"
+            f"{remedy}, or more points."
         )

@@ -60,9 +60,7 @@ def _judged(outcome: Outcome, prior: ParameterPrior, backend: Backend) -> _Verdi
     if outcome.proposal is None or not len(now.theta):
         return _Verdict(np.zeros(len(now.theta), bool), prior)
     step, prior = outcome.proposal.step, prior._replace(by_misfit=False)
-    targets = np.column_stack(
-        [rows.jacobian @ now.values - now.at.residual, now.at.parameter_jacobian]
-    )
+    targets = now.targets(rows)
     whole, missed = propose(step, rows, targets, now.theta, prior), misfits(step, rows, targets)
     units = np.concatenate([each.functionals.of_constant() for each in backend.fields.values()])
     units /= np.where(backend.deviations > 0, backend.deviations, np.inf)

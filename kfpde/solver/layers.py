@@ -15,7 +15,8 @@ from kfpde.solver.anisotropy import scales_for
 from kfpde.solver.between import SUSPECT, residuals_at
 from kfpde.solver.choices import smoothness_of
 from kfpde.solver.run import Kernels, Run
-from kfpde.solver.singularities import Corner, adaptable
+from kfpde.solver.singularities import Corner
+from kfpde.solver.spots import adaptable
 from kfpde.solver.stage import Stage
 
 # A layer varies this many times faster than the rest, and than the warp so far allows for.
@@ -31,8 +32,8 @@ _ACROSS, _ALONG = 200, 12
 def _rates(stage: Stage, X: np.ndarray, axis: int, order: int = 3) -> np.ndarray:
     """The largest |∂ᵏu / size of u|^(1/k) along the axis, over the fields and k up to `order`."""
     rates, unit = np.zeros(len(X)), np.eye(X.shape[1], dtype=int)[axis]
-    for name, (kernel, known) in stage.fit.backend.fields.items():
-        values = stage.values[stage.fit.backend.slices[name]][known.of_constant() != 0]
+    for name, kernel in stage.kernels.items():
+        values = stage.field_values(name)
         if len(values) and (size := np.ptp(values) / 2) > 1e-6 * radial(kernel).amplitude:
             orders = np.arange(1, min(smoothness_of(kernel), order) + 1)
             asked = Functionals.everywhere(X, [derivative(k * unit) for k in orders])
@@ -72,7 +73,7 @@ def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
     is_rough = not before and residuals_at(run, stage, domain.sample_inside(400)).relative > SUSPECT
     warps, order = [], 1 if is_rough else 3
     for axis in sorted(set(range(len(domain.space_axes))) - set(run.formulation.periodic)):
-        if (warp := _fitted(run, stage, axis, order, before)) is not None:
+        if (warp := _warp_along(run, stage, axis, order, before)) is not None:
             warps.append(warp)
     is_new = _mismatch(before, tuple(warps)) > _MISSED
     if not (warps := warps if is_new else list(before)):
@@ -92,7 +93,9 @@ def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
     }
 
 
-def _fitted(run: Run, stage: Stage, axis: int, order: int, before: tuple[Warp, ...]) -> Warp | None:
+def _warp_along(
+    run: Run, stage: Stage, axis: int, order: int, before: tuple[Warp, ...]
+) -> Warp | None:
     """Add a layer where the slope falls shortest of the solution's rate, until none is missed."""
     low, high = run.domain.bounds[:, axis].tolist()
     count, rng = _ALONG if len(run.extents) > 1 else 1, np.random.default_rng(0)

@@ -18,20 +18,24 @@ from kfpde.problem import Collocation
 from kfpde.solver.amplitudes import balanced, levelled
 from kfpde.solver.anisotropy import natural_scales
 from kfpde.solver.between import SUSPECT, residuals_at
-from kfpde.solver.cascade import as_coarse, coarse_collocation, coarsest_count
+from kfpde.solver.cascade import as_pilot, coarse_collocation, coarsest_count
 from kfpde.solver.choices import is_dense
 from kfpde.solver.evidence import logs_of
 from kfpde.solver.fitting import conditioned, fitted, loosened
 from kfpde.solver.gauss_newton import rms
+from kfpde.solver.known_values import known_values
 from kfpde.solver.run import Kernels, Run, count_of
 from kfpde.solver.settings import Learning
-from kfpde.solver.stage import Stage, known_values, solve_stage
+from kfpde.solver.stage import Stage, solve_stage
 
 _log = logging.getLogger("kfpde")
 
-_ROUNDS = 5
+_ROUNDS, _MOST_WINDOWS = 5, 6
+# The likelihood takes dense factorisations of this many rows at most.
 _MOST_ROWS = 4000
+# The factor by which one axis is stretched against the others, in the search for a shape.
 _STRETCH = 4.0
+# A system's scales of space that differ by less than this factor are made equal.
 _NEARLY_EQUAL_IN_SYSTEMS = 3.0
 # In logarithms: how far the ratio of two scales must move for the points to be spaced anew, and
 # how far anything must move for a nonlinear problem to be linearised anew.
@@ -67,19 +71,28 @@ def learn(run: Run, kernels: Kernels, request: int | Points) -> Pilot:
     count = count_of(request)
     with run.monitor.phase("learning", absorb=True), serial_blas():
         pilot, window = _Learner(run, kernels, names, request).learn(), run
-        for _ in range(6 if run.formulation.can_march else 0):
-            cells = window.extents / window.scales(pilot.kernels)
-            crowding = _POINTS_PER_SCALE ** len(cells) * cells.prod() / coarsest_count(run)
-            if crowding < 1 or cells[-1] < max(4, 2 * cells[:-1].max()):
+        for _ in range(_MOST_WINDOWS):
+            if (shorter := _shorter_window(window, pilot.kernels)) is None:
                 break
-            start = run.domain.bounds[0, -1]
-            interval = start, start + window.extents[-1] / np.clip(2 * crowding, 3, 8)
-            window = run.but(formulation=run.formulation.continued(interval, None))
+            window = shorter
             pilot = _Learner(window, pilot.kernels, names, count).learn()._replace(guess=None)
         within_window = count * window.extents[-1] / run.extents[-1]
         kernels = conditioned(window, pilot.kernels, names, within_window)
         kernels = loosened(run, kernels, names, count / coarsest_count(run))
     return Pilot(_rounded(kernels, names), pilot.guess)
+
+
+def _shorter_window(run: Run, kernels: Kernels) -> Run | None:
+    """The start of an evolution that lasts too many scales for coarse points to resolve."""
+    if not run.formulation.can_march:
+        return None
+    cells = run.extents / run.scales(kernels)
+    crowding = _POINTS_PER_SCALE ** len(cells) * cells.prod() / coarsest_count(run)
+    if crowding < 1 or cells[-1] < max(4, 2 * cells[:-1].max()):
+        return None
+    start = run.domain.bounds[0, -1]
+    interval = start, start + run.extents[-1] / np.clip(2 * crowding, 3, 8)
+    return run.but(formulation=run.formulation.continued(interval, None))
 
 
 def learn_from_slabs(run: Run, stages: Sequence[Stage], given: Kernels, count: int) -> Kernels:
@@ -100,7 +113,7 @@ def learn_from_slabs(run: Run, stages: Sequence[Stage], given: Kernels, count: i
 class _Learner:
     def __init__(self, run: Run, kernels: Kernels, names: list[str], request: int | Points) -> None:
         self._run, self._names, self._request, self._given = run, names, request, kernels
-        self._coarse = as_coarse(run).aside(backend=None).but(store=None)
+        self._coarse = as_pilot(run)
         self._count = count_of(request)
         self._own = [name for name in names if run.formulation.fields[name].kernel is None]
 
@@ -175,9 +188,9 @@ class _Learner:
         best, least = (collocation, stage, kernels), rms(first.values / first.typical_terms)
         if least < 3 * SUSPECT and not stage.failure:
             return *best, True
-        for axis, sign in itertools.product(
-            range(dimension if dimension > 2 else dimension - 1), (-1, 1)
-        ):
+        # In the plane, to stretch one axis is to shrink the other.
+        axes = range(dimension if dimension > 2 else dimension - 1)
+        for axis, sign in itertools.product(axes, (-1, 1)):
             factors = _STRETCH ** (sign * (np.eye(dimension)[axis] - 1 / dimension))
             trial = dict(best[2])
             for _ in range(3):

@@ -62,9 +62,8 @@ def rows_at(
     # Such a row would make G singular. Noise is harmless to it, since no field can feel it.
     reach = np.abs(at.parameter_jacobian) @ np.where(theta == 0, 1, np.abs(theta))
     variances = flat * np.where(reach > 0, (1e-7 * reach) ** 2, 1.0)
-    return rows._replace(noise=sp.csr_array(rows.noise + sp.diags_array(variances))), flat & (
-        reach == 0
-    )
+    noise = sp.csr_array(rows.noise + sp.diags_array(variances))
+    return rows._replace(noise=noise), flat & (reach == 0)
 
 
 def misfits(step: Step, rows: Rows, targets: np.ndarray) -> np.ndarray:
@@ -97,9 +96,8 @@ def propose(
     mix = np.concatenate([[1.0], -change])
     values, errors = np.einsum("ij,j->i", step.values, mix), np.zeros(len(targets))
     if rows.noise.nnz:
-        errors = (np.einsum("ij,j->i", targets, mix) - rows.jacobian @ values) * (
-            rows.noise.diagonal() > 0
-        )
+        is_noisy = rows.noise.diagonal() > 0
+        errors = is_noisy * (np.einsum("ij,j->i", targets, mix) - rows.jacobian @ values)
     penalty = prior.precision @ (theta + change - prior.center) ** 2
     return Proposal(
         values=values,

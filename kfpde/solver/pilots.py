@@ -8,15 +8,16 @@ from kfpde.backends.options import Dense
 from kfpde.geometry import Points
 from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import radial
-from kfpde.solver.cascade import as_coarse, coarse_collocation, coarsest_count
+from kfpde.solver.cascade import as_pilot, coarse_collocation, coarsest_count
 from kfpde.solver.choices import check_capacity
 from kfpde.solver.floor import most_points
 from kfpde.solver.growth import growth_rate
 from kfpde.solver.initial_value import as_evolution
 from kfpde.solver.learning import FOLDS_PER_SCALE, Pilot, learn, learn_from_slabs, learned_fields
 from kfpde.solver.run import Kernels, Run, count_of
-from kfpde.solver.singularities import Survey, with_spots
+from kfpde.solver.singularities import Survey
 from kfpde.solver.slabs import slabs_for_growth, solve_course
+from kfpde.solver.spots import with_spots
 from kfpde.solver.stage import solve_stage
 
 # One solve follows a mode that grows by this many e-folds over the whole time.
@@ -55,17 +56,13 @@ def _check_capacity_early(run: Run, kernels: Kernels, count: int) -> None:
     check_capacity(run, kernels, count)
 
 
-def _coarse_run(run: Run) -> Run:
-    return as_coarse(run).aside(backend=None).but(store=None)
-
-
 def _harmful_growth(run: Run, pilot: Pilot) -> float:
     """A solve that suppressed a mode still shows its rate, since it stays at the unstable state."""
     if (stage := pilot.guess) is None:
         if (collocation := coarse_collocation(run, coarsest_count(run), pilot.kernels)) is None:
             return 0.0
-        stage = solve_stage(_coarse_run(run), collocation, pilot.kernels)
-    rate = growth_rate(run, [stage])
+        stage = solve_stage(as_pilot(run), collocation, pilot.kernels)
+    rate = growth_rate(run, [stage], pilot.kernels)
     return rate if rate * run.extents[-1] > _HARMLESS_FOLDS else 0.0
 
 
@@ -78,9 +75,9 @@ def _marched(
         scales = (*(_MARCHING_SCALE * run.extents[:-1]), FOLDS_PER_SCALE / run.growth)
         kernels[name] = dataclasses.replace(radial(learned[name]), scales=scales)
     coarse_count = min(slabs_for_growth(run), _MOST_COARSE_SLABS) * coarsest_count(run) * 2 // 3
-    course = solve_course(_coarse_run(run), coarse_count, Pilot(kernels, None))
+    course = solve_course(as_pilot(run), coarse_count, Pilot(kernels, None))
     if stages := [stage for stage in course.stages if not stage.failure]:
-        run = run.but(growth=max(run.growth, growth_rate(run, stages)))
+        run = run.but(growth=max(run.growth, growth_rate(run, stages, kernels)))
     if names and stages:
         return run, learn_from_slabs(run, stages, given, count)
     return run, kernels

@@ -11,16 +11,17 @@ import numpy as np
 
 from kfpde.geometry import Points
 from kfpde.solver.capacity import available_bytes
-from kfpde.solver.choices import bytes_needed, is_dense, is_matern, smoothness_of
-from kfpde.solver.density import graded_points, spots_of
+from kfpde.solver.choices import bytes_needed, is_dense, is_matern
+from kfpde.solver.density import graded_points
 from kfpde.solver.estimate import Ladder, step_ratio
 from kfpde.solver.evidence import logs_of, with_logs
-from kfpde.solver.fitting import conditioned
+from kfpde.solver.fitting import conditioned, rescaled
 from kfpde.solver.layers import hot_corners, with_layers
 from kfpde.solver.learning import Pilot, learned_fields
 from kfpde.solver.run import Kernels, Run
-from kfpde.solver.singularities import Survey, with_spots
+from kfpde.solver.singularities import Survey
 from kfpde.solver.slabs import Course, solve_course
+from kfpde.solver.spots import spots_of, with_spots
 from kfpde.solver.stage import Stage
 
 _log = logging.getLogger("kfpde")
@@ -49,10 +50,11 @@ def refine(
     accuracy = run.settings.accuracy
     assert accuracy is not None
     # Steps far below the accuracy asked for would be wasted.
-    run = run.but(settings=run.aside(tolerance=_tolerance(run, accuracy)).settings)
+    run = run.with_settings(tolerance=_tolerance(run, accuracy))
     kernels, guess = pilot
     adaptations = _MOST_ADAPTATIONS if isinstance(request, int) else 0
-    best, ladder, idle, before, is_stale = None, None, 0, 0, False
+    best, ladder, is_amplitude_stale = None, None, False
+    idle_rounds = last_count = 0
     while True:
         points, pilot = request, Pilot(kernels, guess)
         if isinstance(request, int):
@@ -64,9 +66,9 @@ def refine(
         if adaptations and whole is not None and whole.history:
             with run.monitor.phase("refinement", absorb=True):
                 adapted = _adapted(run, kernels, whole, found)
-                is_stale = adapted is not None or is_stale
-                if adapted is None and is_stale:
-                    adapted, is_stale = _resized(run, kernels, whole), False
+                is_amplitude_stale = adapted is not None or is_amplitude_stale
+                if adapted is None and is_amplitude_stale:
+                    adapted, is_amplitude_stale = _resized(run, kernels, whole), False
             if adapted is not None:
                 _log.debug("%d points: kernels adapted to %s", count, adapted)
                 kernels, ladder, adaptations = adapted, None, adaptations - 1
@@ -78,14 +80,15 @@ def refine(
         _log.info("%d points: estimated error %.1e", count, error)
         if error <= accuracy / _MARGIN:
             return Refined(course, error, None)
-        idle = 0 if best is None or error < best.error / 2 else idle + 1
+        idle_rounds = 0 if best is None or error < best.error / 2 else idle_rounds + 1
         if best is None or error <= best.error or (best.error > _UNRESOLVED and error < math.inf):
             best = Refined(course, error, None)
-        growth = (2 * _MARGIN * error / accuracy) ** (len(run.extents) / 3)
-        wanted = count * float(np.clip(growth, 2, step_ratio(run)))
+        factor = (2 * _MARGIN * error / accuracy) ** (len(run.extents) / 3)
+        wanted = count * float(np.clip(factor, 2, step_ratio(run)))
         is_unresolved = _UNRESOLVED < best.error < math.inf and not run.formulation.has_data
-        is_idle = idle >= (_PATIENCE_WHILE_UNRESOLVED if is_unresolved else _PATIENCE)
-        if obstacle := _obstacle(run, kernels, count, wanted, cap, is_idle or count < 1.1 * before):
+        patience = _PATIENCE_WHILE_UNRESOLVED if is_unresolved else _PATIENCE
+        is_idle = idle_rounds >= patience or count < 1.1 * last_count
+        if obstacle := _obstacle(run, kernels, count, wanted, cap, is_idle):
             if best.error <= accuracy:
                 return best
             reached = (
@@ -95,7 +98,7 @@ def refine(
             return best._replace(failure=best.course.failure or reached)
         # A last step that is short would show too little of the error, so this one goes to the cap.
         request = cap if cap is not None and 1.5 * wanted > cap else int(wanted)
-        before = count
+        last_count = count
 
 
 def _tolerance(run: Run, accuracy: float) -> float | None:
@@ -108,11 +111,11 @@ def _shrunk(run: Run, kernels: Kernels, count: int) -> Kernels:
     """The learned kernels, at scales that suit this count and leave a spot room above the floor."""
     names = learned_fields(run, kernels)
     shrunk = conditioned(run, kernels, names, count)
-    excess = np.log((run.scales(shrunk) / run.extents).min() / _GRADED_SCALE)
-    if excess > 0 and spots_of(kernels) and not run.domain.time_axis:
-        for name in filter(lambda each: is_matern(kernels[each]), names):
-            powers = np.append(np.ones(len(run.extents)), smoothness_of(kernels[name]) + 0.5)
-            shrunk[name] = with_logs(shrunk[name], logs_of(shrunk[name]) - excess * powers)
+    factor = _GRADED_SCALE / (run.scales(shrunk) / run.extents).min()
+    if factor < 1 and spots_of(kernels) and not run.domain.time_axis:
+        shrunk |= {
+            name: rescaled(shrunk[name], factor) for name in names if is_matern(shrunk[name])
+        }
     return shrunk
 
 
@@ -143,10 +146,10 @@ def _obstacle(
     if count > 0.75 * min(cap or math.inf, run.domain.size or math.inf):
         return "That is the cap on points. Raise `points`, or ask for less."
     if bytes_needed(run, kernels, min(wanted, cap or wanted)) > 0.8 * available_bytes():
-        dense = ', or use backend="sparse"' * is_dense(run, kernels, wanted)
+        dense = ', or use backend="sparse"' if is_dense(run, kernels, wanted) else ""
         return f"More points would not fit in memory. Ask for less{dense}."
     if is_idle:
-        noise = "the noise of the data, " * run.formulation.has_data
+        noise = "the noise of the data, " if run.formulation.has_data else ""
         return (
             f"More points do not help: {noise}the rounding floor or a singularity limits it. "
             "Ask for less."

@@ -65,9 +65,12 @@ class Run:
     def but(self, **changes: Any) -> Run:
         return dataclasses.replace(self, **changes)
 
+    def with_settings(self, **settings: Any) -> Run:
+        return self.but(settings=dataclasses.replace(self.settings, **settings))
+
     def aside(self, **settings: Any) -> Run:
         """For a solve that only serves the real one: its notes are dropped."""
-        return self.but(settings=dataclasses.replace(self.settings, **settings), notes={})
+        return self.with_settings(**settings).but(notes={})
 
     def scales(self, kernels: Kernels) -> np.ndarray:
         """The lengths in which points are evenly spaced."""

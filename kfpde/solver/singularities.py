@@ -1,4 +1,4 @@
-"""Places on the boundary where solutions are singular, and the prior that allows for them.
+"""Places on the boundary where solutions are singular.
 
 Near a corner of angle ω the solution of a second-order equation goes like r^(π/ω), or like
 r^(π/2ω) where a value meets a flux. Its gradient is unbounded if that power is below one.
@@ -6,21 +6,15 @@ r^(π/2ω) where a value meets a flux. Its gradient is unbounded if that power i
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from kfpde.geometry import Points
-from kfpde.geometry.checks import location
 from kfpde.geometry.search import nearest
-from kfpde.kernels.covariance import radial
-from kfpde.kernels.distortion import Spot
 from kfpde.problem.sites import contacts_of
-from kfpde.solver.choices import is_matern
-from kfpde.solver.run import Kernels, Run
+from kfpde.solver.run import Run
 
 # Powers of r above this do little harm. A polygon that stands for a curve has them at every vertex.
 _HARMLESS = 0.9
@@ -29,8 +23,6 @@ _CLOUD_OPENING = 1.4 * np.pi
 _MOST_SPOTS = 48
 # The spacings across the domain at which it is surveyed, in the plane and beyond.
 _ACROSS = 32, 10
-# A spot's weight reaches this share of the domain, or as far as the next spot.
-_REACH = 0.4
 
 
 class Corner(NamedTuple):
@@ -111,7 +103,7 @@ def _corners(run: Run, points: Points, orders: np.ndarray) -> tuple[list[Corner]
         if space == 3:
             edge = np.cross(normal[first[k]], normal[second[k]])
             along = np.vstack([np.pad(edge, (0, axes - space)), along])
-        offsets = (X - X[k]) @ _normal_to(along).T
+        offsets = (X - X[k]) @ normal_to(along).T
         same = left & (np.linalg.norm(offsets, axis=1) < 1e-6 * size)
         left &= ~same
         if space == 2 or (turns[k] > 1e-3 and np.ptp(X[same, :space], axis=0).max() > 1e-3 * size):
@@ -166,58 +158,6 @@ def _located(run: Run, place: np.ndarray) -> np.ndarray:
     return place
 
 
-def _normal_to(along: np.ndarray) -> np.ndarray:
+def normal_to(along: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the directions across these."""
     return null_space(along).T if len(along) else np.eye(along.shape[1])
-
-
-def adaptable(run: Run, kernels: Kernels) -> list[str]:
-    """The fields whose kernels the solver may make non-stationary."""
-    fields, is_free = run.formulation.fields, run.settings.accuracy is not None
-    return [n for n, k in kernels.items() if is_matern(k) and (is_free or fields[n].kernel is None)]
-
-
-def with_spots(run: Run, kernels: Kernels, corners: Sequence[Corner]) -> Kernels:
-    """The kernels with a spot at each corner. Each solve sets the cores to suit its points."""
-    names, space = adaptable(run, kernels), len(run.domain.space_axes)
-    if not corners or not names or run.formulation.periodic:
-        return kernels
-    kernels = dict(kernels)
-    # A singularity has no direction, and it misleads whatever learns one.
-    for name in names if space == 2 else []:
-        if run.formulation.fields[name].kernel is None:
-            x, y, *later = kernels[name].scales
-            side = float(f"{np.sqrt(x * y):.3g}")
-            kernels[name] = dataclasses.replace(radial(kernels[name]), scales=(side, side, *later))
-    scales = run.scales(kernels)
-    places, spots = np.array([corner.place for corner in corners]), []
-    widest = _REACH * (run.extents / scales)[:space].max()
-    for place, along, _ in corners:
-        frame = _normal_to(along / scales) / scales
-        gaps = np.linalg.norm((places - place) @ frame.T, axis=1)
-        frame /= gaps[gaps > 1e-6 * widest].min(initial=widest)
-        spots.append(Spot(tuple(place.tolist()), tuple(map(tuple, frame.tolist())), 1.0, 2.0))
-    more = f" and {len(spots) - 1} more" * (len(spots) > 1)
-    run.notes["spots"] = (
-        f"The prior allows for a singularity at the corner {location(places[0, :space])}{more}."
-    )
-    return {
-        name: dataclasses.replace(radial(kernel), spots=tuple(spots)) if name in names else kernel
-        for name, kernel in kernels.items()
-    }
-
-
-def uncovered(run: Run, found: Survey, kernels: Kernels) -> str | None:
-    """A warning about the first singular place that the kernels do not allow for."""
-    places = found.others
-    if not all(kernel.spots for kernel in kernels.values()):
-        places = places + [corner.place for corner in found.singular]
-    if not places:
-        return None
-    remedy = "Round the corner, or check the result against a known one."
-    if len(adaptable(run, kernels)) < len(kernels) and not found.others:
-        remedy = "Leave the kernel to the solver, which then allows for the corner."
-    return (
-        f"The solution may be singular near {location(places[0][: len(run.domain.space_axes)])}, "
-        "where the boundary turns inwards or its condition changes. That can spoil it everywhere, "
-        f"by more than the error estimate shows and however many points there are. {remedy}"
-    )

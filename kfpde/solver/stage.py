@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
 
 import numpy as np
 
@@ -11,18 +10,21 @@ from kfpde.backends.interface import Backend, Measured
 from kfpde.backends.sparse import SparseBackend
 from kfpde.factor.pattern import default_neighbors
 from kfpde.geometry import Points
-from kfpde.problem import Collocation, Linearization
+from kfpde.problem import Collocation
 from kfpde.solution.fit import Fit
 from kfpde.solution.record import Iteration, Parameters
 from kfpde.solver.capacity import Load
 from kfpde.solver.choices import check_capacity, make_backend, smoothness_of
-from kfpde.solver.density import focused
 from kfpde.solver.gauss_newton import GaussNewton, Iterate, Outcome
 from kfpde.solver.identifiability import solve_and_judge
+from kfpde.solver.known_values import known_values
 from kfpde.solver.linear_step import parameter_prior
 from kfpde.solver.run import Kernels, Run
+from kfpde.solver.spots import focused
 
 _FITTING_STEPS = 6
+# The points of the whole domain reach at least this share of its time, and a slab's do not.
+_WHOLE_SPAN = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,8 @@ class Stage:
     history: list[Iteration]
     failure: str | None
     is_linear: bool
-    by_misfit: bool = False
+    ran_out_of_steps: bool
+    by_misfit: bool
 
     @property
     def kernels(self) -> Kernels:
@@ -49,6 +52,12 @@ class Stage:
         times = self.points.coordinates[:, -1]
         return float(times.min()), float(times.max())
 
+    def field_values(self, name: str) -> np.ndarray:
+        """The latent field at the points, about its mean and level."""
+        backend = self.fit.backend
+        is_value = backend.fields[name].functionals.of_constant() != 0
+        return self.values[backend.slices[name]][is_value]
+
     def measured(self, collocation: Collocation) -> np.ndarray:
         """The z of another collocation, as this solve predicts it."""
         parts = [self.fit.mean(name, each) for name, each in collocation.measurements.items()]
@@ -57,43 +66,9 @@ class Stage:
     def probes(self, run: Run, count: int, seed: int = 0) -> np.ndarray:
         """Points inside the domain, and within this slab if it is one."""
         X = run.domain.sample_inside(count, seed)
-        if run.formulation.can_march and np.ptp(self.span) < 0.9 * run.extents[-1]:
+        if run.formulation.can_march and np.ptp(self.span) < _WHOLE_SPAN * run.extents[-1]:
             X[:, -1] = np.interp(X[:, -1], run.domain.bounds[:, -1], self.span)
         return X
-
-
-class KnownValues:
-    """A collocation without its interior equations, and with its parameters held fixed."""
-
-    def __init__(self, whole: Collocation) -> None:
-        self._whole, self._rows = whole, np.flatnonzero(~whole.is_interior)
-        for name in ("owner", "is_interior", "is_data", "condition"):
-            setattr(self, name, getattr(whole, name)[self._rows])
-        self.noise = whole.noise[self._rows][:, self._rows]
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._whole, name)
-
-    def initial_parameters(self) -> np.ndarray:
-        return np.zeros(0)
-
-    def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
-        residual, jacobian, by_parameter = self._whole.linearize(
-            z, self._whole.initial_parameters()
-        )
-        return Linearization(
-            residual[self._rows], jacobian[self._rows], by_parameter[self._rows, :0]
-        )
-
-    def describe_row(self, row: int) -> str:
-        return self._whole.describe_row(self._rows[row])
-
-
-def known_values(collocation: Collocation) -> Collocation | None:
-    """The data and the boundary conditions alone, if there are both those and equations."""
-    if collocation.is_interior.all() or not collocation.is_interior.any():
-        return None
-    return cast(Collocation, KnownValues(collocation))
 
 
 def prior_mean(collocation: Collocation, kernels: Kernels) -> np.ndarray:
@@ -108,51 +83,59 @@ def _levels(collocation: Collocation, kernels: Kernels) -> np.ndarray:
 def solve_stage(
     run: Run, collocation: Collocation, kernels: Kernels, guess: Stage | None = None
 ) -> Stage:
-    count, kernels = len(collocation.points), focused(run, kernels, collocation.points)
+    kernels = focused(run, kernels, collocation.points)
     fields = {
         name: Measured(kernels[name], each) for name, each in collocation.measurements.items()
     }
-    sizes = {name: len(field.functionals) / count for name, field in fields.items()}
-    load = Load(sizes, len(collocation.owner) / count, len(run.domain.axes))
-    backend = fresh = make_backend(run, fields, count, load)
-    if run.store is not None:
-        backend = run.store.shared_backend(fresh)
-    if backend is fresh:
-        check_capacity(run, kernels, count, load)
+    backend = _backend(run, collocation, fields)
     mean, theta = prior_mean(collocation, kernels), collocation.initial_parameters()
     parameters = run.formulation.parameters if len(theta) else {}
     prior = parameter_prior(parameters.values(), theta)
     prior = prior._replace(by_misfit=bool(len(theta) and guess and guess.by_misfit))
-    loop, errors = (
-        GaussNewton(run, collocation, backend, mean, prior),
-        np.zeros(len(collocation.owner)),
-    )
-    start = None
-    if guess is not None:
-        with run.monitor.phase("first guess"):
-            fit = _local_fit(guess) if isinstance(backend, SparseBackend) else guess.fit
-            values = np.concatenate([fit.mean(n, f.functionals) for n, f in fields.items()])
-            values -= _levels(collocation, kernels)
-        estimates = guess.parameters.estimates
-        start = loop.iterate_at(
-            values, estimates if len(estimates) == len(theta) else theta, errors
-        )
+    loop = GaussNewton(run, collocation, backend, mean, prior)
+    start = None if guess is None else _iterate_from(run, loop, kernels, guess)
     if start is None or not start.finite_rows.all():
-        start = _first_iterate(run, collocation, backend, mean, loop)
+        start = _first_iterate(run, loop, mean)
     outcome, determined = solve_and_judge(loop, start)
 
     now = outcome.iterate
     return Stage(
         points=collocation.points,
-        fit=_fit(outcome, backend, type(backend)(fields, **backend.settings()), run.settings.seed),
+        fit=_fit(outcome, backend, fields, run.settings.seed),
         parameters=Parameters(tuple(parameters), now.theta, prior.positive, determined),
         values=now.values,
-        targets=outcome.rows.jacobian @ now.values - now.at.residual,
+        targets=now.targets(outcome.rows)[:, 0],
         history=outcome.history,
         failure=outcome.failure,
         is_linear=outcome.is_linear,
+        ran_out_of_steps=outcome.ran_out_of_steps,
         by_misfit=loop.prior.by_misfit and bool(determined.all()),
     )
+
+
+def _backend(run: Run, collocation: Collocation, fields: dict[str, Measured]) -> Backend:
+    """A cached one, or else a new one that is known to fit in memory."""
+    count = len(collocation.points)
+    kernels = {name: field.covariance for name, field in fields.items()}
+    sizes = {name: len(field.functionals) / count for name, field in fields.items()}
+    load = Load(sizes, len(collocation.owner) / count, len(run.domain.axes))
+    fresh = make_backend(run, fields, count, load)
+    backend = fresh if run.store is None else run.store.shared_backend(fresh)
+    if backend is fresh:
+        check_capacity(run, kernels, count, load)
+    return backend
+
+
+def _iterate_from(run: Run, loop: GaussNewton, kernels: Kernels, guess: Stage) -> Iterate:
+    collocation = loop.collocation
+    with run.monitor.phase("first guess"):
+        fit = _local_fit(guess) if isinstance(loop.backend, SparseBackend) else guess.fit
+        parts = [fit.mean(name, each) for name, each in collocation.measurements.items()]
+        values = np.concatenate(parts) - _levels(collocation, kernels)
+    theta = collocation.initial_parameters()
+    if len(guess.parameters.estimates) == len(theta):
+        theta = guess.parameters.estimates
+    return loop.iterate_at(values, theta, np.zeros(len(collocation.owner)))
 
 
 def _local_fit(stage: Stage) -> Fit:
@@ -166,10 +149,9 @@ def _local_fit(stage: Stage) -> Fit:
     return replace(stage.fit, backend=SparseBackend(fields, neighbors), coefficients=stage.values)
 
 
-def _first_iterate(
-    run: Run, collocation: Collocation, backend: Backend, mean: np.ndarray, loop: GaussNewton
-) -> Iterate:
+def _first_iterate(run: Run, loop: GaussNewton, mean: np.ndarray) -> Iterate:
     """The user's guess. Where that is a poor place to linearise, a fit to the known values."""
+    collocation, backend = loop.collocation, loop.backend
     theta, errors = collocation.initial_parameters(), np.zeros(len(collocation.owner))
     start = loop.iterate_at(collocation.initial() - mean, theta, errors)
     open_fields = [name for name, field in run.formulation.fields.items() if field.initial is None]
@@ -191,15 +173,17 @@ def _first_iterate(
     return better if better.finite_rows.all() else start
 
 
-def _fit(outcome: Outcome, working: Backend, light: Backend, seed: int) -> Fit:
+def _fit(outcome: Outcome, backend: Backend, fields: dict[str, Measured], seed: int) -> Fit:
     proposal, now = outcome.proposal, outcome.iterate
     if proposal is None:
         count = len(now.theta)
-        responses, root = np.zeros((working.size, count)), np.zeros((count, 0))
+        responses, root = np.zeros((backend.size, count)), np.zeros((count, 0))
     else:
         responses, root = -proposal.step.coefficients[:, 1:], proposal.root
     if proposal is not None and now.values is proposal.values:
         coefficients = proposal.coefficients
     else:
-        coefficients = working.coefficients_of(now.values) if now.values.any() else now.values
+        coefficients = backend.coefficients_of(now.values) if now.values.any() else now.values
+    # Not `backend.emptied()`: a cached back end may hold these fields' points shifted.
+    light = type(backend)(fields, **backend.settings())
     return Fit(light, coefficients, outcome.rows, responses, root, seed)

@@ -10,7 +10,6 @@ import types
 import pytest
 
 from kfpde.errors import ProblemError
-from kfpde.solver import progress as module
 from kfpde.solver.progress import Progress
 
 
@@ -22,7 +21,8 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def clock(monkeypatch):
     clock = types.SimpleNamespace(now=0.0)
-    monkeypatch.setattr(module, "perf_counter", lambda: clock.now)
+    for module in ("display", "progress"):
+        monkeypatch.setattr(f"kfpde.solver.{module}.perf_counter", lambda: clock.now)
     return clock
 
 
