@@ -50,9 +50,9 @@ def growth_rate(run: Run, stages: Sequence[Stage], kernels: Kernels) -> float:
     start, end = stages[0].span[0], stages[-1].span[1]
     length = min((end - start) / _WINDOWS, float(np.ptp(stages[0].span)))
     # Wider kernels, or smoother ones as wide, would lose the finest disturbances to rounding.
-    widest = 1.0 if max(run.formulation.orders.values()) <= 2 else 0.5
+    usual, widest = (0.6, 1.0) if max(run.formulation.orders.values()) <= 2 else (0.25, 0.3)
     starts = np.linspace(start, end - length, _WINDOWS)
-    windows = [_Window(each, length, 0.6 * widest) for each in starts]
+    windows = [_Window(each, length, usual) for each in starts]
     # Beside fast diffusion, slow growth shows only in short windows and under wide kernels.
     windows += [_Window(start, length / 2, widest), _Window(start, length / 16, widest)]
     return max(map(_Gauge(run, stages, kernels).rate, windows))

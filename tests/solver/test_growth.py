@@ -3,10 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import kfpde as kf
 from benchmarks.cases import engineering, paper
 from benchmarks.cases.case import Case
+
+pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
 
 
 def fisher():
@@ -65,6 +68,22 @@ def test_logistic_growth_on_a_line(start, tmp_path):
     np.testing.assert_allclose(kf.load(tmp_path / "logistic.npz")["u"](t), solution["u"](t))
 
 
+def test_an_epidemic_grows_out_of_a_nearly_constant_field():
+    def rates(healthy, ill):
+        return -0.5 * healthy * ill, 0.5 * healthy * ill - 0.1 * ill
+
+    def equations(u, v):
+        du, dv = rates(u.value, v.value)
+        return u.d("t") - du, v.d("t") - dv
+
+    start = kf.Equation(lambda u, v: (u.value - 0.9999, v.value - 1e-4), on="t_min")
+    fields = {"u": kf.Field(), "v": kf.Field()}
+    solution = kf.solve(kf.Problem(kf.Box(t=(0, 60)), [kf.Equation(equations), start], fields), 800)
+    t = np.linspace(0, 60, 61)
+    exact = solve_ivp(lambda _, y: rates(*y), (0, 60), [0.9999, 1e-4], t_eval=t, rtol=1e-9, atol=0)
+    np.testing.assert_allclose([solution["u"](t), solution["v"](t)], exact.y, atol=1e-3)
+
+
 def test_a_condition_at_the_far_end_is_not_marched():
     conditions = [kf.Equation(lambda u: u.d("x", "x") - u.value), kf.Dirichlet(1.0)]
     solution = kf.solve(kf.Problem(kf.Box(x=(-8, 8)), conditions))
@@ -113,7 +132,16 @@ def test_too_few_points_for_the_growth_warn():
         kf.solve(sine_mode(2, 60).problem, 400)
 
 
-@pytest.mark.filterwarnings("ignore:The solve converged")
+def test_a_vibrating_beam_does_not_feign_growth():
+    conditions = [
+        kf.Equation(lambda u: u.d("t", "t") + u.d("x", "x", "x", "x")),
+        kf.Equation(lambda u: (u.value, u.d("x", "x")), on="boundary"),
+        kf.Equation(lambda x, u: (u.value - jnp.sin(x), u.d("t")), on="initial"),
+    ]
+    problem = kf.Problem(kf.SpaceTime(kf.Box(x=(0, np.pi)), t=(0, 5)), conditions)
+    assert "time slabs" not in str(kf.solve(problem, 900))
+
+
 @pytest.mark.parametrize("make", [lambda: sine_mode(0.9, 20), engineering.string, paper.burgers])
 def test_what_does_not_grow_stays_in_one_piece(make):
-    assert "time slabs" not in str(kf.solve(make().problem, 900))
+    assert "time slabs" not in str(kf.solve(make().problem, 3600))
