@@ -11,6 +11,7 @@ import numpy as np
 from kfpde.geometry import Points
 from kfpde.geometry.search import distinct_rows
 from kfpde.problem.jets import Axes, Read
+from kfpde.problem.residuals import Linear
 from kfpde.problem.sites import NO_PIECE, Sites, is_initial
 
 
@@ -22,20 +23,29 @@ class _Claims(NamedTuple):
 
 
 def precedence(sites: Sites, points: Points) -> np.ndarray:
-    """At each site: 0 for an initial condition, 1 for another, 2 for data, 3 for the equation."""
+    """At each site: 0 for a boundary condition, 1 for an initial one, 2 for data, 3 for the rest.
+
+    A side's value holds at all later instants, so a jump from the first state is better put in
+    space, where diffusion smooths it, than in time, where it shrinks the learned time scale.
+    """
     if sites.rule.is_side_condition:
-        return np.where(is_initial(sites.piece, points), 0, 1)
+        return np.where(is_initial(sites.piece, points), 1, 0)
     return np.full(len(sites.point), 2 if sites.rule.is_data else 3)
 
 
 def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes) -> None:
-    """Switch off the residuals that give way. Slack plays no part, so that it may tend to zero."""
+    """Switch off the residuals that give way. Slack plays no part, so that it may tend to zero.
+
+    The rules that prescribe a value get their known data here, since the outcome depends on them.
+    """
     conditions = [sites for sites in placed if sites.rule.is_side_condition]
+    for sites in conditions:
+        if any(len(reads) == 1 and not reads[0].order for reads in sites.rule.residual.reads):
+            sites.known = sites.with_known(points.coordinates).known
     fixed_fields = np.zeros(len(points), dtype=np.int16)
     claims: dict[str, _Claims] = {}
     for field in {read.field for sites in conditions for read in sites.rule.reads}:
-        fixing = [(s, j) for s, j, reads in _residuals(conditions) if _is_value(reads, field)]
-        if fixing:
+        if fixing := _fixing(conditions, field):
             fixed_fields[np.unique(np.concatenate([sites.point for sites, _ in fixing]))] += 1
             claims[field] = _fix_once(fixing, points)
     for sites, j, reads in _residuals(conditions):
@@ -48,6 +58,11 @@ def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes) -> None:
     equations = [sites for sites in placed if sites.rule.is_interior]
     boundary = points.contacts.index
     settled = boundary[fixed_fields[boundary] >= sum(len(sites.active) for sites in equations)]
+    # Where an equation still holds, as in a flow, the mean misleads the learning of the kernels.
+    pinned = [sites.point for sites in placed if sites.rule.points is not None]
+    shared = functools.reduce(np.setdiff1d, pinned, settled)
+    for field in claims:
+        _meet_halfway(_fixing(conditions, field), shared, points)
     for sites, j, reads in _residuals(equations):
         sites.active[j, settled] = False
         if all(read.field in claims for read in reads):
@@ -81,11 +96,56 @@ def _is_value(reads: list[Read], field: str) -> bool:
     return len(reads) == 1 and reads[0].field == field and not reads[0].order
 
 
+def _fixing(conditions: Sequence[Sites], field: str) -> list[tuple[Sites, int]]:
+    return [(sites, j) for sites, j, reads in _residuals(conditions) if _is_value(reads, field)]
+
+
+@np.errstate(all="ignore")
+def _is_undefined(sites: Sites, j: int) -> np.ndarray:
+    """A mask of the sites without a finite value, as a formula in x / √t has none at the start."""
+    residual = sites.rule.residual
+    if isinstance(residual, Linear):
+        return ~np.isfinite(sites.known).all(axis=0)
+    names: list[Read | str] = [*sites.rule.reads, *residual.parameters]
+    return ~np.isfinite(residual.evaluate(dict.fromkeys(names, 1.0), sites.known)[0][j])
+
+
+def _meet_halfway(fixing: list[tuple[Sites, int]], among: np.ndarray, points: Points) -> None:
+    """Where sides prescribe different values, impose their mean.
+
+    Either value alone would move the jump by half a spacing, an error of first order everywhere.
+    """
+    is_open = np.zeros(len(points), dtype=bool)
+    is_open[among] = True
+    plain = [sites for sites, _ in fixing if isinstance(sites.rule.residual, Linear)]
+    for sites, _ in fixing:
+        if not isinstance(sites.rule.residual, Linear):
+            is_open[sites.point] = False
+    if not plain:
+        return
+    point = np.concatenate([sites.point for sites in plain])
+    piece = np.concatenate([sites.piece for sites in plain])
+    with np.errstate(all="ignore"):
+        value = np.concatenate([sites.known[-1] / sites.known[0] for sites in plain])
+    usable = np.flatnonzero(is_open[point] & ~is_initial(piece, points) & np.isfinite(value))
+    # In the order of listing, so that each point's first entry is the one imposed.
+    usable = usable[np.unique([point[usable], piece[usable]], axis=1, return_index=True)[1]]
+    usable.sort()
+    met, first, label = np.unique(point[usable], return_index=True, return_inverse=True)
+    excess = value[usable] - value[usable[first]][label]
+    shift = np.zeros(len(points))
+    shift[met] = np.bincount(label, excess) / np.bincount(label)
+    for sites in plain:
+        moved = np.flatnonzero(shift[sites.point])
+        sites.known[-1, moved] += sites.known[0, moved] * shift[sites.point[moved]]
+
+
 def _fix_once(fixing: list[tuple[Sites, int]], points: Points) -> _Claims:
     """Leave a field's value to one piece at each point; the claims include those that lost."""
     point = np.concatenate([sites.point for sites, _ in fixing])
     piece = np.concatenate([sites.piece for sites, _ in fixing])
-    order = np.argsort(np.concatenate([precedence(s, points) for s, _ in fixing]), kind="stable")
+    rank = np.concatenate([precedence(sites, points) for sites, _ in fixing])
+    order = np.lexsort((rank, np.concatenate([_is_undefined(sites, j) for sites, j in fixing])))
     order = order[piece[order] != NO_PIECE]
     point, piece = point[order], piece[order]
     claimed, first = np.unique(point, return_index=True)

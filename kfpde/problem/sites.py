@@ -69,6 +69,8 @@ class Sites:
     def with_known(self, X: np.ndarray) -> Sites:
         """The sites with the rule's known data evaluated, which is done only once."""
         residual = self.rule.residual
+        if len(self.known):
+            return self
         known = np.zeros((len(residual.labels), 0))
         if len(self.point):
             known = residual.known(X.take(self.point, axis=0), self.normal)

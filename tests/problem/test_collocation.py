@@ -285,7 +285,7 @@ def test_a_slab_starts_from_the_state_and_compiles_nothing(caplog):
         rows = slab.collocate(slab.domain.sample(25, layout="grid"))
         residual = rows.linearize(rows.mean(), NONE).residual
     start = rows.points.coordinates[rows.owner, 1] == 1
-    assert residual[start].tolist() == [-1, -1.25, -1.5, -1.75, -2, -7, -7, -7, -7]
+    assert residual[start].tolist() == [0, -1.25, -1.5, -1.75, -2, -7, -7, -7, -7]
     assert not caplog.records
     for extra in (Observations([[0.5, 1]], [1], 0.1), Dirichlet(0, on=At([[0.5, 1]]))):
         assert not formulate(Problem(domain, [*conditions, extra])).can_march

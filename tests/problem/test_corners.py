@@ -33,7 +33,7 @@ def at(rows, *point):
 
 
 @pytest.mark.parametrize("slack", [0, 1e-3])
-def test_the_first_listed_value_wins_and_derivatives_give_way(slack):
+def test_a_value_is_fixed_once_and_derivatives_give_way(slack):
     conditions = [
         LAPLACE,
         kf.Neumann(0, on=["x_max", "y_max"], slack=slack),
@@ -46,17 +46,45 @@ def test_the_first_listed_value_wins_and_derivatives_give_way(slack):
     assert at(rows, 1, 0.5) == [0, 1]
 
 
-def test_the_initial_value_wins_wherever_it_is_listed():
+def test_a_boundary_value_wins_over_the_initial_one():
     conditions = [
         kf.Equation(lambda u: u.d("t", "t") - u.laplacian),
-        kf.Dirichlet(0, on="x_min"),
-        kf.Robin(2, 1, 0, on="x_max"),
         kf.Dirichlet(1, on="initial"),
+        kf.Robin(2, 1, 0, on="x_max"),
+        kf.Dirichlet(0, on="x_min"),
         kf.Equation(lambda u: u.d("t"), on="initial"),
     ]
     rows = collocate(STRIP, conditions)
-    assert [at(rows, x, 0) for x in (0, 0.5, 1)] == [[3], [3, 4], [3, 4]]
-    assert [at(rows, x, 1) for x in (0, 0.5, 1)] == [[1], [0], [0, 2]]
+    assert [at(rows, x, 0) for x in (0, 0.5, 1)] == [[3], [1, 4], [1, 4]]
+    assert [at(rows, x, 1) for x in (0, 0.5, 1)] == [[3], [0], [0, 2]]
+
+
+@pytest.mark.parametrize(
+    "side",
+    [
+        kf.Dirichlet(lambda t: jnp.sin(t) / t),
+        kf.Equation(lambda u, t: u.value - jnp.sin(t) / t, on="boundary"),
+    ],
+)
+def test_a_value_that_is_undefined_at_a_corner_gives_way(side):
+    heat = kf.Equation(lambda u: u.d("t") - u.laplacian)
+    assert at(collocate(STRIP, [heat, side, kf.Dirichlet(1, on="initial")]), 0, 0) == [2]
+
+
+@pytest.mark.parametrize(
+    ("hot", "others", "expected"),
+    [
+        (kf.Dirichlet(4, on="y_max"), [], 3),
+        (kf.Robin(2, 0, 8, on="y_max"), [], 3),
+        (kf.Equation(lambda u: u.value - 4, on="y_max"), [], 4),
+        (kf.Dirichlet(4, on="y_max"), [kf.Dirichlet(4, on=kf.At([[0, 1]]))], 4),
+    ],
+)
+def test_sides_that_disagree_meet_halfway(hot, others, expected):
+    cold = kf.Dirichlet(2, on=["x_min", "x_max", "y_min"])
+    rows = collocate(SQUARE, [LAPLACE, hot, cold, *others])
+    residual = rows.linearize(np.full(rows.size, float(expected)), np.zeros(0)).residual
+    assert residual[(rows.points.coordinates[rows.owner] == (0, 1)).all(axis=1)].tolist() == [0]
 
 
 def test_the_ends_of_a_beam_keep_all_their_conditions():
