@@ -19,6 +19,7 @@ from kfpde.geometry.lattice import (
     tensor,
 )
 from kfpde.geometry.points import Contacts, Points
+from kfpde.geometry.usage import usage
 
 
 class Box(Domain):
@@ -28,6 +29,7 @@ class Box(Domain):
     `name` is all of them.
     """
 
+    @usage("Name each axis: kf.Box(x=(0, 1), y=(0, 1)).")
     def __init__(self, /, *, name: str | None = None, **ranges: Any) -> None:
         if not ranges:
             raise ProblemError("A box needs at least one axis: kf.Box(x=(0, 1)).")

@@ -22,7 +22,8 @@ class PointCloud(Domain):
     """Arrays of interior and boundary points. Sampling picks among them, at most all `size`.
 
     `normals` has an outward row for each boundary point, NaN where it is not known. `parts` maps
-    names to indices or masks of the boundary points, or is a name for each of them.
+    names to indices or masks of the boundary points, or is a name for each of them, with None, NaN
+    or "" for a point in no part.
     """
 
     size: int
@@ -161,13 +162,20 @@ def _one_per_cell(ticks: np.ndarray, size: np.ndarray) -> np.ndarray:
 def _by_name(parts: Any, count: int) -> Mapping[str, Any]:
     if parts is None or isinstance(parts, Mapping):
         return parts or {}
-    labels = np.asarray(parts, dtype=object).astype(str)
+    labels = np.asarray(parts, dtype=object)
     if labels.shape != (count,):
         raise ProblemError(
             f"parts has shape {labels.shape}. Give a name for each of the {count} boundary points, "
             "or a dict from names to their indices."
         )
+    labels = np.array(["" if _is_missing(label) else label for label in labels], object).astype(str)
     return {name: labels == name for name in np.unique(labels).tolist() if name}
+
+
+def _is_missing(label: Any) -> bool:
+    """None, NaN, or pandas' NA, whose comparisons give NA again."""
+    differs = label != label
+    return label is None or not isinstance(differs, bool | np.bool_) or bool(differs)
 
 
 def _unit_normals(normals: Any, shape: tuple[int, ...]) -> np.ndarray:

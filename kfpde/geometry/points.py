@@ -37,7 +37,8 @@ def as_points(X: Any, dimension: int, what: str = "points") -> np.ndarray:
         rows = np.flatnonzero(~np.isfinite(array).all(axis=1))
         raise ProblemError(
             f"{what} must be finite, but row {rows[0]} is {location(array[rows[0]])} "
-            f"({len(rows)} such rows in all). Remove or correct them."
+            f"({len(rows)} such rows in all). Correct them, or keep only the rows where "
+            "np.isfinite(X).all(axis=1)."
         )
     return np.ascontiguousarray(array)
 

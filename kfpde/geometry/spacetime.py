@@ -20,6 +20,7 @@ from kfpde.geometry.lattice import (
     graded_cells,
 )
 from kfpde.geometry.points import Contacts, Points
+from kfpde.geometry.usage import usage
 
 
 class SpaceTime(Domain):
@@ -28,6 +29,7 @@ class SpaceTime(Domain):
     "initial" is the first instant, "boundary" is only the sides, and the last instant is interior.
     """
 
+    @usage("Give the space, and name the axis of time: kf.SpaceTime(space, t=(0, 1)).")
     def __init__(self, space: Domain, **time: Any) -> None:
         if not isinstance(space, Domain) or space.time_axis is not None:
             raise ProblemError(

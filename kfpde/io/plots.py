@@ -17,6 +17,10 @@ Function = Callable[[np.ndarray], np.ndarray]
 _DEVIATIONS_FOR_95_PERCENT = 1.959964
 _MOST_PARTS = 10
 _LONGEST_TRUE_SHAPE = 8
+# A picture this many times wider than high has its colour bar below it.
+_FLAT = 1.4
+# In font sizes: the width of a digit, and that which matplotlib allows for any tick's label.
+_DIGIT, _ALLOWED = 0.65, 3
 
 
 def plot_field(
@@ -36,13 +40,16 @@ def plot_field(
     `deviation` gives a curve its 95% band. `style` goes to `Axes.plot` or `Axes.tricontourf`,
     and a `label` in it takes the place of `name`.
     """
+    _refuse_axes_as_style(domain, style)
     section, label = Section(domain, at), style.pop("label", name)
     if len(section.free) == 1:
         ax = _curve(section, evaluate, label, deviation, ax, style)
     else:
-        ax = _contours(section, evaluate, label, ax, style)
-        if domain.time_axis not in section.free:
-            _keep_shape(ax, np.ptp(domain.bounds[:, section.columns], axis=0))
+        filled = _contours(section, evaluate, label, ax, style)
+        ax, extent = filled.axes, np.ptp(domain.bounds[:, section.columns], axis=0)
+        is_true = domain.time_axis not in section.free and _keep_shape(ax, extent)
+        _add_color_bar(filled, label, below=is_true and extent[0] > _FLAT * extent[1])
+    _part_x_labels(ax)
     ax.set_xlabel(section.free[0])
     if section.fixed:
         ax.set_title(f"{label} at {section}")
@@ -71,6 +78,8 @@ def plot_points(points: Points, ax: Any = None) -> Any:
         ax.locator_params(nbins=5)
         # Layout engines leave no room for the labels of three axes.
         ax.set_box_aspect(ax.get_box_aspect(), zoom=0.85)
+    else:
+        _part_x_labels(ax)
     beside = (0.9 if ax.name == "3d" else 1, 1)
     legend = ax.legend(lines, names, loc="upper left", bbox_to_anchor=beside, frameon=False)
     for handle in legend.legend_handles:
@@ -97,7 +106,8 @@ def plot_history(series: Mapping[str, Sequence[float]], ax: Any = None) -> Any:
 def _axes(ax: Any, projection: str | None = None) -> Any:
     if ax is None:
         pyplot = import_optional("matplotlib.pyplot", "Plotting")
-        return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+        layout = "constrained" if projection else "compressed"
+        return pyplot.figure(layout=layout).add_subplot(projection=projection)
     if not isinstance(ax, import_optional("matplotlib.axes", "Plotting").Axes):
         raise ProblemError(f"ax is {ax!r:.60}. Give one matplotlib Axes, or leave it out.")
     return ax
@@ -149,14 +159,49 @@ def _contours(
     if high - low <= 1e-12 * abs(high):
         defaults["levels"] = high + (abs(high) or 1) * np.linspace(-0.05, 0.05, 6)
     filled = ax.tricontourf(*X[:, section.columns].T, triangles, values, **(defaults | style))
-    ax.figure.colorbar(filled, ax=ax, label=label)
     ax.set_ylabel(section.free[1])
-    return ax
+    return filled
 
 
-def _keep_shape(ax: Any, extent: np.ndarray) -> None:
-    if 0 < extent.max() <= _LONGEST_TRUE_SHAPE * extent.min():
+def _add_color_bar(filled: Any, label: str, below: bool) -> None:
+    ax = filled.axes
+    place = {"location": "bottom", "aspect": 35} if below else {}
+    bar = ax.figure.colorbar(filled, ax=ax, label=label, **place)
+    if below:
+        _part_x_labels(bar.ax)
+
+
+def _part_x_labels(ax: Any) -> None:
+    """Fewer ticks where the numbers are so long that they would run together."""
+    ticker, axis = import_optional("matplotlib.ticker", "Plotting"), ax.xaxis
+    locator = axis.get_major_locator()
+    # The ticks of a colour bar are fixed at its levels; any other fixed ones are the user's.
+    is_bar = ax.get_label() == "<colorbar>" and isinstance(locator, ticker.FixedLocator)
+    if not (is_bar or isinstance(locator, ticker.AutoLocator)):
+        return
+    ax.apply_aspect()
+    ticks = locator()
+    longest = max(map(len, axis.get_major_formatter().format_ticks(ticks)), default=0)
+    room = int(axis.get_tick_space() * _ALLOWED / (_DIGIT * (longest + 2)))
+    if room < len(ticks):
+        locator.set_params(nbins=max(room, 1))
+
+
+def _refuse_axes_as_style(domain: Domain, style: Mapping[str, Any]) -> None:
+    """An axis may share its name with one of matplotlib's options, which then keeps its meaning."""
+    line = import_optional("matplotlib.lines", "Plotting").Line2D
+    options = {"levels", "extent", "origin", "norm"}
+    options |= {name.removeprefix("set_") for name in dir(line) if name.startswith("set_")}
+    if meant := [axis for axis in domain.axes if axis in style and axis not in options]:
+        at = ", ".join(f'"{axis}": {style[axis]}' for axis in meant)
+        raise ProblemError(f"{meant[0]} is an axis, not an option. For a slice, write at={{{at}}}.")
+
+
+def _keep_shape(ax: Any, extent: np.ndarray) -> bool:
+    """Draw lengths true to scale, unless that leaves a sliver. Returns whether they are."""
+    if is_true := bool(0 < extent.max() <= _LONGEST_TRUE_SHAPE * extent.min()):
         ax.set_aspect("equal")
+    return is_true
 
 
 def _telling_parts(points: Points) -> list[str]:

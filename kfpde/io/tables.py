@@ -189,6 +189,11 @@ class Table:
         return values
 
     def _position(self, key: Any) -> int:
+        if isinstance(key, bool | np.bool_):
+            raise ProblemError(
+                "A table takes the names or positions of columns, not truth values. Choose the "
+                'columns first, and then the rows: table[["x", "y"]][mask].'
+            )
         if isinstance(key, Integral) and -len(self._columns) <= int(key) < len(self._columns):
             return int(key)
         found = self._matches(key) if isinstance(key, str) else []

@@ -19,9 +19,19 @@ Data = Callable[[np.ndarray], np.ndarray]
 
 
 class ByName:
-    """A function whose parameters have been matched with the names on offer."""
+    """A function whose parameters have been matched with the names on offer.
 
-    def __init__(self, function: Callable[..., Any], offered: Sequence[str], what: str) -> None:
+    It is `declarable` if the problem's unknowns and given data are among those.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        offered: Sequence[str],
+        what: str,
+        *,
+        declarable: bool = False,
+    ) -> None:
         if hasattr(function, "lower"):
             # A jitted function takes only arrays, and is compiled with the rest anyway.
             function = getattr(function, "__wrapped__", function)
@@ -38,7 +48,10 @@ class ByName:
             )
         for each in named:
             if each.default is each.empty and each.name not in offered:
-                raise ProblemError(f"{what} asks for {each.name!r}, which is unknown. {choices}")
+                remedy = _how_to_declare(each.name) if declarable else ""
+                raise ProblemError(
+                    f"{what} asks for {each.name!r}, which is unknown. {choices}{remedy}"
+                )
             if each.default is not each.empty and each.name in offered:
                 raise ProblemError(
                     f"{what} has a default for {each.name!r}, which the problem also supplies. "
@@ -51,6 +64,13 @@ class ByName:
         arguments = {name: lookup(name) for name in self.names}
         leading = [arguments.pop(p.name) for p in self._wanted if p.kind == p.POSITIONAL_ONLY]
         return self.function(*leading, **arguments)
+
+
+def _how_to_declare(name: str) -> str:
+    return (
+        f' To add it, pass kf.Problem unknowns={{"{name}": kf.Field()}} for a field, a '
+        f'kf.Parameter there for an unknown number, or given={{"{name}": ...}} for known data.'
+    )
 
 
 @contextlib.contextmanager

@@ -7,13 +7,12 @@ boundary may need fewer conditions.
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from kfpde.errors import AccuracyWarning, ProblemError
+from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
 from kfpde.problem.collocation import Model
@@ -23,6 +22,7 @@ from kfpde.problem.sites import Sites, contacts_of, on_sides
 
 # The directions, in each plane of two axes, along which a principal symbol's sign is tried.
 _TRIED_SLOPES = (-2, -1, -0.5, 0.5, 1, 2)
+_NAMES_OF_TIME = ("t", "time")
 
 
 def check_coverage(placed: Sequence[Sites], points: Points, model: Model) -> None:
@@ -84,17 +84,48 @@ def _check_sides(
         contact, count = suspects[middle], needed[middle]
         name, place = _part_at(contact, points), location(points.coordinates[index[contact]])
         has = f"only {stated[contact]}" if stated[contact] else "no condition"
+        remedy = f'Add what is missing: an insulated side is kf.Neumann(0.0, on="{name}").'
+        if (time := _time_among_space(model.axes)) is not None:
+            remedy = f"{_use_space_time(time, model.axes)} Otherwise, add what is missing."
         raise ProblemError(
             f"The boundary part {name!r} has {has} at {place}, and equations of this type need "
-            f"{count} condition{'s' * int(count > 1)} all round. Add what is missing: an insulated "
-            f'side is kf.Neumann(0.0, on="{name}").'
+            f"{count} condition{'s' * int(count > 1)} all round. {remedy}"
         )
 
 
-def warn_of_surplus(placed: Sequence[Sites], points: Points, model: Model) -> None:
+def _time_among_space(axes: Axes) -> int | None:
+    """The axis that is named like time, in a domain of several that takes them all for space."""
+    if not 1 < axes.space == len(axes.names):
+        return None
+    return next((k for k, name in enumerate(axes.names) if name.lower() in _NAMES_OF_TIME), None)
+
+
+def _use_space_time(time: int, axes: Axes) -> str:
+    name = axes.names[time]
+    space = ", ".join(f"{other}=..." for other in axes.names if other != name)
+    return (
+        f"This domain takes {name} for an axis of space, so .laplacian and .grad include it. If "
+        f"{name} is time, use kf.SpaceTime(kf.Box({space}), {name}=...), with the first state "
+        'on="initial".'
+    )
+
+
+def time_in_laplacian(rules: Sequence[Rule], axes: Axes) -> str | None:
+    """A warning for an equation that looks like an evolution, on a domain without time."""
+    if (time := _time_among_space(axes)) is None:
+        return None
+    rates = {axes.partial(time), axes.partial(time, time)}
+    for rule in rules:
+        taken = {read.derivative for read in rule.reads}
+        if rule.is_interior and LAPLACIAN in taken and taken & rates:
+            return f"{_use_space_time(time, axes)} Otherwise, give the axis another name."
+    return None
+
+
+def surplus(placed: Sequence[Sites], points: Points, model: Model) -> str | None:
     """Only a warning, since conditions taken from a known solution agree with each other."""
     if len(model.priors) > 1 or model.parameters or len(points.axes) == 1:
-        return
+        return None
     index, stated = points.contacts.index, np.zeros(len(points), dtype=np.int16)
     for sites in placed:
         if sites.rule.parts and not (sites.rule.is_interior or sites.rule.slack):
@@ -103,13 +134,12 @@ def warn_of_surplus(placed: Sequence[Sites], points: Points, model: Model) -> No
         equations = [sites for sites in placed if sites.rule.is_interior]
         needed = _total_order(equations, index[suspects], model, even=True) // 2
         if len(over := suspects[(needed > 0) & (stated[index[suspects]] > needed)]):
-            warnings.warn(
+            return (
                 f"The boundary part {_part_at(over[0], points)!r} has more conditions than the "
                 "equation can meet, unless they happen to agree. A condition without on= holds "
-                "on the whole boundary: give each its own parts.",
-                AccuracyWarning,
-                stacklevel=2,
+                "on the whole boundary: give each its own parts."
             )
+    return None
 
 
 def _smooth(points: Points) -> np.ndarray:

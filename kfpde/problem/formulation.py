@@ -18,8 +18,9 @@ from kfpde.problem.arguments import Data
 from kfpde.problem.collocation import Collocation, Model
 from kfpde.problem.conditions import Periodic
 from kfpde.problem.corners import settle_corners
-from kfpde.problem.coverage import check_coverage, warn_of_surplus
+from kfpde.problem.coverage import check_coverage, surplus, time_in_laplacian
 from kfpde.problem.jets import Axes, Read
+from kfpde.problem.notices import Notices
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
 from kfpde.problem.rules import Rule, prescribed, rules_of
@@ -58,6 +59,7 @@ class Formulation:
     rules: tuple[Rule, ...]
     model: Model
     whole: Domain
+    notices: Notices = dataclasses.field(default_factory=Notices)
 
     @property
     def orders(self) -> dict[str, int]:
@@ -123,7 +125,8 @@ class Formulation:
         drop_surplus(placed, points, self.model)
         if not self.has_data:
             check_coverage(placed, points, self.model)
-            warn_of_surplus(placed, points, self.model)
+            self.notices.give("surplus", surplus(placed, points, self.model))
+        self.notices.give("time", time_in_laplacian(self.rules, self.model.axes))
         return Collocation(points, [s.pruned() for s in placed if s.active.any()], self.model)
 
     def probe(self, X: Any) -> Collocation:

@@ -56,14 +56,21 @@ class Observations:
         return self.weights is None and self.noise.ndim == 1
 
 
-def _finite(array: np.ndarray, what: str) -> np.ndarray:
+def _finite(array: np.ndarray, what: str, remedy: str = "Remove or correct them.") -> np.ndarray:
     if not np.isfinite(array).all():
         bad = np.argwhere(~np.isfinite(array))
         raise ProblemError(
             f"{what} must be finite, but entry {', '.join(map(str, bad[0]))} is "
-            f"{array[tuple(bad[0])]} ({len(bad)} such in all). Remove or correct them."
+            f"{array[tuple(bad[0])]} ({len(bad)} such in all). {remedy}"
         )
     return frozen(array)
+
+
+def _leave_out(argument: str) -> str:
+    return (
+        f"Correct them, or leave them out: keep = np.isfinite({argument}), and then "
+        "kf.Observations(points[keep], values[keep], ...)."
+    )
 
 
 def _checked_values(values: Any) -> np.ndarray:
@@ -73,7 +80,7 @@ def _checked_values(values: Any) -> np.ndarray:
             f"The observed values have shape {array.shape}. Give a flat array, and a separate "
             "kf.Observations for each quantity."
         )
-    return _finite(array.ravel(), "The observed values")
+    return _finite(array.ravel(), "The observed values", _leave_out("values"))
 
 
 def _checked_weights(weights: Any) -> sp.csr_array:
@@ -99,7 +106,7 @@ def _checked_noise(noise: Any, count: int) -> np.ndarray:
             "one for each value, or a square covariance matrix."
         )
     if array.ndim < 2:
-        array = _finite(np.broadcast_to(array, count), "The noise")
+        array = _finite(np.broadcast_to(array, count), "The noise", _leave_out("noise"))
         if array.min() < 0:
             raise ProblemError(
                 f"The noise is negative ({array.min():g}). Give a standard deviation, 0 or more."

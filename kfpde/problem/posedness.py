@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kfpde.errors import AccuracyWarning, ProblemError
+from kfpde.errors import ProblemError
 from kfpde.geometry import Domain
 from kfpde.problem.collocation import Model
 from kfpde.problem.jets import Axes, Read
+from kfpde.problem.notices import warn
 from kfpde.problem.rules import Rule
 
 # A mean's jump between periodic faces passes into the field. As shares of the mean's variation,
@@ -66,7 +66,7 @@ def check_means_repeat(
         if jump > _RUINOUS_JUMP:
             raise ProblemError(message)
         if jump > _NOTICEABLE_JUMP:
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warn(message)
 
 
 def _relative_jump(

@@ -110,7 +110,7 @@ def _stated(
 
 
 def _traced(function: Any, scope: Scope, what: str) -> Traced:
-    by_name = ByName(function, scope.names, what)
+    by_name = ByName(function, scope.names, what, declarable=True)
     return Traced(by_name, [by_name], scope, what)
 
 
@@ -137,7 +137,7 @@ def _robin(field: str, terms: Mapping[str, Value], scope: Scope, label: str) -> 
     data: dict[str, Data] = {}
     for name, term in terms.items():
         if callable(term) and not is_tabulated(term):
-            functions[name] = ByName(term, scope.names, labels[name])
+            functions[name] = ByName(term, scope.names, labels[name], declarable=True)
         else:
             data[name] = as_data(term, scope.axes.names, labels[name])
 

@@ -5,17 +5,18 @@ from __future__ import annotations
 import contextlib
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from kfpde.errors import AccuracyWarning, Error, ProblemError
+from kfpde.errors import Error, ProblemError
 from kfpde.problem.dependence import variables
+from kfpde.problem.notices import warn
 
 # JAX compiles once for each shape, so points go through in padded chunks that fit the cache.
 _CHUNK = 2048
+_DERIVATIVES = ("d", "grad", "hessian", "laplacian", "dn")
 
 
 def trace(function: Callable[..., Any], count: int, what: str) -> Any:
@@ -48,6 +49,12 @@ def _explanation(error: Exception) -> str:
         return (
             "applies NumPy, SciPy or math to a value that JAX traces. Use jax.numpy (jnp.sin for "
             "np.sin), or pass the NumPy function to the problem in given=."
+        )
+    if isinstance(error, AttributeError) and error.name in _DERIVATIVES:
+        return (
+            f"takes .{error.name} of something that is not a field. Only fields have derivatives, "
+            'so expand by the product rule: ∂(u v)/∂x is u.d("x") * v.value + u.value * v.d("x"). '
+            'A second derivative is u.d("x", "x"), and that of given data needs its own entry.'
         )
     return (
         f"failed: {cause.rstrip('.')}. It is called for one point: axes, parameters and given data "
@@ -84,11 +91,9 @@ def warn_of_float32(closed: Any, functions: Sequence[Callable[..., Any]], what: 
             captured += [*scope.nonlocals.values(), *scope.globals.values()]
         captured += function.__defaults__ or ()
     if any(str(getattr(each, "dtype", "")) in ("float32", "float16") for each in captured):
-        warnings.warn(
+        warn(
             f"{what} uses a float32 array, which holds only seven digits. jax.numpy makes those "
-            "outside the function: create the array with NumPy, or inside the function.",
-            AccuracyWarning,
-            stacklevel=2,
+            "outside the function: create the array with NumPy, or inside the function."
         )
 
 

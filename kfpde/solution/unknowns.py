@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from kfpde.errors import ProblemError
+from kfpde.geometry.usage import usage
 from kfpde.io.plots import plot_field
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import MultiIndex
@@ -17,6 +18,10 @@ from kfpde.solution.fields import Fields
 from kfpde.solution.queries import inside_only, located, parameter_noise, refuse_outside
 
 _HIGHEST_ORDER = 4
+_takes_points = usage(
+    "Give the points as one array, with a row for each and a column for each axis: "
+    "u([[0.5, 0.5]]), or u(np.column_stack([x, y]))."
+)
 
 
 @dataclass(frozen=True)
@@ -43,8 +48,15 @@ class SolvedField:
     def __repr__(self) -> str:
         return f"SolvedField({self._label} over {', '.join(self.axes)})"
 
+    @_takes_points
     def __call__(self, X: Any, *, outside: float | None = None) -> np.ndarray:
         return self._at(self._fields.values, X, outside)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        remedy = ""
+        if name in ("value", "grad", "hessian", "laplacian", "dn"):
+            remedy = f" Write {self._in_place_of(name)}, for points X."
+        raise AttributeError(f"A solved field has no attribute {name!r}.{remedy}")
 
     def d(self, *axes: str) -> SolvedField:
         """The partial derivative along these axes."""
@@ -59,15 +71,18 @@ class SolvedField:
         self._check_order(sum(orders))
         return SolvedField(self._fields, self._name, orders)
 
+    @_takes_points
     def std(self, X: Any, *, outside: float | None = None) -> np.ndarray:
         """The posterior standard deviation, with the problem linearised at the solution."""
         return self._at(lambda *where: np.sqrt(self._fields.variances(*where)), X, outside)
 
+    @_takes_points
     def interpolation_std(self, X: Any, *, outside: float | None = None) -> np.ndarray:
         """σ(φ): the standard deviation that would be left if every measurement were known."""
         variances = self._fields.interpolation_variances
         return self._at(lambda *where: np.sqrt(variances(*where)), X, outside)
 
+    @_takes_points
     def sample(self, X: Any, count: int = 1, *, seed: int = 0) -> np.ndarray:
         """Draws from the posterior, of shape (count, n)."""
         white, rng = parameter_noise(self._fields, count, seed)
@@ -97,6 +112,18 @@ class SolvedField:
     def _label(self) -> str:
         axes = "".join(np.repeat(self.axes, self._orders))
         return f"{self._name}_{axes}" if axes else self._name
+
+    def _in_place_of(self, attribute: str) -> str:
+        """What a jet's attribute is for a solved field."""
+        u, space = self._name, self._fields.domain.space_axes
+        gradient = "np.column_stack([" + ", ".join(f'{u}.d("{a}")(X)' for a in space) + "])"
+        return {
+            "value": f"{u}(X)",
+            "grad": gradient,
+            "hessian": f'each entry as {u}.d("{space[0]}", "{space[-1]}")(X)',
+            "laplacian": " + ".join(f'{u}.d("{a}", "{a}")(X)' for a in space),
+            "dn": f"({gradient} * normals).sum(axis=1)",
+        }[attribute]
 
     def _check_order(self, order: int) -> None:
         if order > _HIGHEST_ORDER:

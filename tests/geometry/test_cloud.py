@@ -1,6 +1,7 @@
 """Point clouds: their own points, coarser picks of them, and the region they stand for."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial import KDTree
 
@@ -94,3 +95,8 @@ def test_the_state_keeps_points_and_parts():
 def test_bad_clouds_are_refused(arguments, message):
     with pytest.raises(ProblemError, match=message):
         PointCloud(*arguments)
+
+
+@pytest.mark.parametrize("missing", [None, np.nan, pd.NA, ""])
+def test_a_missing_label_names_no_part(missing):
+    assert PointCloud([0.2, 0.5], [0, 1], parts=["left", missing]).parts == ("boundary", "left")

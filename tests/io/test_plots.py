@@ -1,5 +1,6 @@
 """Pictures show the right values over the right region, under the user's names."""
 
+import itertools
 import sys
 
 import numpy as np
@@ -131,3 +132,23 @@ def test_a_label_replaces_the_name_of_the_field():
     assert line.get_legend_handles_labels()[1] == ["coarse"]
     plane = plot_field(Box(x=(0, 1), y=(0, 1)), lambda X: X[:, 0], "u", label="T (K)")
     assert plane.figure.axes[1].get_ylabel() == "T (K)"
+
+
+@pytest.mark.parametrize("height", [0.006, 0.021, 0.032, 0.06, 0.2])
+def test_the_color_bar_fits_and_the_labels_stay_apart(height):
+    pyplot.switch_backend("agg")
+    ax = plot_field(Box(x=(-0.021, 0.021), y=(0, height)), lambda X: X[:, 0] / 70, "u")
+    ax.figure.canvas.draw()
+    pyplot.close(ax.figure)
+    bar = ax.collections[0].colorbar.ax
+    assert bar.bbox.height <= 1.05 * ax.bbox.height
+    for each in (ax, bar):
+        low, high = each.get_xlim()
+        shown = [text for text in each.get_xticklabels() if low <= text.get_position()[0] <= high]
+        boxes = [text.get_window_extent() for text in shown]
+        assert all(left.x1 + 2 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+def test_an_axis_named_like_an_option_leaves_it_its_meaning(ax):
+    plot_field(Box(alpha=(0, 1)), lambda X: X[:, 0], "u", ax=ax, alpha=0.5)
+    assert ax.lines[0].get_alpha() == 0.5

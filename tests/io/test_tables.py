@@ -215,3 +215,9 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         read_table(tmp_path / "huge.csv")
     with pytest.raises(ProblemError, match="There is no file"):
         read_table(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize("key", [True, [True, False], np.array([True, False])])
+def test_truth_values_are_no_positions(key):
+    with pytest.raises(ProblemError, match=r"not truth values.*\[mask\]"):
+        Table({"x": [1, 2], "y": [3, 4]})[key]

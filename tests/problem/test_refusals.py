@@ -32,6 +32,9 @@ def state(conditions, domain=SQUARE, **options):
     ("residual", "message"),
     [
         (lambda u, z: u.value, "'z', which is unknown.*x, y, u, normal"),
+        (lambda T: T.laplacian, r'unknowns={"T": kf.Field\(\)}.*given={"T"'),
+        (lambda u: (u.value * u.grad).d("x"), "product rule"),
+        (lambda u: (2 * u.value).laplacian, "product rule"),
         (lambda u, x=1: u.value, "default for 'x'"),
         (lambda *args: 0, "does not name its parameters"),
         (lambda u: u.d("z"), "'z', which is not an axis.*x, y"),
@@ -139,7 +142,7 @@ def test_wrong_known_functions(given, field, message):
     ("kind", "arguments", "message"),
     [
         (kf.Observations, (PAIR, [1], 1), "2 points and 1 values"),
-        (kf.Observations, (PAIR, [1, np.nan], 1), "entry 1 is nan"),
+        (kf.Observations, (PAIR, [1, np.nan], 1), r"entry 1 is nan.*np.isfinite\(values\)"),
         (kf.Observations, ([[0, np.inf]], [1], 1), "finite"),
         (kf.Observations, ([], [], 1), "empty"),
         (kf.Observations, (PAIR, [1, 2], -1), "negative"),
@@ -148,6 +151,8 @@ def test_wrong_known_functions(given, field, message):
         (kf.Observations, (PAIR, [1, 2], [[1, 0], [0.5, 1]]), "not symmetric"),
         (kf.Observations, (PAIR, [1], 1, None, [[1, 1, 1]]), r"\(1, 2\)"),
         (kf.Observations, (PAIR, [1], 1, None, [[0, 0]]), "all zero"),
+        (Box, ((0, 1), (0, 1)), r"kf.Box\(x=\(0, 1\), y="),
+        (SpaceTime, (LINE, (0, 1)), r"kf.SpaceTime\(space, t="),
         (kf.Equation, (0,), "Give a function"),
         (kf.Dirichlet, (np.nan,), "finite number"),
         (kf.Dirichlet, (np.ones(3),), "array of shape"),
@@ -167,8 +172,9 @@ def test_wrong_arguments(kind, arguments, message):
 
 @pytest.mark.parametrize("single", [np.float32(0.1), np.full(2, 0.1, dtype=np.float32)])
 def test_a_captured_float32_array_warns(single):
-    with pytest.warns(AccuracyWarning, match="float32"):
+    with pytest.warns(AccuracyWarning, match="float32") as caught:
         state([kf.Equation(lambda u: jnp.sum(single * u.laplacian)), ZERO])
+    assert caught[0].filename == __file__
 
 
 def periodic_about(mean):
@@ -196,3 +202,32 @@ def test_a_mean_that_repeats_is_accepted(mean):
 def test_two_conditions_on_one_side_of_a_second_order_equation_warn():
     with pytest.warns(AccuracyWarning, match="'x_max' has more conditions"):
         state([LAPLACE, ZERO, kf.Neumann(1, on="x_max")])
+
+
+def test_a_surplus_warns_once_and_at_the_users_line():
+    formulation = kf.formulate(kf.Problem(SQUARE, [LAPLACE, ZERO, kf.Neumann(1, on="x_max")]))
+    with pytest.warns(AccuracyWarning) as caught:
+        for count in (25, 49):
+            formulation.collocate(SQUARE.sample(count, layout="grid"))
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.parametrize("time", ["t", "time"])
+def test_time_as_an_axis_of_a_box_points_to_space_time(time):
+    box = Box(x=(0, 1), **{time: (0, 1)})
+    heat = kf.Equation(lambda u: u.d(time) - u.laplacian)
+    remedy = rf"kf.SpaceTime\(kf.Box\(x=...\), {time}=...\)"
+    with pytest.raises(ProblemError, match=remedy) as refusal:
+        state([heat, kf.Dirichlet(0, on=["x_min", "x_max", f"{time}_min"])], box)
+    assert "Neumann" not in str(refusal.value)
+    with pytest.warns(AccuracyWarning, match=remedy):
+        state([heat, ZERO], box)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_box_may_have_an_axis_of_time():
+    start = kf.Dirichlet(1, on="t_min")
+    swing = kf.Equation(lambda u: u.laplacian + u.d("t") + u.value)
+    heat = kf.Equation(lambda u: u.d("t") - u.d("x", "x"))
+    assert len(state([swing, start, kf.Neumann(0, on="t_min")], Box(t=(0, 1))))
+    assert len(state([heat, start, kf.Dirichlet(1, ["x_min", "x_max"])], Box(x=(0, 1), t=(0, 1))))

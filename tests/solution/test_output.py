@@ -107,3 +107,18 @@ def test_the_report(rod):
     for text in (str(rod), rod._repr_html_()):
         for part in ("T, q over x: converged", "M = 60", "dense", "Matérn 7/2", "1 ± 0.2"):
             assert part in text
+
+
+@pytest.mark.parametrize(
+    ("slip", "kind", "message"),
+    [
+        (lambda u: u(0.5, 0.5), kf.ProblemError, r"u\(\[\[0.5, 0.5\]\]\)"),
+        (lambda u: u.std(x=0.5, t=0.5), TypeError, "a row for each"),
+        (lambda u: u.grad, AttributeError, r'column_stack\(\[u.d\("x"\)\(X\)\]\)'),
+        (lambda u: u.laplacian, AttributeError, r'u.d\("x", "x"\)\(X\),'),
+        (lambda u: u.plot(t=0.5), kf.ProblemError, 'at={"t": 0.5}'),
+    ],
+)
+def test_a_slip_is_shown_the_right_form(heat, slip, kind, message):
+    with pytest.raises(kind, match=message):
+        slip(heat["u"])
