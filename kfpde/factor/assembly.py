@@ -24,20 +24,24 @@ from kfpde.kernels.simd import LANES, as_single, filled, load, store
 
 
 class Blocks(NamedTuple):
-    """Block b has the rows rows[b]:rows[b + 1], and reads its own run of `columns`."""
+    """Block b has the rows rows[b]:rows[b + 1], and reads its own run of `columns`.
+
+    Its W is the run number matrix[b] of `values`, which congruent blocks share.
+    """
 
     rows: np.ndarray
     column_bounds: np.ndarray
     columns: np.ndarray
+    matrix: np.ndarray
     value_bounds: np.ndarray
     values: np.ndarray
 
 
 class Solved(NamedTuple):
-    """One thread's Wᵀ, by the local matrix's rows, and the functional that each row stands for."""
+    """One thread's Wᵀ, by the local matrix's rows, and the row that each column of W is."""
 
     transposed: np.ndarray
-    functional: np.ndarray
+    rows: np.ndarray
 
 
 def packed_sizes(own: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -48,15 +52,31 @@ def packed_sizes(own: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def allocate(pattern: Pattern, first: np.ndarray, anchors: int, dtype: type) -> Blocks:
+def allocate(
+    pattern: Pattern, first: np.ndarray, original: np.ndarray, anchors: int, dtype: type
+) -> Blocks:
+    is_original = original == np.arange(len(original))
     rows = first[pattern.bounds]
     running = np.concatenate([[0], np.cumsum(np.diff(first)[pattern.parents])])
     column_bounds = running[pattern.parent_bounds] + anchors * np.arange(len(rows))
-    sizes = packed_sizes(np.diff(rows), np.diff(column_bounds))
+    sizes = packed_sizes(np.diff(rows)[is_original], np.diff(column_bounds)[is_original])
     value_bounds = np.concatenate([[0], np.cumsum(sizes)])
     memory: np.ndarray = np.zeros(value_bounds[-1] + 16, dtype)
     values = memory[-memory.ctypes.data % 64 // memory.itemsize :]
-    return Blocks(rows, column_bounds, np.zeros(column_bounds[-1], np.uint32), value_bounds, values)
+    columns, matrix = np.empty(column_bounds[-1], np.uint32), (np.cumsum(is_original) - 1)[original]
+    return Blocks(rows, column_bounds, columns, matrix, value_bounds, values)
+
+
+@compiled_part
+def run_of(blocks: Blocks, block: int) -> slice:
+    """Where in the values a block's W lies."""
+    matrix = blocks.matrix[block]
+    return slice(blocks.value_bounds[matrix], blocks.value_bounds[matrix + 1])
+
+
+@compiled_part
+def columns_of(blocks: Blocks, block: int) -> slice:
+    return slice(blocks.column_bounds[block], blocks.column_bounds[block + 1])
 
 
 @compiled_part
@@ -130,20 +150,21 @@ def assemble(
     pattern: Pattern,
     blocks: Blocks,
     precision: bool,
-    span: tuple[int, int],
+    chosen: np.ndarray,
+    anchors: np.ndarray,
     work: Workspace,
     solved: Solved,
 ) -> int:
-    """Fill the blocks of the span, and return how many functionals were lost to rounding."""
-    lost, out, functional = 0, solved.transposed, solved.functional[0]
-    source_rows, anchors = solved.functional[1], solved.functional[2]
-    for block in range(span[0], span[1]):
+    """Fill the chosen blocks' values, and return how many functionals were lost to rounding.
+
+    Each gets a row of `anchors`: their places among its parents' functionals, then its own.
+    """
+    lost, (out, source_rows) = 0, solved
+    anchored = prior.polynomials.anchored[: anchors.shape[1]]
+    for block in chosen:
         parents = pattern.parents[pattern.parent_bounds[block] : pattern.parent_bounds[block + 1]]
         origin, count = source.points[pattern.bounds[block]], np.int64(0)
-        functional[0] = blocks.rows[block]  # Idle anchors point here if there are no parents.
         for parent in parents:
-            for row in range(source.first[parent], source.first[parent + 1]):
-                functional[count + row - source.first[parent]] = row
             count = place(source, np.int64(parent), origin, count, work)
         first = column = pad(count, round_up(count) + round_up(len(work.polynomials)), work)
         for point in range(pattern.bounds[block], pattern.bounds[block + 1]):
@@ -154,17 +175,32 @@ def assemble(
         lost += eliminate(work.matrix, edges, size, work.pivots)
         _solve(edges, own, precision, work, out)
 
-        columns = blocks.columns[blocks.column_bounds[block] : blocks.column_bounds[block + 1]]
-        anchored = prior.polynomials.anchored[: len(columns) - count]
+        places = anchors[blocks.matrix[block]]
         # In the covariance form the own columns multiply innovations, which are not smooth.
-        smooth = column if precision else count
-        _lagrange_basis(anchored, smooth, work, anchors)
+        smooth, columns = column if precision else count, count + len(anchored)
+        _lagrange_basis(anchored, smooth, work, places)
         _cancel_rounding(anchored, edges[1], smooth, own, work.polynomials, out)
-        for i in range(own):
-            functional[first + i], source_rows[len(columns) + i] = blocks.rows[block] + i, first + i
         for j in range(count):
-            columns[j], source_rows[j] = functional[j], j
+            source_rows[j] = j
         for k in range(len(anchored)):
-            columns[count + k], source_rows[count + k] = functional[anchors[k]], edges[1] + k
-        _pack(out, source_rows, len(columns), own, blocks.values[blocks.value_bounds[block] :])
+            source_rows[count + k] = edges[1] + k
+            places[k] -= (first - count) * (places[k] >= first)
+        for i in range(own):
+            source_rows[columns + i] = first + i
+        _pack(out, source_rows, columns, own, blocks.values[run_of(blocks, block)])
     return lost
+
+
+@compiled
+def list_columns(
+    pattern: Pattern, first: np.ndarray, anchors: np.ndarray, blocks: Blocks, span: tuple[int, int]
+) -> None:
+    """Write the functionals that each block reads: its parents', and then its anchors."""
+    for block in range(span[0], span[1]):
+        columns, count = blocks.columns[columns_of(blocks, block)], 0
+        for k in range(pattern.parent_bounds[block], pattern.parent_bounds[block + 1]):
+            for row in range(first[pattern.parents[k]], first[pattern.parents[k] + 1]):
+                columns[count] = row
+                count += 1
+        for k, at in enumerate(anchors[blocks.matrix[block]]):
+            columns[count + k] = columns[at] if at < count else blocks.rows[block] + at - count

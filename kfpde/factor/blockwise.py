@@ -7,13 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.factor.assembly import Solved, allocate, assemble
-from kfpde.factor.batched import sweep_many
+from kfpde.factor.assembly import Solved, allocate, assemble, list_columns
+from kfpde.factor.batched import Batch
 from kfpde.factor.conditional import Source, workspace_for
+from kfpde.factor.congruence import Groups, originals
+from kfpde.factor.lattice import find_lattice, in_steps
 from kfpde.factor.pattern import Pattern
-from kfpde.factor.prior import Prior
-from kfpde.factor.schedule import run, schedules
-from kfpde.factor.sweeps import PRECISION, PULL, PUSH, sweep
+from kfpde.factor.prior import Prior, in_units
+from kfpde.factor.schedule import MOST_IN_STEP, run, schedules
+from kfpde.factor.single import PRECISION, PULL, PUSH
+from kfpde.factor.sweeps import sweep
 from kfpde.kernels.compiled import in_threads, thread_count
 from kfpde.kernels.functionals import ranges
 from kfpde.kernels.simd import LANES, padded_zeros
@@ -21,7 +24,7 @@ from kfpde.kernels.simd import LANES, padded_zeros
 # Below this many bytes, starting a thread takes longer than the sweep.
 _THREADED_BYTES = 8e6
 # The arithmetic in one call of the compiled loop: a fraction of a second, so that Ctrl-C is heard.
-_WORK_PER_CALL = 1e9
+_WORK_PER_CALL, _LINKS_PER_CALL = 1e9, 8192
 
 
 def rows_in_order(pattern: Pattern, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,27 +55,48 @@ class BlockFactor:
     ) -> None:
         self.order, first = rows_in_order(pattern, owner)
         self.precision = precision
+        if (lattice := find_lattice(points)) is not None:
+            points, prior = in_steps(points, lattice), in_units(prior, lattice.steps)
         source = Source(
-            points=points[pattern.order],
+            points=points.take(pattern.order, axis=0),
             first=first,
             weights=np.hstack([each.toarray() for each in weights]).take(self.order, axis=0),
             noise=np.zeros(len(owner)) if noise is None else noise[self.order],
         )
+        original = np.arange(len(pattern.bounds) - 1)
+        if lattice is not None:
+            groups = Groups(pattern.parents, pattern.parent_bounds, pattern.bounds)
+            original = originals(source, groups)
         anchors = len(prior.polynomials.anchored) if dtype == np.float32 else 0
-        self.blocks = blocks = allocate(pattern, first, anchors, dtype)
-        self._forward, self._backward = schedules(pattern)
+        self.blocks = blocks = allocate(pattern, first, original, anchors, dtype)
+        self._forward, self._backward = schedules(pattern, blocks.matrix)
         own = np.diff(blocks.rows)
-        sizes = own + np.diff(blocks.column_bounds)
-        self._tallest, self._widest = int(own.max()) + 4, int(sizes.max()) + 4
+        self.sizes = own + np.diff(blocks.column_bounds)
+        self._tallest, self._widest = int(own.max()) + 4, int(self.sizes.max()) + 4
+        # What a sweep would read if no blocks shared a matrix.
+        values = np.diff(blocks.value_bounds)[blocks.matrix].sum() * blocks.values.itemsize
+        self.swept_bytes = int(values) + blocks.columns.nbytes
+        self.distinct = np.flatnonzero(original == np.arange(len(original)))
+        self.lost = self._fill(prior, source, pattern, anchors)
+
+    def _fill(self, prior: Prior, source: Source, pattern: Pattern, anchors: int) -> int:
+        """Compute the distinct blocks, and return how many functionals were lost to rounding."""
+        blocks, precision, sizes = self.blocks, self.precision, self.sizes[self.distinct]
+        places = np.zeros((len(sizes), anchors), np.int64)
 
         def build(start: int, stop: int) -> int:
             work = workspace_for(prior, int(sizes[start:stop].max()))
-            size = len(work.matrix)
-            solved = Solved(padded_zeros(size, self._tallest), np.zeros((3, size), np.uint32))
-            return assemble(prior, source, pattern, blocks, precision, (start, stop), work, solved)
+            size, chosen = len(work.matrix), self.distinct[start:stop]
+            out = Solved(padded_zeros(size, self._tallest), np.zeros(size, np.uint32))
+            return assemble(prior, source, pattern, blocks, precision, chosen, places, work, out)
+
+        def link(*span: int) -> None:
+            list_columns(pattern, source.first, places, blocks, span)
 
         chunk = min(_WORK_PER_CALL / np.mean((sizes + 50.0) ** 3), len(sizes) / 8)
-        self.lost = sum(in_threads(build, len(sizes), max(int(chunk), 4)))
+        lost = sum(in_threads(build, len(sizes), max(int(chunk), 4)))
+        in_threads(link, len(self.sizes), _LINKS_PER_CALL)
+        return lost
 
     @property
     def nbytes(self) -> int:
@@ -91,13 +115,14 @@ class BlockFactor:
 
     def transposed_root(self) -> sp.csr_array:
         """In the precision form, the lower triangular Uᵀ of Θ⁻¹ = U Uᵀ."""
-        rows, column_bounds, columns, value_bounds, values = self.blocks
+        rows, column_bounds, columns, matrix, value_bounds, values = self.blocks
         own, parents = np.diff(rows), np.diff(column_bounds)
         block = np.repeat(np.arange(len(own)), own)
         i, n = np.arange(len(block)) - rows[block], parents[block]
         # Each row, padding included, takes up the same length as the others of its four.
         lengths = LANES * -(-(n + i // 4 * 4 + 4) // LANES)
         before = np.cumsum(4 * lengths * (i % 4 == 0)) - 4 * lengths
+        before += (value_bounds[matrix] - before[rows[:-1]])[block]
         j = ranges(np.zeros(len(i), int), n + i + 1)
         row = np.repeat(np.arange(len(i)), n + i + 1)
         data = values[(before + i % 4 * LANES)[row] + j // LANES * 4 * LANES + j % LANES]
@@ -106,9 +131,9 @@ class BlockFactor:
         return sp.csr_array((data, (row, index)), shape=(len(i), len(i)), dtype=float)
 
     def _swept(self, x: np.ndarray, modes: list[int]) -> np.ndarray:
-        if x.ndim == 2 and x.shape[1] == 1:
-            return self._swept(x[:, 0], modes)[:, None]
-        if x.ndim == 2 and (spare := -x.shape[1] % LANES):
+        if x.ndim == 1:
+            return self._swept(x[:, None], modes)[:, 0]
+        if x.shape[1] > 1 and (spare := -x.shape[1] % LANES):
             return self._swept(np.pad(x, ((0, 0), (0, spare))), modes)[:, :-spare]
         x = np.ascontiguousarray(x, dtype=float)
         out = np.zeros_like(x) if self.precision else x
@@ -117,19 +142,16 @@ class BlockFactor:
         return out
 
     def _sweep(self, mode: int, x: np.ndarray, out: np.ndarray) -> None:
-        count = x.size // len(x)
-        threads = thread_count() if self.nbytes * count > _THREADED_BYTES else 1
+        threads = thread_count() if self.swept_bytes * x.shape[1] > _THREADED_BYTES else 1
         schedule = self._backward if mode == PUSH else self._forward
-        shapes = (self._widest, count), (self._tallest, count), (self._tallest, self._widest)
+        uses = max(x.shape[1], MOST_IN_STEP)
+        shapes = (self._tallest, self._widest), (self._widest, uses), (self._tallest, uses)
         buffers = [
-            padded_zeros(2, self._widest)
-            if x.ndim == 1
-            else tuple(padded_zeros(*s) for s in shapes)
+            (padded_zeros(2, self._widest), Batch(*(padded_zeros(*shape) for shape in shapes)))
             for _ in range(threads)
         ]
-        loop = sweep if x.ndim == 1 else sweep_many
 
         def work(thread: int, counters: np.ndarray, ticket: int) -> int:
-            return loop(self.blocks, mode, x, out, schedule, buffers[thread], counters, ticket)
+            return sweep(self.blocks, mode, x, out, schedule, buffers[thread], counters, ticket)
 
         run(work, threads)

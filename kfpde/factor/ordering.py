@@ -98,29 +98,41 @@ def maximin_order(
     >>> order.tolist(), lengths.tolist()
     ([0, 3, 2, 1], [inf, 1.0, 0.5, 0.1])
     """
-    coordinates = point_array(points).copy()
-    count, dimension = coordinates.shape
+    coordinates = point_array(points)
+    earlier = coordinates[:0] if given is None else point_array(given)
+    if len(earlier) and earlier.shape[1] != coordinates.shape[1]:
+        raise ProblemError(
+            f"`given` has {earlier.shape[1]} axes and the points have {coordinates.shape[1]}. "
+            "Pass both with the same columns."
+        )
+    return widest_first(coordinates, distances_to(earlier, coordinates))
+
+
+def distances_to(others: np.ndarray, points: np.ndarray, limit: float | None = None) -> np.ndarray:
+    """From each point to the nearest of the others. Infinite if there is none within the limit."""
+    if not len(others) or not len(points):
+        return np.full(len(points), np.inf)
+    return KDTree(others).query(points, distance_upper_bound=limit)[0]
+
+
+def widest_first(points: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The maximin order and its lengths, of points at these distances from the earlier ones."""
+    count, dimension = points.shape
     order, gaps = np.empty(count, np.int64), np.empty(count)
     if count == 0:
         return order, gaps
     leaves = 1 << int(np.ceil(np.log2(max(count / _LEAF_SIZE, 1))))
     tree = _Tree(
-        points=coordinates,
+        points=points.copy(),
         number=np.arange(count),
         span=np.full((2 * leaves, 2), [0, count], np.int64),
         box=np.empty((2 * leaves, 2, dimension)),
-        gap=np.full(count, np.inf),
+        gap=np.empty(count),
         widest_gap=np.empty(2 * leaves),
         visited=np.empty(2 * leaves + 1, np.int64),
     )
     _grow(tree)
-    if given is not None and len(earlier := point_array(given)):
-        if earlier.shape[1] != dimension:
-            raise ProblemError(
-                f"`given` has {earlier.shape[1]} axes and the points have {dimension}. "
-                "Pass both with the same columns."
-            )
-        tree.gap[:] = KDTree(earlier).query(coordinates, sqr_dists=True)[0]
+    tree.gap[:] = distances[tree.number] ** 2
     widest = np.maximum.reduceat(tree.gap, tree.span[leaves:, 0])
     while len(widest):
         tree.widest_gap[len(widest) : 2 * len(widest)] = widest

@@ -6,25 +6,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from pykdtree.kdtree import KDTree
 
-from kfpde.factor.ordering import maximin_order
-from kfpde.factor.splitting import compact_groups, group_centers
-from kfpde.kernels.compiled import compiled, compiled_part, in_threads
-from kfpde.kernels.functionals import ranges
+from kfpde.factor.blocking import Cells, cut_anywhere
+from kfpde.factor.lattice import Lattice, find_lattice
+from kfpde.factor.levels import Level, lattice_levels, maximin_levels
+from kfpde.factor.parents import NONE, Surroundings
 
-BLOCK_SIZE = 16
 # Beyond this, fewer neighbours save more in building the factor than they cost in iterations.
 _MANY_POINTS = 120_000
-# A block is no wider than this many radii of a neighbourhood.
-_BLOCK_WIDTH = 2.0
 # Points of an earlier stage that lie closer together than this share of a level's spacing would
 # fill all of its neighbourhoods, so the level does not see them.
 _FINEST_VISIBLE = 0.35
 _MOST_GROWTH = 2.0
-_NONE = np.iinfo(np.int32).max
-# In widths of a block. Tiles of one colour are then too far apart to share a parent.
-_TILE_SIDE = 2.2
 
 
 class Pattern(NamedTuple):
@@ -36,13 +29,6 @@ class Pattern(NamedTuple):
     parent_bounds: np.ndarray
     tiles: np.ndarray
     neighbors: int
-
-
-class _Level(NamedTuple):
-    """A level's blocks, and the positions among which their parents are sought."""
-
-    bounds: np.ndarray
-    candidates: np.ndarray
 
 
 def default_neighbors(dimension: int, smoothness: int, count: float = 0) -> int:
@@ -64,18 +50,10 @@ def default_growth(dimension: int, smoothness: int) -> float:
     return 0.0 if smoothness > 3 else 0.25 if dimension < 3 else 0.125
 
 
-def nearest(tree: KDTree, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Distances to, and indices of, the nearest `count` points, or all if there are fewer."""
-    count = min(count, tree.n)
-    distance, index = tree.query(np.ascontiguousarray(queries), k=count)
-    return distance.reshape(-1, count), index.reshape(-1, count).astype(np.int32)
-
-
 def build_pattern(
     points: np.ndarray,
     neighbors: int,
     stages: Sequence[tuple[np.ndarray, int]] | None = None,
-    block_size: int = BLOCK_SIZE,
     growth: float = 0.0,
 ) -> Pattern:
     """Order the points by maximin, and give each its nearest `neighbors` earlier ones as parents.
@@ -85,182 +63,91 @@ def build_pattern(
     A stage is some of the points, with their own number of neighbours; it is ordered after the
     stages before it. A level that has 1/k of the points so far takes k^growth times as many.
     """
-    order, placed = np.empty(len(points), np.int64), np.empty(points.shape)
-    lengths = np.empty(len(points))
-    ends, parents, counts, tiles = [np.zeros(1, np.int64)], [], [np.zeros(1, np.int64)], []
-    done = blocks = 0
+    lattice = find_lattice(points)
+    builder = _Builder(points, lattice)
     stages = [(np.arange(len(points)), neighbors)] if stages is None else stages
     for stage, least in (each for each in stages if len(each[0])):
-        ranking, spacing = maximin_order(points[stage], placed[:done] if done else None)
-        ranking, staged = stage[ranking], done
-        for start, stop in _levels(spacing, least):
-            members = points[ranking[start:stop]]
-            visible = np.arange(done, dtype=np.int32)
-            if staged:
-                hidden = lengths[:staged] < _FINEST_VISIBLE * spacing[stop - 1]
-                visible = np.delete(visible, np.flatnonzero(hidden))
-            pool = placed[:done] if len(visible) == done else placed[visible]
-            wanted = round(least * min((len(stage) / stop) ** growth, _MOST_GROWTH))
-            index, level, tile_starts = _cut(members, pool, visible, done, wanted, block_size)
-            new = slice(done, done + len(index))
-            order[new], placed[new] = ranking[start:stop][index], members[index]
-            lengths[new] = spacing[start:stop][index]
-            chosen = _choose_parents(placed, level, wanted)
-            parents.append(level.candidates[chosen])
-            counts.append(chosen.sum(axis=1))
-            ends.append(level.bounds[1:])
-            tiles.append(blocks + tile_starts)
-            done, blocks = new.stop, blocks + len(chosen)
-    return Pattern(
-        order=order,
-        bounds=np.concatenate(ends),
-        parents=np.concatenate(parents),
-        parent_bounds=np.cumsum(np.concatenate(counts)),
-        tiles=np.concatenate([*tiles, [blocks]]),
-        neighbors=neighbors,
-    )
-
-
-def _levels(spacing: np.ndarray, neighbors: int) -> list[tuple[int, int]]:
-    """Runs of the order whose spacings are within √2; the first holds a whole neighbourhood."""
-    if len(spacing) <= neighbors + 1:
-        return [(0, len(spacing))]
-    spacing = np.maximum(spacing[neighbors:], 1e-150)
-    level = np.floor(2 * np.log2(spacing[0] / spacing) + 1e-6)
-    edges = [0, *(neighbors + 1 + np.flatnonzero(np.diff(level))), neighbors + len(spacing)]
-    return list(zip(edges, edges[1:], strict=False))
-
-
-def _cut(
-    members: np.ndarray,
-    pool: np.ndarray,
-    pool_positions: np.ndarray,
-    offset: int,
-    neighbors: int,
-    block_size: int,
-) -> tuple[np.ndarray, _Level, np.ndarray]:
-    """The order of a level's members, its blocks, and the first block of each tile."""
-    trees = [KDTree(members), *([KDTree(pool)] if len(pool) else [])]
-    probes = members[:: max(1, len(members) // 32)]
-    distances = np.sort(np.hstack([nearest(tree, probes, neighbors + 1)[0] for tree in trees]))
-    reach = np.median(distances[:, min(neighbors, distances.shape[1] - 1)])
-    width = _BLOCK_WIDTH * reach if reach > 0 and len(pool) else np.inf
-    index, bounds = compact_groups(members, block_size, width)
-    centers = group_centers(members, index, bounds)
-    sequence, tile_starts = _by_colour(centers, _TILE_SIDE * width)
-    sizes = np.diff(bounds)[sequence]
-    index, centers = index[ranges(bounds[sequence], sizes)], centers[sequence]
-
-    # The neighbourhoods of a block's points lie within a larger one of its centre.
-    bounds = np.concatenate([[0], np.cumsum(sizes)])
-    offsets = members[index] - np.repeat(centers, sizes, axis=0)
-    radii = np.sqrt(np.maximum.reduceat(np.einsum("ij,ij->i", offsets, offsets), bounds[:-1]))
-    fewest = 1 + neighbors * len(sizes) // len(index)
-    blocks = _within(KDTree(centers), centers, radii + reach + 0.7 * radii.mean(), 3 * fewest)
-    candidates = [_earlier_members(blocks, offset + bounds)]
-    if len(pool):
-        near = _within(trees[1], centers, radii + reach, neighbors + 2)
-        candidates.append(np.where(near < _NONE, pool_positions.take(near, mode="clip"), _NONE))
-    return index, _Level(offset + bounds, np.sort(np.hstack(candidates))), tile_starts
-
-
-def _within(tree: KDTree, centers: np.ndarray, radii: np.ndarray, fewest: int) -> np.ndarray:
-    """For each centre, at least the points within its radius, and padding."""
-    most, step = 10 * fewest, max(1, len(centers) // 16)
-    needed = np.sum(nearest(tree, centers[::step], most)[0] <= radii[::step, None], axis=1)
-    count = max(int(np.sort(needed)[3 * len(needed) // 4]) + 1, fewest)
-    distances, found = nearest(tree, centers, count)
-    short = np.flatnonzero(distances[:, -1] < radii)
-    while len(short) and count < min(tree.n, most):
-        count += count // 3 + 1
-        distances, index = nearest(tree, centers[short], count)
-        found = np.pad(found, ((0, 0), (0, index.shape[1] - found.shape[1])), constant_values=_NONE)
-        found[short], short = index, short[distances[:, -1] < radii[short]]
-    return found
-
-
-def _earlier_members(near: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """For each block, the positions in those of its near blocks that come before it; padded."""
-    block, column = np.nonzero(near < np.arange(len(near))[:, None])
-    earlier = near[block, column]
-    sizes = np.diff(bounds)[earlier]
-    counts = np.bincount(block, sizes, len(near))
-    members = np.full((len(near), int(counts.max())), _NONE, np.int32)
-    members[np.arange(members.shape[1]) < counts[:, None]] = ranges(bounds[earlier], sizes)
-    return members
-
-
-def _by_colour(centers: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
-    """Blocks by the chequerboard colour of their tile, then by tile; where each tile starts."""
-    cells = np.minimum((centers - centers.min(axis=0)) / side, 2.0**60).astype(np.int64).T
-    # Shuffled within a tile, blocks have earlier neighbours on all sides.
-    shuffle = np.random.default_rng(0).random(len(centers))
-    sequence = np.lexsort((shuffle, *cells, *(cells % 2)))
-    changes = np.diff(cells[:, sequence], prepend=-1).any(axis=0)
-    return sequence, np.flatnonzero(changes)
-
-
-def _choose_parents(points: np.ndarray, level: _Level, neighbors: int) -> np.ndarray:
-    """Which candidates of each block are among the nearest earlier points of one of its own."""
-    chosen: np.ndarray = np.zeros(level.candidates.shape, bool)
-
-    def choose(start: int, stop: int) -> None:
-        work = np.empty((points.shape[1] + 1, chosen.shape[1]), np.float32)
-        _mark_nearest(points, level, start, stop, neighbors, work, chosen)
-
-    in_threads(choose, len(chosen), 2048)
-    return chosen
-
-
-@compiled_part
-def _bracket(squared: np.ndarray, count: int, wanted: int, guess: float) -> tuple[float, int]:
-    """A limit that `wanted` of the values are within, give or take ties; how many are."""
-    low, high, within_high = 0.0, np.inf, count
-    while within_high != wanted and high > 1.002 * low and high > 1e-30 and low < 1e30:
-        limit, within = np.float32(guess), 0
-        for j in range(count):
-            within += squared[j] <= limit
-        if within < wanted:
-            low = guess
+        staged, own = builder.done, points.take(stage, axis=0)
+        if lattice is not None and np.count_nonzero(lattice.is_node[stage]) > len(points) / 3:
+            levels = lattice_levels(own, lattice.take(stage), builder.placed[:staged], least)
         else:
-            high, within_high = guess, within
-        guess = 1.3 * low if high == np.inf else high / 1.3 if low == 0 else (low + high) / 2
-    return high, within_high
+            levels = maximin_levels(own, builder.placed[:staged], least)
+        for level in levels:
+            share = (builder.done - staged + len(level.members)) / len(stage)
+            wanted = round(least * min(share**-growth, _MOST_GROWTH))
+            builder.add(level._replace(members=stage[level.members]), staged, wanted)
+    return builder.pattern(neighbors)
 
 
-@compiled
-def _mark_nearest(
-    points: np.ndarray,
-    level: _Level,
-    start: int,
-    stop: int,
-    neighbors: int,
-    work: np.ndarray,
-    chosen: np.ndarray,
-) -> None:
-    dimension = points.shape[1]
-    squared = work[dimension]
-    for block in range(start, stop):
-        first, count, extent = level.bounds[block], 0, 1e-150
-        candidates = level.candidates[block]
-        while count < len(candidates) and candidates[count] < first:
-            for axis in range(dimension):
-                extent = max(extent, abs(points[candidates[count], axis] - points[first, axis]))
-            count += 1
-        # Relative to the block, single precision tells the distances apart.
-        for j in range(count):
-            for axis in range(dimension):
-                work[axis, j] = (points[candidates[j], axis] - points[first, axis]) / extent
-        limit = 0.5
-        for own in range(first, level.bounds[block + 1]):
-            for j in range(count):
-                squared[j] = 0
-            for axis in range(dimension):
-                x = np.float32((points[own, axis] - points[first, axis]) / extent)
-                for j in range(count):
-                    squared[j] += (work[axis, j] - x) * (work[axis, j] - x)
-            limit, within = _bracket(squared, count, min(neighbors, count), limit)
-            for j in range(count - 1, -1, -1):
-                if within > neighbors and limit / 1.003 < squared[j] <= np.float32(limit):
-                    squared[j], within = np.nan, within - 1
-                chosen[block, j] |= squared[j] <= np.float32(limit)
+class _Builder:
+    """A pattern that grows level by level. The first `done` positions are filled."""
+
+    def __init__(self, points: np.ndarray, lattice: Lattice | None) -> None:
+        self._points, self._lattice, self.done = points, lattice, 0
+        self._order, self.placed = np.empty(len(points), np.int64), np.empty(points.shape)
+        self._spacings = np.empty(len(points))
+        self._ends: list[np.ndarray] = []
+        self._parents: list[np.ndarray] = []
+        self._counts: list[np.ndarray] = []
+        self._tiles: list[np.ndarray] = []
+
+    def add(self, level: Level, staged: int, neighbors: int) -> None:
+        """Place a level. The first `staged` positions belong to earlier stages."""
+        hidden = np.flatnonzero(self._spacings[:staged] < _FINEST_VISIBLE * level.spacing)
+        visible = np.delete(np.arange(self.done, dtype=np.int32), hidden)
+        members = self._points.take(level.members, axis=0)
+        around = Surroundings(members, self.placed.take(visible, axis=0), visible, neighbors)
+        if self._lattice is None or level.period is None:
+            reach = around.reach if around.reach > 0 and len(visible) else np.inf
+            cut = cut_anywhere(members, reach)
+            bounds = self._place(level, cut.order, cut.bounds)
+            parents = around.parents(self.placed, bounds, np.arange(len(bounds) - 1))
+        else:
+            nodes = self._lattice.take(level.members)
+            pool = self._lattice.take(self._order[visible])
+            cells = Cells(level, nodes.steps, around.reach)
+            cut = cells.cut(nodes)
+            bounds = self._place(level, cut.order, cut.bounds)
+            models = cells.models(nodes, pool, cut.order[cut.bounds[:-1]])
+            parents = self._translated_parents(self._lattice, around, bounds, models)
+        self._tiles.append(sum(map(len, self._ends)) + cut.tiles)
+        self._ends.append(bounds[1:])
+        self._parents.append(parents[parents < NONE])
+        self._counts.append(np.count_nonzero(parents < NONE, axis=1))
+
+    def _place(self, level: Level, index: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Give the members their positions, and return the blocks' bounds among those."""
+        new = slice(self.done, self.done + len(index))
+        self._order[new], self._spacings[new] = level.members[index], level.spacing
+        self.placed[new], self.done = self._points.take(self._order[new], axis=0), new.stop
+        return new.start + bounds
+
+    def _translated_parents(
+        self, lattice: Lattice, around: Surroundings, bounds: np.ndarray, models: np.ndarray
+    ) -> np.ndarray:
+        """Only the models' parents are searched for. The other blocks take theirs, shifted."""
+        searched, model = np.unique(models, return_inverse=True)
+        found = np.sort(around.parents(self.placed, bounds, searched))
+        found = found[:, : np.count_nonzero(found < NONE, axis=1).max()]
+        order = self._order[: self.done]
+        place, is_node = lattice.place[order], lattice.is_node[order]
+        positions = np.full(lattice.shape.prod() + 1, NONE, np.int32)
+        positions[place[is_node]] = np.flatnonzero(is_node)
+        beyond = 2 * len(positions)
+        targets = np.where(found < NONE, place.take(found, mode="clip"), beyond)[model]
+        targets += (place[bounds[:-1]] - place[bounds[models]])[:, None]
+        parents = positions.take(targets, mode="clip")
+        parents[parents >= bounds[:-1, None]] = NONE
+        parents[searched] = found
+        return parents
+
+    def pattern(self, neighbors: int) -> Pattern:
+        bounds = np.concatenate([[0], *self._ends])
+        return Pattern(
+            order=self._order,
+            bounds=bounds,
+            parents=np.concatenate(self._parents),
+            parent_bounds=np.cumsum(np.concatenate([[0], *self._counts])),
+            tiles=np.concatenate([*self._tiles, [len(bounds) - 1]]),
+            neighbors=neighbors,
+        )

@@ -1,98 +1,31 @@
 """The field anywhere, by conditioning on the measurements at the nearest points.
 
-The points are grouped into cells, and all queries in a cell share one factorisation. A query's
-answer depends on its own position alone, never on what else was asked.
+The points are grouped into cells. All queries in a cell share one factorisation, and on a lattice
+so do congruent cells. A query's answer depends on its own position alone, never on what else was
+asked.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from pykdtree.kdtree import KDTree
 
-from kfpde.factor.conditional import (
-    ROUNDING_NUGGET,
-    Source,
-    Workspace,
-    fill_matrix,
-    pad,
-    place,
-    round_up,
-    workspace_for,
-)
-from kfpde.factor.elimination import eliminate, less_product, store_tile
-from kfpde.factor.pattern import nearest
-from kfpde.factor.prior import Prior, describe_prior
+from kfpde.factor.conditional import ROUNDING_NUGGET, Source, workspace_for
+from kfpde.factor.congruence import Groups, originals
+from kfpde.factor.interpolation import Jobs, interpolate
+from kfpde.factor.lattice import find_lattice, in_steps
+from kfpde.factor.parents import nearest
+from kfpde.factor.prior import Prior, describe_prior, in_units
 from kfpde.factor.splitting import compact_groups, group_centers
-from kfpde.kernels.compiled import compiled, in_threads
+from kfpde.kernels.compiled import in_threads
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import Functionals, Operator, ranges
-from kfpde.kernels.simd import LANES, filled, padded_zeros
+from kfpde.kernels.simd import padded_zeros
 
 # A query farther out in its cell's neighbourhood than this gets one of its own.
 _CENTRAL = 0.65
-_QUERIES_PER_JOB = 96
-
-
-class _Jobs(NamedTuple):
-    """Job j answers the query points bounds[j]:bounds[j + 1] from the points parents[cell[j]]."""
-
-    bounds: np.ndarray
-    cell: np.ndarray
-    parents: np.ndarray
-
-
-@compiled
-def _predict(
-    prior: Prior,
-    known: Source,
-    data: np.ndarray,
-    asked: Source,
-    jobs: _Jobs,
-    span: tuple[int, int],
-    with_variance: bool,
-    work: Workspace,
-    sums: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Write the mean for each column of the data, and then the variance, to out."""
-    matrix, count = work.matrix, data.shape[1]
-    zero = filled(0.0), filled(0.0), filled(0.0), filled(0.0)
-    for job in range(span[0], span[1]):
-        parents = jobs.parents[jobs.cell[job]]
-        origin, n = known.points[parents[0]], np.int64(0)
-        for parent in parents:
-            n = place(known, np.int64(parent), origin, n, work)
-        first = column = pad(n, round_up(n) + round_up(len(work.polynomials)), work)
-        for point in range(jobs.bounds[job], jobs.bounds[job + 1]):
-            column = place(asked, point, origin, column, work)
-        width = pad(column, round_up(column), work)
-        edges = np.int64(0), round_up(n), first, first
-        filled_rows = edges[0], edges[1], first, width if with_variance else first
-        fill_matrix(prior, filled_rows, n, width, True, work)
-        row = 0
-        for parent in parents:
-            for measurement in range(known.first[parent], known.first[parent + 1]):
-                for k in range(count):
-                    matrix[row, width + k] = data[measurement, k]
-                row += 1
-        for row in range(n, first):
-            for k in range(count):
-                matrix[row, width + k] = 0.0
-        eliminate(matrix, edges, width + count, work.pivots)
-        for i in range(first, column, 4):
-            for j in range(0, count, LANES):
-                store_tile(sums, 0, j, less_product(zero, matrix, i, matrix, width + j, 0, n))
-                tile = less_product(zero, matrix, i, matrix, width + j, edges[1], first)
-                store_tile(sums, 4, j, tile)
-            for query in range(i, min(i + 4, column)):
-                answer = out[asked.first[jobs.bounds[job]] + query - first]
-                for k in range(count):
-                    answer[k] = sums[4 + query - i, k] - sums[query - i, k]
-                answer[count] = matrix[query, query]
-                for k in range(first if with_variance else 0):
-                    answer[count] -= matrix[k, query] * matrix[k, query] * (1 if k < n else -1)
+# Variances need the queries' own rows too, whose cost grows with the square of their number.
+_QUERIES_PER_JOB, _QUERIES_WITH_VARIANCE = 256, 96
 
 
 class LocalPredictor:
@@ -108,6 +41,10 @@ class LocalPredictor:
         self._centers = group_centers(self._embedded, index, bounds)
         self._cell = np.empty(len(index), np.int32)
         self._cell[index] = np.repeat(np.arange(len(self._centers)), np.diff(bounds))
+        self._lattice = find_lattice(known.points)
+        self._points = known.points
+        if self._lattice is not None:
+            self._points = in_steps(known.points, self._lattice)
         self._priors: dict[tuple[Operator, ...], Prior] = {}
 
     def mean(self, data: np.ndarray, asked: Functionals) -> np.ndarray:
@@ -119,40 +56,47 @@ class LocalPredictor:
         """What is left unknown, given the measurements."""
         return np.maximum(self._answer(np.zeros((len(self._known), 1)), asked, True)[:, -1], 0)
 
+    def _prior(self, operators: tuple[Operator, ...]) -> Prior:
+        if operators not in self._priors:
+            kernels = [self._covariance.radial]
+            prior = describe_prior(kernels, [operators], ROUNDING_NUGGET, True, self._neighbors)
+            lattice = self._lattice
+            self._priors[operators] = prior if lattice is None else in_units(prior, lattice.steps)
+        return self._priors[operators]
+
     def _answer(self, data: np.ndarray, asked: Functionals, with_variance: bool) -> np.ndarray:
-        out = np.empty((len(asked), data.shape[1] + 1))
+        out = np.zeros((len(asked), data.shape[1] + 1))
         if not len(asked):
             return out
         operators = tuple(dict.fromkeys(self._known.operators + asked.operators))
-        if operators not in self._priors:
-            self._priors[operators] = describe_prior(
-                [self._covariance.radial], [operators], ROUNDING_NUGGET, True, self._neighbors
-            )
-        prior, counts = self._priors[operators], np.bincount(asked.owner)
+        prior, counts = self._prior(operators), np.bincount(asked.owner)
         asking = np.flatnonzero(counts)
-        cell, parents = self._cells(asked.points[asking])
-        by_cell = np.argsort(cell, kind="stable")
-        cell, asking = cell[by_cell], asking[by_cell]
-        rank = np.arange(len(cell)) - np.searchsorted(cell, cell)
-        per_job = max(1, _QUERIES_PER_JOB // counts.max())
-        starts = np.flatnonzero(rank % per_job == 0)
-        rows = ranges((np.cumsum(counts) - counts)[asking], counts[asking])
-        rows = np.argsort(asked.owner, kind="stable")[rows]
-        queries = _source(asked.over(operators), asking, counts, rows)
+        cell, parents = self._cells(asked.points.take(asking, axis=0))
 
         used, parents = _renumbered(parents, len(self._counts))
         measured = ranges(self._first[used], self._counts[used])
-        known = _source(self._known.over(operators), used, self._counts, measured)
-        jobs = _Jobs(np.append(starts, len(cell)), cell[starts], parents)
-        data = np.ascontiguousarray(data[measured], dtype=float)
-        size = self._counts[used][parents].sum(axis=1).max() + per_job * counts.max()
+        known = _source(self._known.over(operators), self._points, used, self._counts, measured)
+        data = np.ascontiguousarray(data.take(measured, axis=0), dtype=float)
 
-        def answer(start: int, stop: int) -> None:
-            work, sums = workspace_for(prior, size + data.shape[1]), padded_zeros(8, data.shape[1])
-            span = start, stop
-            _predict(prior, known, data, queries, jobs, span, with_variance, work, sums, out)
+        # Each cell brings its own columns of data, so many of those leave nothing to share.
+        is_shared = self._lattice is not None and data.shape[1] == 1 and not with_variance
+        kinds = _kinds(known, parents) if is_shared else np.arange(len(parents))
+        most = _QUERIES_WITH_VARIANCE if with_variance else _QUERIES_PER_JOB
+        sequence, jobs = _jobs(cell, parents, kinds, max(1, most // counts.max()))
+        asking = asking[sequence]
+        rows = ranges((np.cumsum(counts) - counts)[asking], counts[asking])
+        rows = np.argsort(asked.owner, kind="stable")[rows]
+        points = asked.points if self._lattice is None else in_steps(asked.points, self._lattice)
+        queries = _source(asked.over(operators), points, asking, counts, rows)
 
-        in_threads(answer, len(starts), int(np.clip(len(starts) / 8, 8, 8 + 2e9 / size**3)))
+        columns = np.diff(queries.first[jobs.bounds[jobs.visits]] + data.shape[1] * jobs.visits)
+        size = int(self._counts[used][parents].sum(axis=1).max() + columns.max())
+
+        def answer(*span: int) -> None:
+            work, sums = workspace_for(prior, size), padded_zeros(8, data.shape[1])
+            interpolate(prior, known, data, queries, jobs, span, with_variance, work, sums, out)
+
+        in_threads(answer, len(columns), int(np.clip(len(columns) / 8, 8, 8 + 2e10 / size**3)))
         answers = np.empty_like(out)
         answers[rows] = out
         return answers
@@ -170,7 +114,29 @@ class LocalPredictor:
             alone, number = np.unique(closest[far], return_inverse=True)
             cell[far] = len(used) + number
             parents = np.vstack([parents, nearest(self._tree, self._embedded[alone], count)[1]])
+        if self._lattice is not None:  # Congruent cells must list their parents alike.
+            by_place = np.argsort(self._lattice.place[parents], kind="stable")
+            parents = np.take_along_axis(parents, by_place, axis=1)
         return cell, parents
+
+
+def _kinds(known: Source, parents: np.ndarray) -> np.ndarray:
+    """For each cell, the first whose parents are congruent to its own."""
+    cells = np.arange(len(parents) + 1)
+    return originals(known, Groups(parents.ravel(), parents.shape[1] * cells, 0 * cells))
+
+
+def _jobs(
+    cell: np.ndarray, parents: np.ndarray, kinds: np.ndarray, per_job: int
+) -> tuple[np.ndarray, Jobs]:
+    """The queries by the kind of their cell, and the jobs that answer them in that order."""
+    sequence = np.argsort(kinds[cell] * len(kinds) + cell)
+    cell = cell[sequence]
+    totals = np.bincount(kinds[cell])
+    starts_job = ranges(np.zeros_like(totals), totals) % per_job == 0
+    starts = np.flatnonzero(starts_job | (np.diff(cell, prepend=-1) != 0))
+    visits = np.append(np.flatnonzero(starts_job[starts]), len(starts))
+    return sequence, Jobs(visits, np.append(starts, len(cell)), cell[starts], parents)
 
 
 def _renumbered(numbers: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
@@ -181,8 +147,9 @@ def _renumbered(numbers: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _source(
-    functionals: Functionals, points: np.ndarray, counts: np.ndarray, rows: np.ndarray
+    every: Functionals, points: np.ndarray, chosen: np.ndarray, counts: np.ndarray, rows: np.ndarray
 ) -> Source:
-    first = np.concatenate([[0], np.cumsum(counts[points])])
-    weights = functionals.weights[rows].toarray()
-    return Source(functionals.points[points], first, weights, np.zeros(len(rows)))
+    """The functionals `rows`, which are those at the chosen points, in their order."""
+    first = np.concatenate([[0], np.cumsum(counts[chosen])])
+    weights = every.weights[rows].toarray()
+    return Source(points.take(chosen, axis=0), first, weights, np.zeros(len(rows)))

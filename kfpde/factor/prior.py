@@ -70,7 +70,7 @@ def describe_prior(
                         left = tuple(a - b for a, b in zip(powers, orders, strict=True))
                         terms.append((number, monomials.number(left)))
                         coefficients.append(factor * times)
-            if sum(powers) < p:
+            if sum(powers) < p + bool(reproducing):
                 anchored.append(len(degrees))
             degrees.append(sum(powers))
             variances.append(_taylor_variance(powers, p))
@@ -93,6 +93,13 @@ def describe_prior(
     fine_radii = np.array([max(kernel.smoothness / 2 - 0.5, 1.0) for kernel in kernels])
     table = tabulate(kernels, operators)
     return Prior(table, polynomials, float(nugget), bool(magnify), fine_radii, radii)
+
+
+def in_units(prior: Prior, lengths: np.ndarray) -> Prior:
+    """The same prior, for coordinates that count these lengths along each axis."""
+    table = prior.table
+    table = table._replace(units=table.units * lengths, periods=table.periods / lengths)
+    return prior._replace(table=table)
 
 
 def _radius(smoothness: int, dimension: int) -> float:

@@ -16,17 +16,24 @@ from numba import types
 
 from kfpde.factor.pattern import Pattern
 from kfpde.kernels.compiled import compiled, compiled_part, intrinsic
+from kfpde.kernels.functionals import ranges
 
 # The two counters lie on different cache lines.
 TAKEN, FINISHED = 0, 16
 _SPINS = 20_000
+# Congruent tiles of one wave are swept in step, by products of matrices, if there are enough.
+_FEWEST_IN_STEP, MOST_IN_STEP = 4, 16
 
 
 class Schedule(NamedTuple):
-    """Ticket k is the blocks from first[k] towards stop[k]; it waits for after[k] tickets."""
+    """Ticket k is congruent tiles of lengths[k] blocks. It waits for after[k] tickets.
 
-    first: np.ndarray
-    stop: np.ndarray
+    The tiles begin at the blocks firsts[bounds[k]:bounds[k + 1]], and go on by `step`.
+    """
+
+    firsts: np.ndarray
+    bounds: np.ndarray
+    lengths: np.ndarray
     after: np.ndarray
     step: int
 
@@ -44,15 +51,32 @@ def _number_waves(pattern: Pattern, last_touched: np.ndarray, waves: np.ndarray)
             last_touched[point] = waves[tile]
 
 
-def schedules(pattern: Pattern) -> tuple[Schedule, Schedule]:
-    """The schedule from coarse to fine, and its reverse."""
+def schedules(pattern: Pattern, matrix: np.ndarray) -> tuple[Schedule, Schedule]:
+    """The schedule from coarse to fine, and its reverse. `matrix` numbers each block's W."""
     waves = np.zeros(len(pattern.tiles) - 1, np.int32)
     _number_waves(pattern, np.zeros(len(pattern.order), np.int32), waves)
-    tiles = np.argsort(waves, kind="stable")
-    first, stop, waves = pattern.tiles[tiles], pattern.tiles[tiles + 1], waves[tiles]
-    forward = Schedule(first, stop, np.searchsorted(waves, waves), 1)
-    waves = -waves[::-1]
-    return forward, Schedule(stop[::-1] - 1, first[::-1] - 1, np.searchsorted(waves, waves), -1)
+    keys = waves * np.int64(len(waves)) + _congruent_tiles(pattern.tiles, matrix)
+    _, kind, totals = np.unique(keys, return_inverse=True, return_counts=True)
+    tiles, rank = np.argsort(kind, kind="stable"), ranges(np.zeros_like(totals), totals)
+    from_here = np.repeat(totals, totals) - rank // MOST_IN_STEP * MOST_IN_STEP
+    starts = np.flatnonzero((rank % MOST_IN_STEP == 0) | (from_here < _FEWEST_IN_STEP))
+    bounds, waves = np.append(starts, len(tiles)), waves[tiles[starts]]
+    lengths = np.diff(pattern.tiles)[tiles[starts]]
+    forward = Schedule(pattern.tiles[tiles], bounds, lengths, np.searchsorted(waves, waves), 1)
+    lasts, after = pattern.tiles[tiles[::-1] + 1] - 1, np.searchsorted(-waves[::-1], -waves[::-1])
+    return forward, Schedule(lasts, len(tiles) - bounds[::-1], lengths[::-1].copy(), after, -1)
+
+
+def _congruent_tiles(tiles: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """For each tile, the first that has the same sequence of matrices."""
+    lengths = np.diff(tiles)
+    place = ranges(np.zeros_like(lengths), lengths)
+    weights = np.random.default_rng(0).integers(2**62, size=lengths.max())
+    prints = np.add.reduceat((matrix + 1) * weights[place], tiles[:-1])
+    _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
+    found = np.where(lengths[first[kind]] == lengths, first[kind], np.arange(len(lengths)))
+    agrees = matrix == matrix[np.repeat(tiles[found], lengths) + place]
+    return np.where(np.logical_and.reduceat(agrees, tiles[:-1]), found, np.arange(len(lengths)))
 
 
 def _counter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -1,61 +1,14 @@
-"""The compiled sweeps over the blocks, for one vector. Memory bandwidth bounds them."""
+"""A sweep over all blocks, with the threads taking its tickets in turn."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from kfpde.factor.assembly import Blocks
+from kfpde.factor.batched import Batch, apply_congruent, apply_to_many
 from kfpde.factor.schedule import FINISHED, TAKEN, Schedule, count_up, may_start
-from kfpde.kernels.compiled import compiled, compiled_part
-from kfpde.kernels.simd import LANES, filled, load, prefetch, store, total
-
-# With Θ = C Cᵀ, PULL applies C and PUSH applies Cᵀ, in place. PRECISION adds Θ⁻¹ x to `out`.
-PULL, PUSH, PRECISION = range(3)
-# Memory is asked for a block ahead, or this many values if that is more.
-_AHEAD = 2048
-
-
-@compiled_part
-def _fetch(values: np.ndarray, at: int) -> None:
-    for line in range(0, 4 * LANES, 16):
-        prefetch(values, at + line)
-
-
-@compiled_part
-def _multiply(
-    values: np.ndarray, columns: int, own: int, ahead: int, wide: np.ndarray, tall: np.ndarray
-) -> None:
-    """tall = W wide"""
-    at = 0
-    for i in range(0, own, 4):
-        a = b = c = d = filled(0.0)
-        for j in range(0, columns + i + 4, LANES):
-            _fetch(values, at + ahead)
-            x = load(wide, j)
-            a += load(values, at) * x
-            b += load(values, at + LANES) * x
-            c += load(values, at + 2 * LANES) * x
-            d += load(values, at + 3 * LANES) * x
-            at += 4 * LANES
-        tall[i], tall[i + 1], tall[i + 2], tall[i + 3] = total(a), total(b), total(c), total(d)
-
-
-@compiled_part
-def _multiply_transposed(
-    values: np.ndarray, columns: int, own: int, ahead: int, tall: np.ndarray, wide: np.ndarray
-) -> None:
-    """wide = Wᵀ tall, from the end: a backward sweep then reads memory in one direction."""
-    at = len(values)
-    for j in range(0, columns + own + 3, LANES):
-        store(wide, j, 0.0)
-    for i in range((own - 1) // 4 * 4, -1, -4):
-        a, b, c, d = tall[i], tall[i + 1], tall[i + 2], tall[i + 3]
-        for j in range((columns + i + 3) // LANES * LANES, -1, -LANES):
-            at -= 4 * LANES
-            _fetch(values, at + ahead)
-            sums = load(wide, j) + load(values, at) * a + load(values, at + LANES) * b
-            more = load(values, at + 2 * LANES) * c + load(values, at + 3 * LANES) * d
-            store(wide, j, sums + more)
+from kfpde.factor.single import apply_single
+from kfpde.kernels.compiled import compiled
 
 
 @compiled
@@ -65,41 +18,29 @@ def sweep(
     x: np.ndarray,
     out: np.ndarray,
     schedule: Schedule,
-    buffers: np.ndarray,
+    buffers: tuple[np.ndarray, Batch],
     counters: np.ndarray,
     ticket: int,
 ) -> int:
-    """Serve tickets until none is left (returns −1) or one has to wait (returns it)."""
-    wide, tall = buffers[0], buffers[1]
+    """Serve tickets until none is left (returns −1) or one has to wait (returns it).
+
+    x has one column, or a multiple of LANES.
+    """
+    (vectors, batch), flat_x, flat_out = buffers, x.reshape(-1), out.reshape(-1)
     if ticket < 0:
         ticket = count_up(counters, TAKEN)
-    while ticket < len(schedule.first):
+    while ticket < len(schedule.after):
         if not may_start(schedule, counters, ticket):
             return ticket
-        for block in range(schedule.first[ticket], schedule.stop[ticket], schedule.step):
-            columns = blocks.columns[blocks.column_bounds[block] : blocks.column_bounds[block + 1]]
-            start, stop = blocks.rows[block], blocks.rows[block + 1]
-            own_x, own_out, own_wide = x[start:stop], out[start:stop], wide[len(columns) :]
-            values = blocks.values[blocks.value_bounds[block] : blocks.value_bounds[block + 1]]
-            ahead = schedule.step * max(len(values), _AHEAD)
-            if mode == PUSH:
-                for i in range(len(own_x)):
-                    tall[i], own_out[i] = own_x[i], 0.0
+        firsts = schedule.firsts[schedule.bounds[ticket] : schedule.bounds[ticket + 1]]
+        for shift in range(0, schedule.step * schedule.lengths[ticket], schedule.step):
+            if x.shape[1] > 1:
+                for first in firsts:
+                    apply_to_many(blocks, first + shift, mode, x, out, batch)
+            elif len(firsts) > 1:
+                apply_congruent(blocks, firsts, shift, mode, flat_x, flat_out, batch)
             else:
-                for j in range(len(columns)):
-                    wide[j] = x[columns[j]]
-                for i in range(len(own_x)):
-                    own_wide[i] = own_x[i]
-                _multiply(values, len(columns), len(own_x), ahead, wide, tall)
-            if mode == PULL:
-                for i in range(len(own_x)):
-                    own_out[i] = tall[i]
-            else:
-                _multiply_transposed(values, len(columns), len(own_x), ahead, tall, wide)
-                for j in range(len(columns)):
-                    out[columns[j]] += wide[j]
-                for i in range(len(own_x)):
-                    own_out[i] += own_wide[i]
+                apply_single(blocks, firsts[0] + shift, mode, flat_x, flat_out, vectors)
         count_up(counters, FINISHED)
         ticket = count_up(counters, TAKEN)
     return -1

@@ -46,8 +46,8 @@ def thread_count() -> int:
 def in_threads(task: Callable[[int, int], T], count: int, chunk: int) -> list[T]:
     """Run task(start, stop) over range(count), in chunks that do not depend on the threads."""
     starts = range(0, count, chunk)
-    if len(starts) <= 1:
-        return [task(start, count) for start in starts]
+    if len(starts) <= 1 or thread_count() == 1:
+        return [task(start, min(start + chunk, count)) for start in starts]
     pool = ThreadPoolExecutor(thread_count())
     try:
         return list(pool.map(lambda start: task(start, min(start + chunk, count)), starts))

@@ -11,7 +11,7 @@ import numpy as np
 from pykdtree.kdtree import KDTree
 
 from kfpde.factor.ordering import maximin_order
-from kfpde.factor.pattern import nearest
+from kfpde.factor.parents import nearest
 from kfpde.factor.prior import SMOOTHEST_MAGNIFIED
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import Covariance

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from pykdtree.kdtree import KDTree
 
-from kfpde.factor.pattern import nearest
+from kfpde.factor.parents import nearest
 
 
 class Spacing:

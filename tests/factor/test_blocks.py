@@ -6,7 +6,7 @@ import pytest
 
 from kfpde.factor import blockwise
 from kfpde.factor.prior import LARGE_VARIANCE, describe_prior
-from kfpde.factor.sweeps import PRECISION, PULL, PUSH
+from kfpde.factor.single import PRECISION, PULL, PUSH
 from tests.factor.twins import (
     block_factor,
     block_support,

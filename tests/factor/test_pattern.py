@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from kfpde.factor.pattern import BLOCK_SIZE, build_pattern
+from kfpde.factor.pattern import build_pattern
 from kfpde.factor.schedule import schedules
 from tests.factor.twins import grid, members_of, parents_of, scattered
 
@@ -22,11 +22,11 @@ def neighborhoods(points, neighbors):
     """For each point, distances to the earlier points that it sees, and to the nearest ones."""
     pattern = build_pattern(points, neighbors)
     assert sorted(pattern.order) == list(range(len(points)))
-    assert np.diff(pattern.bounds).max() <= BLOCK_SIZE
+    assert np.diff(pattern.bounds).max() <= 27
     distances = cdist(points[pattern.order], points[pattern.order])
     for block in range(len(pattern.bounds) - 1):
         parents, own = parents_of(pattern, block), members_of(pattern, block)
-        assert np.all(np.diff(np.append(parents, own)) > 0)
+        assert np.all(np.diff(np.append(np.sort(parents), own)) > 0)
         for point in own:
             seen = distances[point, np.append(parents, own[own < point])]
             yield np.sort(seen)[:neighbors], np.sort(distances[point, :point])[:neighbors]
@@ -55,18 +55,25 @@ def test_stages_come_in_turn():
 @pytest.mark.parametrize("points", [grid(90), scattered(8000)], ids=["grid", "random"])
 def test_a_tile_waits_for_every_tile_that_touched_its_points(points):
     pattern = build_pattern(points, 10)
-    for schedule in schedules(pattern):
-        last_ticket, last_block = np.full((2, len(points)), -1)
+    count = len(pattern.bounds) - 1
+    # As if all blocks of one size shared their matrix.
+    matrix = np.diff(pattern.bounds)
+    for schedule in schedules(pattern, matrix):
+        last_tile, last_ticket, last_block = np.full((3, len(points)), -1)
         visited = []
-        for ticket, (first, stop, after) in enumerate(zip(*schedule[:3], strict=True)):
+        for ticket, after in enumerate(schedule.after):
             # All tickets before `after` are done once that many are, as no later one has begun.
             assert after in (ticket, schedule.after[ticket - 1])
-            for block in range(first, stop, schedule.step):
+            firsts = schedule.firsts[schedule.bounds[ticket] : schedule.bounds[ticket + 1]]
+            tiles = firsts[:, None] + schedule.step * np.arange(schedule.lengths[ticket])
+            assert np.all(matrix[tiles] == matrix[tiles[0]])
+            for (tile, _), block in np.ndenumerate(tiles):
                 touched = np.append(parents_of(pattern, block), members_of(pattern, block))
-                tickets, blocks = last_ticket[touched], last_block[touched]
-                assert np.all((tickets < after) | (tickets == ticket))
+                blocks = last_block[touched]
+                assert np.all((last_ticket[touched] < after) | (last_tile[touched] == firsts[tile]))
                 assert np.all((blocks < 0) | (np.sign(block - blocks) == schedule.step))
-                last_ticket[touched], last_block[touched] = ticket, block
+                last_tile[touched], last_ticket[touched] = firsts[tile], ticket
+                last_block[touched] = block
                 visited.append(block)
-        assert sorted(visited) == list(range(len(pattern.bounds) - 1))
-        assert len(set(schedule.after)) < len(schedule.after) / 2
+        assert sorted(visited) == list(range(count))
+        assert len(set(schedule.after)) < len(pattern.tiles) / 2

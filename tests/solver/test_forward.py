@@ -96,7 +96,8 @@ def test_the_sparse_back_end_stops_at_its_floor():
     case = line(KERNEL)
     many, few = (kf.solve(case.problem, count, backend="sparse") for count in (100_000, 2000))
     assert 5000 < len(many.points) < 10_000
-    assert case.error(many) < case.error(few) < 3e-8
+    # Both errors are rounding.
+    assert max(case.error(many), case.error(few)) < 3e-10
 
 
 def test_duplicate_and_nearly_duplicate_points():

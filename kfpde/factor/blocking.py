@@ -1,0 +1,117 @@
+"""A level cut into blocks of nearby points, and the blocks into coloured tiles."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kfpde.factor.lattice import Lattice
+from kfpde.factor.levels import Level
+from kfpde.factor.splitting import compact_groups, group_centers
+from kfpde.kernels.functionals import ranges
+
+# The most points in a block, and in one that is a cell of a lattice.
+BLOCK_SIZE, _CELL_SIZE_IN_A_PLANE, _CELL_SIZE = 16, 18, 27
+# A block is no wider than this many radii of a neighbourhood.
+_BLOCK_WIDTH = 2.0
+# In widths of a block, or radii of a neighbourhood on a lattice. Tiles of one colour are then
+# too far apart to share a parent.
+_TILE_SIDE = 2.2
+# In radii of a neighbourhood: how far the parents reach, even where the points end.
+_FARTHEST_PARENT = 1.5
+
+
+class Cut(NamedTuple):
+    """Block b is the members order[bounds[b]:bounds[b + 1]], and tile t starts at tiles[t]."""
+
+    order: np.ndarray
+    bounds: np.ndarray
+    tiles: np.ndarray
+
+
+def cut_anywhere(members: np.ndarray, reach: float) -> Cut:
+    """Blocks of at most BLOCK_SIZE points, whose neighbourhoods have the radius `reach`."""
+    width = _BLOCK_WIDTH * reach
+    index, bounds = compact_groups(members, BLOCK_SIZE, width)
+    centers = group_centers(members, index, bounds)
+    tile = np.minimum((centers - centers.min(axis=0)) / (_TILE_SIDE * width), 2.0**60)
+    tile = tile.astype(np.int64).T
+    # Shuffled within a tile, blocks have earlier neighbours on all sides.
+    shuffle = np.random.default_rng(0).random(len(centers))
+    sequence = np.lexsort((shuffle, *tile, *(tile % 2)))
+    sizes = np.diff(bounds)[sequence]
+    tiles = np.flatnonzero(np.diff(tile[:, sequence], prepend=-1).any(axis=0))
+    return Cut(index[ranges(bounds[sequence], sizes)], np.append(0, np.cumsum(sizes)), tiles)
+
+
+class Cells:
+    """A lattice divided into equal boxes of nodes, each of which holds one block of a level."""
+
+    def __init__(self, level: Level, steps: np.ndarray, reach: float) -> None:
+        assert level.period is not None
+        size = _CELL_SIZE_IN_A_PLANE if len(steps) == 2 else _CELL_SIZE
+        periods, lengths = np.ones(len(steps), np.int64), level.period * steps
+        while True:
+            more = periods + (np.arange(len(steps)) == np.log(periods * lengths).round(6).argmin())
+            is_wide = ((more - 1) * lengths).max() > _BLOCK_WIDTH * reach
+            if is_wide or more.prod() * level.per_period > size:
+                break
+            periods = more
+        # Of a cell in nodes, and of a tile and a neighbourhood in cells.
+        self._side, lengths = periods * level.period, periods * lengths
+        self._tile = np.ceil(_TILE_SIDE * reach / lengths).astype(np.int64)
+        self._window = np.ceil(_FARTHEST_PARENT * reach / lengths).astype(np.int64)
+
+    def cut(self, members: Lattice) -> Cut:
+        """The order of tiles, blocks and points repeats itself every two tiles."""
+        digits = []
+        for axis, (side, across) in enumerate(zip(self._side, self._tile, strict=True)):
+            cell, node = np.divmod(members.lines(axis), side)
+            tile, cell = np.divmod(cell, across)
+            # Odd cells follow even ones, so that blocks have earlier neighbours on all sides.
+            digits.append([tile % 2, tile - tile[0], cell % 2, cell // 2, node])
+        tables, weight, weights = [np.zeros(len(each[0]), np.int64) for each in digits], 1, []
+        for rank in reversed(range(len(digits[0]))):
+            weights.append(weight)
+            for table, each in zip(tables, digits, strict=True):
+                table += weight * each[rank]
+                weight *= int(each[rank].max()) + 1
+        keys = members.summed(tables)
+        index = np.argsort(keys, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[index] // weights[1], prepend=-1))
+        tiles = np.flatnonzero(np.diff(keys[index[starts]] // weights[3], prepend=-1))
+        return Cut(index, np.append(starts, len(index)), tiles)
+
+    def models(self, members: Lattice, pool: Lattice, firsts: np.ndarray) -> np.ndarray:
+        """For each block, the first whose surroundings are the same but for a translation.
+
+        Block b begins with the member firsts[b]. A clash of fingerprints would only cost a block
+        some parents.
+        """
+        rng, margins = np.random.default_rng(0), self._window
+        lines = [members.lines(axis) for axis in range(len(margins))]
+        cells = [each // side for each, side in zip(lines, self._side, strict=True)]
+        cells = [each - each[0] + margin for each, margin in zip(cells, margins, strict=True)]
+        shape = np.array([each[-1] for each in cells]) + 1 + margins
+        strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        places = [each * stride for each, stride in zip(cells, strides, strict=True)]
+
+        def marks(periods: np.ndarray) -> list[np.ndarray]:
+            """For each line, a random number. They repeat with these periods."""
+            pairs = zip(lines, periods, strict=True)
+            return [rng.integers(2**40, size=period)[each % period] for each, period in pairs]
+
+        contents = np.zeros(math.prod(shape), np.int64)
+        for points in pool, members:
+            mark = points.summed(marks(self._side))
+            mark[~points.is_node] = rng.integers(2**40, size=np.count_nonzero(~points.is_node))
+            np.add.at(contents, points.summed(places), (mark * mark) >> 8)
+        blocks = members.take(firsts)
+        prints, place = blocks.summed(marks(2 * self._tile * self._side)), blocks.summed(places)
+        for offset in itertools.product(*(range(-each, each + 1) for each in margins)):
+            prints += contents[place + np.dot(offset, strides)] * (rng.integers(2**62) | 1)
+        _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
+        return first[kind]
