@@ -9,7 +9,7 @@ import kfpde as kf
 from benchmarks import accuracy
 from benchmarks.cases import engineering
 from benchmarks.speed import __main__ as speed
-from benchmarks.speed import comparison, limits
+from benchmarks.speed import comparison, limits, phases
 from benchmarks.speed.figures import Row
 from benchmarks.speed.timing import measure
 from benchmarks.suite import scaling
@@ -25,10 +25,18 @@ def value(cell):
 
 
 def test_speed_figures_are_sane(capsys):
-    assert speed.main(["--quick", "elliptic", "evaluation", "product", "factor", "table"]) == 0
+    assert speed.main(["--quick", "elliptic", "evaluation", "product", "table"]) == 0
     figures = {row[0]: value(row[2]) for row in printed_rows(capsys)}
     assert len(figures) == 10 and all(0 < each < math.inf for each in figures.values())
     assert figures["*elliptic*, 3,600 points: error"] < 2e-4
+
+
+def test_every_phase_has_a_share_of_its_limit(capsys):
+    assert speed.main(["--quick", "limits"]) == 0
+    rows = {row[0]: row[2:] for row in printed_rows(capsys)}
+    shares = [value(cell.split(", ")[1]) for phase in phases.LIMITS for cell in rows[phase]]
+    assert len(shares) == 14 and all(0 <= each < math.inf for each in shares)
+    assert value(rows["distinct blocks"][0][:-1]) < value(rows["distinct blocks"][1][:-1]) == 100
 
 
 def test_a_measurement_comes_back_from_its_own_process():

@@ -27,10 +27,10 @@ def _collocation(cells: int, kernel=None):
 
 # Each method, and the cells along an axis of its runs.
 METHODS = {
-    OURS: (_collocation, (30, 50, 70, 100, 140, 200, 280, 400, 500, 600)),
-    "kfpde, given Matérn 9/2": (
-        functools.partial(_collocation, kernel=kf.Matern(4.5, 0.5)),
-        (30, 50, 70, 100, 140, 200),
+    OURS: (_collocation, (30, 50, 70, 100, 140, 200, 280, 340, 400, 500, 700)),
+    "kfpde, given a Gaussian kernel": (
+        functools.partial(_collocation, kernel=kf.Gaussian(0.2)),
+        (12, 16, 20, 24, 30, 36, 42, 50),
     ),
     "five-point differences, PyAMG": (rivals.differences, (64, 128, 256, 512, 1024)),
     "quadratic elements, scikit-fem": (

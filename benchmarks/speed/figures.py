@@ -6,8 +6,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.paper.report import number
-from benchmarks.speed import comparison, limits, rivals, small, solves
+from benchmarks.paper.report import markdown, number
+from benchmarks.speed import comparison, phases, rivals, small, solves
 from benchmarks.speed.timing import measure
 
 # The points of each size, in a full and in a quick run.
@@ -20,8 +20,12 @@ _COUNTS = {
 }
 # What a figure needs measured after the solve of a size.
 _EXTRAS = {
-    "large": {"evaluation": "evaluation", "product": "parts", "factor": "parts"},
-    "modest": {"threads": "threads", "std": "std"},
+    "large": {
+        "evaluation": ["evaluation"],
+        "product": ["parts"],
+        "limits": ["evaluation", "parts"],
+    },
+    "modest": {"threads": ["threads"], "std": ["std"]},
 }
 
 
@@ -40,6 +44,10 @@ class Row(NamedTuple):
         return [self.figure, target or "–", shown if met else f"**{shown}, miss**", self.detail]
 
 
+# Translated blocks share their matrix on a grid, and none do on random points.
+_LAYOUTS = "grid", "random"
+
+
 def _ratio(figure: str, top: float, bottom: float, unit: str = "s", **target: float) -> Row:
     return Row(figure, top / bottom, f"{top:.3g} {unit} over {bottom:.3g} {unit}", **target)
 
@@ -51,14 +59,14 @@ class Bench:
         self.names, self.quick, self.picture = names, quick, picture
         self.take = functools.cache(functools.partial(measure, isolated=not quick))
 
-    def solve(self, size: str, name: str = "elliptic") -> dict:
+    def solve(self, size: str, name: str = "elliptic", layout: str | None = "grid") -> dict:
         offered = _EXTRAS.get(size, {}) if name == "elliptic" else {}
         return self.take(
             solves.solve,
             name=name,
             count=_COUNTS[size][self.quick],
-            layout=None if name == "holes" else "grid",
-            extras=tuple(dict.fromkeys(offered[each] for each in offered if each in self.names)),
+            layout=layout,
+            extras=tuple(sorted({extra for each in self.names for extra in offered.get(each, [])})),
             warm_up=not self.quick,
         )
 
@@ -68,8 +76,8 @@ class Bench:
 
 
 def _summary(name: str, run: dict, error: float = math.inf, gigabytes: float = math.inf):
-    title, phases = f"*{name}*, {run['count']:,} points", run["phases"].items()
-    yield Row(f"{title}: seconds", run["seconds"], ", ".join(f"{k} {v:.1f}" for k, v in phases))
+    title, spent = f"*{name}*, {run['count']:,} points", run["phases"].items()
+    yield Row(f"{title}: seconds", run["seconds"], ", ".join(f"{k} {v:.1f}" for k, v in spent))
     yield Row(f"{title}: error", run["error"], f"{run['iterations']} CG iterations", error)
     before = f"{run['peak_before'] / 1e9:.2f} GB before the solve"
     yield Row(f"{title}: peak memory in GB", run["peak"] / 1e9, before, gigabytes)
@@ -108,30 +116,37 @@ def std(bench):
 
 
 def product(bench):
-    run, limit = (
-        bench.solve("large"),
-        bench.take(limits.bandwidth, size=2 ** (30 - 6 * bench.quick)),
+    for layout in _LAYOUTS:
+        run = bench.solve("large", layout=layout)
+        title = f"a product by Θ at {run['count']:,} {layout} points, as a share of the bandwidth"
+        rates = (
+            run["bandwidth"] / 1e9 * run["least"]["product"] / run["product"],
+            run["bandwidth"] / 1e9,
+        )
+        yield _ratio(title, *rates, "GB/s", least=0.5)
+
+
+def limits(bench):
+    runs = [bench.solve("large", layout=layout) for layout in _LAYOUTS]
+    rows = [
+        [phase, limit, *(f"{r[phase]:.3g} s, {r['least'][phase] / r[phase]:.2f}" for r in runs)]
+        for phase, limit in phases.LIMITS.items()
+    ]
+    rows.append(["distinct blocks", "", *(f"{run['distinct']:.1%}" for run in runs)])
+    yield markdown(
+        "Seconds, and speed as a share of the limit", ("phase", "limit", *_LAYOUTS), rows
     )
-    # Each of the two sweeps reads the factor once. The vector's traffic is not counted.
-    rate = 2 * run["factor_bytes"] / run["product"]
-    title = f"a product by Θ at {run['count']:,} points, as a share of the bandwidth"
-    yield _ratio(title, rate / 1e9, limit / 1e9, "GB/s", least=0.5)
-
-
-def factor(bench):
-    run = bench.solve("large")
-    title = f"the factor, kernels included, as a share of LAPACK's rate at size {run['block_size']}"
-    yield _ratio(title, run["factor_rate"] / 1e9, run["lapack_rate"] / 1e9, "Gflop/s")
 
 
 def threads(bench):
-    run = bench.solve("modest")
-    title = f"speed of two threads over one, building the factor of {run['count']:,} points"
-    yield _ratio(title, run["one_thread"], run["two_threads"], least=1.7)
+    for layout in _LAYOUTS:
+        run = bench.solve("modest", layout=layout)
+        title = f"two threads over one, building the factor of {run['count']:,} {layout} points"
+        yield _ratio(title, run["one_thread"], run["two_threads"], least=1.7)
 
 
 def holes(bench):
-    run = bench.solve("large", "holes")
+    run = bench.solve("large", "holes", None)
     yield from _summary("holes", run)
     yield _ratio("*holes* over *elliptic*", run["seconds"], bench.solve("large")["seconds"], most=2)
 
@@ -186,11 +201,12 @@ def compared(bench):
 # Each yields its rows, and any tables of its own.
 DEFAULT = {
     each.__name__.replace("_", "-"): each
-    for each in (elliptic, scaling, evaluation, product, factor, threads, std, holes)
+    for each in (elliptic, scaling, evaluation, product, limits, threads, std, holes)
     + (first_start, start, cache, learning, dense, table)
 }
 ON_REQUEST = {
     "comparison": compared,
+    "random": lambda bench: _summary("elliptic, random", bench.solve("large", layout="random")),
     "largest-2d": lambda bench: _summary("elliptic", bench.solve("huge")),
     "largest-3d": lambda bench: _summary("cube", bench.solve("solid", "cube")),
 }

@@ -1,17 +1,13 @@
-"""One solve measured: as a whole, and part by part."""
+"""One solve measured as a whole."""
 
 import warnings
 
-import numba
-import numpy as np
-
 import kfpde as kf
 from benchmarks.cases import engineering, paper
-from benchmarks.speed.limits import lapack_rate
-from benchmarks.speed.timing import best_time, timed
-from kfpde.factor.ordering import maximin_order
-from kfpde.kernels.compiled import thread_count
+from benchmarks.speed import phases
+from benchmarks.speed.timing import timed
 from kfpde.problem import formulate
+from kfpde.solver.capacity import off_lattice
 from kfpde.solver.choices import bytes_needed, starting_kernels
 from kfpde.solver.progress import Progress, peak_memory
 from kfpde.solver.run import Run
@@ -52,12 +48,13 @@ def solve(name, count, layout="grid", backend="auto", extras=(), warm_up=True) -
     peak, count = peak_memory(), len(solution.points)
     settings = checked_settings(backend, None, None, 50, None, 0)
     run = Run(formulate(case.problem), settings, Progress(False))
+    load = run.load._replace(off_lattice=off_lattice(solution.points.coordinates))
     results = {
         "count": count,
         "seconds": seconds,
         "peak": peak,
         "peak_before": before,
-        "estimate": float(bytes_needed(run, starting_kernels(run), count)),
+        "estimate": float(bytes_needed(run, starting_kernels(run), count, load)),
         "error": case.error(solution),
         "iterations": cg_iterations(solution),
         "phases": {phase: cost[0] for phase, cost in solution._record.phases.items()},
@@ -75,47 +72,7 @@ def _std(case, solution) -> dict:
     return {"std": timed(solution["u"].std, case.probes())[0]}
 
 
-def _unbuilt_prior(solution):
-    """A solution keeps no factor, and the solver builds its patterns side by side."""
-    return solution._fields.fits[0].backend.emptied().prior
-
-
-def _parts(case, solution) -> dict:
-    """The main factor built again, a step at a time. The pattern's time leaves out the order's."""
-    prior = _unbuilt_prior(solution)
-    embedded = prior.fields["u"].covariance.embed(prior.points, prior.points[0])
-    order = timed(maximin_order, embedded)[0]
-    both = timed(lambda: prior.patterns)[0]
-    x = np.random.default_rng(0).normal(size=len(prior.order))
-    seconds, factor = timed(lambda: prior.factors["u"])
-    sizes = np.diff(factor.blocks.rows) + np.diff(factor.blocks.column_bounds)
-    cubes = sizes.astype(float) ** 3
-    typical = round(np.mean(cubes) ** (1 / 3))
-    return {
-        "order": order,
-        "pattern": both - order,
-        "factor": seconds,
-        "product": min(timed(factor.apply, x.copy())[0] for _ in range(9)),
-        "factor_bytes": factor.nbytes,
-        "block_size": typical,
-        "factor_rate": float(cubes.sum()) / 3 / seconds,
-        "lapack_rate": lapack_rate(typical),
-    }
-
-
-def _threads(case, solution) -> dict:
-    prior, most, results = _unbuilt_prior(solution), thread_count(), {}
-    prior.order  # noqa: B018  (the pattern is built outside the clock)
-    try:
-        for name, count in ("one_thread", 1), ("two_threads", min(2, most)):
-            numba.set_num_threads(count)
-            results[name] = best_time(lambda: prior._factor("u", precision=False))
-    finally:
-        numba.set_num_threads(most)
-    return results
-
-
-EXTRAS = {"evaluation": _evaluation, "std": _std, "parts": _parts, "threads": _threads}
+EXTRAS = {"evaluation": _evaluation, "std": _std, "parts": phases.parts, "threads": phases.threads}
 
 
 def reuse(count: int, warm_up: bool = True) -> dict:

@@ -28,8 +28,6 @@ def setup_cache():
         run = measure(solve, not SMALL, name=_CASES[space], count=count, **options)
         if not run["error"] < 1:
             raise ArithmeticError(f"The error is {run['error']} for {space}, {count}, {options}.")
-        if backend == "sparse":
-            run["preconditioner"] = run["phases"]["preconditioner"]
         runs[space, layout, backend, count] = run
     return runs
 

@@ -8,15 +8,32 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from kfpde.errors import CapacityError
+from kfpde.factor.lattice import find_lattice
+
+# These constants are fitted to the peaks that the benchmarks track. They are bytes for
+# each measurement, row and point, and at any size.
+_PER_MEASUREMENT, _PER_ROW, _PER_POINT, _FIXED = 260, 300, 170, 3e8
+# By dimension: a block has this many times the parents of one of its points.
+_SPREAD, _SPREAD_BEYOND = {1: 2.0, 2: 2.9}, 3.5
+# The points whose blocks are stored: for each point off the lattice, and by dimension in any case.
+_UNSHARED_NEAR_ONE, _UNSHARED, _UNSHARED_BEYOND = 15, {1: 0, 2: 15_000}, 170_000
 
 
 class Load(NamedTuple):
-    """The measurements of each field, and the rows, for each point."""
+    """The measurements of each field, and the rows, for each point; the share off a lattice."""
 
     measurements: Mapping[str, float]
     rows: float
     dimension: int
+    off_lattice: float = 1.0
+
+
+def off_lattice(points: np.ndarray) -> float:
+    lattice = find_lattice(points)
+    return 1.0 if lattice is None else 1 - float(lattice.is_node.mean())
 
 
 def dense_bytes(load: Load, points: float) -> float:
@@ -25,17 +42,18 @@ def dense_bytes(load: Load, points: float) -> float:
 
 
 def sparse_bytes(load: Load, points: float, neighbors: Mapping[str, int], direct: bool) -> float:
-    """The constants are fitted to the peaks that the benchmarks track."""
-    # A block has this many times the parents of one of its points.
-    spread = {1: 2.0, 2: 2.9}.get(load.dimension, 3.5)
+    spread = _SPREAD.get(load.dimension, _SPREAD_BEYOND)
     entries = sum(k * (k * spread * neighbors[name] + 14) for name, k in load.measurements.items())
     size = sum(load.measurements.values())
     if direct:
         free = max(size - load.rows, 0.5)
         fill = math.log2(points) if load.dimension < 3 else 3 * points ** (1 / 3)
         return points * (70 * entries + 60 * max(neighbors.values()) * free**2 * fill)
+    unshared = _UNSHARED.get(load.dimension, _UNSHARED_BEYOND) / points
+    entries *= min(1, unshared + _UNSHARED_NEAR_ONE * load.off_lattice)
     entries += load.rows * (load.rows * spread * max(neighbors.values()) + 14)
-    return points * (4 * entries + 260 * size + 300 * load.rows + 200) + 1.5e8
+    others = _PER_MEASUREMENT * size + _PER_ROW * load.rows + _PER_POINT
+    return points * (4 * entries + others) + _FIXED
 
 
 def available_bytes(root: Path = Path("/")) -> float:

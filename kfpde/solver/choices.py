@@ -56,7 +56,7 @@ def starting_kernels(run: Run) -> dict[str, Covariance]:
                 f"{type(kernel).__name__}. It relies on near points screening off far ones, which "
                 'they do only for a field of finite smoothness. Use kf.Matern, or backend="dense".'
             )
-    nugget = getattr(run.settings.backend, "nugget", None)
+    nugget = run.settings.backend.nugget if isinstance(run.settings.backend, Dense) else None
     if isinstance(nugget, Mapping) and (unknown := set(nugget) - set(kernels)):
         raise ProblemError(
             f"There is a nugget for {min(map(repr, unknown))}, which is no field. Choose from: "
@@ -84,11 +84,16 @@ def is_dense(run: Run, kernels: Kernels, count: float, load: Load | None = None)
 
 
 def _neighbors(run: Run, kernels: Kernels, count: float) -> dict[str, int]:
-    given, dimension = getattr(run.settings.backend, "neighbors", None), len(run.domain.axes)
+    options, dimension = run.settings.backend, len(run.domain.axes)
+    given = options.neighbors if isinstance(options, Sparse) else None
     return {
         n: given or default_neighbors(dimension, smoothness_of(k), count)
         for n, k in kernels.items()
     }
+
+
+def _is_direct(run: Run) -> bool:
+    return isinstance(run.settings.backend, Sparse) and run.settings.backend.solver == "direct"
 
 
 def bytes_needed(run: Run, kernels: Kernels, count: float, load: Load | None = None) -> float:
@@ -98,15 +103,18 @@ def bytes_needed(run: Run, kernels: Kernels, count: float, load: Load | None = N
     neighbors = {
         name: min(each, int(count)) for name, each in _neighbors(run, kernels, count).items()
     }
-    direct = getattr(run.settings.backend, "solver", None) == "direct"
-    return sparse_bytes(load, count, neighbors, direct)
+    # No two blocks are alike under such kernels, and a periodic axis is no line of a lattice.
+    if any(each.spots or each.warps or any(each.periods) for each in kernels.values()):
+        load = load._replace(off_lattice=1.0)
+    return sparse_bytes(load, count, neighbors, _is_direct(run))
 
 
 def check_capacity(run: Run, kernels: Kernels, count: int, load: Load | None = None) -> None:
-    remedy = "Use fewer points."
+    """With no load the points are yet to be placed, and are taken to be the most favourable."""
+    load, remedy = load or run.load._replace(off_lattice=0.0), "Use fewer points."
     if dense := is_dense(run, kernels, count, load):
         remedy = 'Use fewer points, or Matérn kernels and backend="sparse".'
-    elif getattr(run.settings.backend, "solver", None) == "direct":
+    elif _is_direct(run):
         remedy = "Use fewer points, or solver='cg'."
     what = f"A {'dense' if dense else 'sparse'} solve on {count:,} points"
     check_fits(bytes_needed(run, kernels, count, load), what, remedy)
