@@ -22,6 +22,9 @@ from kfpde.factor.prior import Prior
 from kfpde.kernels.compiled import compiled, compiled_part
 from kfpde.kernels.simd import LANES, as_single, filled, load, store
 
+# How many times a conditional variance may grow for the sake of reproducing polynomials.
+_MOST_INFLATION = 4.0
+
 
 class Blocks(NamedTuple):
     """Block b has the rows rows[b]:rows[b + 1], and reads its own run of `columns`.
@@ -77,6 +80,39 @@ def run_of(blocks: Blocks, block: int) -> slice:
 @compiled_part
 def columns_of(blocks: Blocks, block: int) -> slice:
     return slice(blocks.column_bounds[block], blocks.column_bounds[block + 1])
+
+
+@compiled_part
+def _is_inflated(matrix: np.ndarray, edges: tuple[int, int, int, int], stop: int) -> bool:
+    """Whether the polynomials bring most of the conditional variance of a column before `stop`."""
+    for column in range(edges[2], stop):
+        polynomial = total = 0.0
+        for row in range(edges[1], edges[2]):
+            polynomial += matrix[row, column] ** 2
+        for row in range(edges[2], column + 1):
+            total += matrix[row, column] ** 2
+        if total > _MOST_INFLATION * (total - polynomial):
+            return True
+    return False
+
+
+@compiled_part
+def _condition(
+    prior: Prior, edges: tuple[int, int, int, int], stop: int, surrounded: bool, work: Workspace
+) -> int:
+    """Fill and factor the local matrix, and return how many functionals were lost to rounding.
+
+    Parents on a few lines or planes, as in a thin part of the domain, leave some polynomials
+    undetermined. Their large variance would pass into Θ and stall conjugate gradients, so such a
+    block is factored again without it.
+    """
+    reproducing = surrounded and bool(prior.polynomials.least_variances.any())
+    while True:
+        fill_matrix(prior, edges, edges[3], edges[3], reproducing, work)
+        lost = eliminate(work.matrix, edges, edges[3], work.pivots)
+        if not (reproducing and _is_inflated(work.matrix, edges, stop)):
+            return lost
+        reproducing = not reproducing
 
 
 @compiled_part
@@ -171,8 +207,7 @@ def assemble(
             column = place(source, point, origin, column, work)
         own, size = column - first, pad(column, round_up(column), work)
         edges = np.int64(0), round_up(count), first, size
-        fill_matrix(prior, edges, size, size, len(parents) >= pattern.neighbors, work)
-        lost += eliminate(work.matrix, edges, size, work.pivots)
+        lost += _condition(prior, edges, column, len(parents) >= pattern.neighbors, work)
         _solve(edges, own, precision, work, out)
 
         places = anchors[blocks.matrix[block]]

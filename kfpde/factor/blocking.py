@@ -50,46 +50,56 @@ def cut_anywhere(members: np.ndarray, reach: float) -> Cut:
 class Cells:
     """A lattice divided into equal boxes of nodes, each of which holds one block of a level."""
 
-    def __init__(self, level: Level, steps: np.ndarray, reach: float) -> None:
+    def __init__(self, level: Level, lattice: Lattice, reach: float) -> None:
         assert level.period is not None
+        steps = lattice.steps
         size = _CELL_SIZE_IN_A_PLANE if len(steps) == 2 else _CELL_SIZE
         periods, lengths = np.ones(len(steps), np.int64), level.period * steps
+        # A cell grows by a period along its shortest side, until it is too wide or too full.
         while True:
             more = periods + (np.arange(len(steps)) == np.log(periods * lengths).round(6).argmin())
             is_wide = ((more - 1) * lengths).max() > _BLOCK_WIDTH * reach
             if is_wide or more.prod() * level.per_period > size:
                 break
             periods = more
-        # Of a cell in nodes, and of a tile and a neighbourhood in cells.
-        self._side, lengths = periods * level.period, periods * lengths
-        self._tile = np.ceil(_TILE_SIDE * reach / lengths).astype(np.int64)
-        self._window = np.ceil(_FARTHEST_PARENT * reach / lengths).astype(np.int64)
+        self._side = periods * level.period  # In nodes.
+        # In cells. Along an axis of very short steps, the reach far exceeds the lattice.
+        radius, extent = reach / (periods * lengths), lattice.shape // self._side + 2
+        self._tile = np.minimum(np.ceil(_TILE_SIDE * radius), extent).astype(np.int64)
+        self._window = np.minimum(np.ceil(_FARTHEST_PARENT * radius), extent).astype(np.int64)
 
     def cut(self, members: Lattice) -> Cut:
-        """The order of tiles, blocks and points repeats itself every two tiles."""
+        """The order of tiles, blocks and points repeats itself every two tiles.
+
+        A member's key is a number of mixed radix. From the highest, its digits are the colour, the
+        tile, the cell's parity, the cell and the node, each along all axes.
+        """
         digits = []
         for axis, (side, across) in enumerate(zip(self._side, self._tile, strict=True)):
             cell, node = np.divmod(members.lines(axis), side)
             tile, cell = np.divmod(cell, across)
             # Odd cells follow even ones, so that blocks have earlier neighbours on all sides.
-            digits.append([tile % 2, tile - tile[0], cell % 2, cell // 2, node])
+            digits.append([tile % 2, tile, cell % 2, cell // 2, node])
         tables, weight, weights = [np.zeros(len(each[0]), np.int64) for each in digits], 1, []
         for rank in reversed(range(len(digits[0]))):
             weights.append(weight)
             for table, each in zip(tables, digits, strict=True):
-                table += weight * each[rank]
-                weight *= int(each[rank].max()) + 1
+                # Counting only the values that occur bounds the keys by the lattice's size.
+                values, digit = np.unique(each[rank], return_inverse=True)
+                table += weight * digit
+                weight *= len(values)
         keys = members.summed(tables)
         index = np.argsort(keys, kind="stable")
-        starts = np.flatnonzero(np.diff(keys[index] // weights[1], prepend=-1))
-        tiles = np.flatnonzero(np.diff(keys[index[starts]] // weights[3], prepend=-1))
+        _, per_cell, _, per_tile, _ = weights
+        starts = np.flatnonzero(np.diff(keys[index] // per_cell, prepend=-1))
+        tiles = np.flatnonzero(np.diff(keys[index[starts]] // per_tile, prepend=-1))
         return Cut(index, np.append(starts, len(index)), tiles)
 
     def models(self, members: Lattice, pool: Lattice, firsts: np.ndarray) -> np.ndarray:
         """For each block, the first whose surroundings are the same but for a translation.
 
-        Block b begins with the member firsts[b]. A clash of fingerprints would only cost a block
-        some parents.
+        Block b begins with the member firsts[b]. Its fingerprint sums its place among the tiles and
+        the contents of the cells around it, modulo 2⁶⁴. A clash would only cost it some parents.
         """
         rng, margins = np.random.default_rng(0), self._window
         lines = [members.lines(axis) for axis in range(len(margins))]
@@ -101,13 +111,14 @@ class Cells:
 
         def marks(periods: np.ndarray) -> list[np.ndarray]:
             """For each line, a random number. They repeat with these periods."""
-            pairs = zip(lines, periods, strict=True)
-            return [rng.integers(2**40, size=period)[each % period] for each, period in pairs]
+            pairs = zip(members.shape, periods, strict=True)
+            return [np.resize(rng.integers(2**40, size=min(n, period)), n) for n, period in pairs]
 
         contents = np.zeros(math.prod(shape), np.int64)
         for points in pool, members:
             mark = points.summed(marks(self._side))
             mark[~points.is_node] = rng.integers(2**40, size=np.count_nonzero(~points.is_node))
+            # Squared, or points that swapped one coordinate would leave the sum as it is.
             np.add.at(contents, points.summed(places), (mark * mark) >> 8)
         blocks = members.take(firsts)
         prints, place = blocks.summed(marks(2 * self._tile * self._side)), blocks.summed(places)

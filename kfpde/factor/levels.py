@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -38,7 +39,11 @@ def maximin_levels(points: np.ndarray, given: np.ndarray, neighbors: int) -> Ite
 def lattice_levels(
     points: np.ndarray, lattice: Lattice, given: np.ndarray, neighbors: int
 ) -> Iterator[Level]:
-    """The maximin order of an endless lattice, mended where the points leave the lattice."""
+    """The maximin order of an endless lattice, mended where the points leave the lattice.
+
+    Gaps can open only at the rim, so only there is the distance to the earlier points kept. The
+    `irregular` points are those placed out of the lattice's turn, which may crowd its nodes.
+    """
     waiting, postponed = np.ones(len(points), bool), np.zeros(0, np.int64)
     rim, irregular = _rim(lattice), given
     gaps = distances_to(given, points[rim])
@@ -77,9 +82,12 @@ def _sublattices(lattice: Lattice, neighbors: int) -> list[Level]:
         odd = np.sum([lattice.nodes[axis, left] & stride[axis] > 0 for axis in halved], axis=0)
         stride = stride.copy()
         stride[halved] *= 2
-        if len(halved) > 1:
-            halves = left[(odd > 0) & (odd < len(halved))]
-            levels.append(Level(halves, lengths.min(), stride, 2 ** len(halved) - 2))
+        # Along how many axes a node is a step away from its cell's centre or nearest corner.
+        apart = np.minimum(odd, len(halved) - odd)
+        for count in range(1, len(halved) // 2 + 1):
+            per_period = sum(math.comb(len(halved), k) for k in {count, len(halved) - count})
+            spacing = math.sqrt(count) * lengths.min()
+            levels.append(Level(left[apart == count], spacing, stride, per_period))
         centers = left[odd == len(halved)]
         levels.append(Level(centers, float(np.linalg.norm(lengths[halved])), stride))
         left = left[odd == 0]

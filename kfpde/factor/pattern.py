@@ -18,6 +18,8 @@ _MANY_POINTS = 120_000
 # fill all of its neighbourhoods, so the level does not see them.
 _FINEST_VISIBLE = 0.35
 _MOST_GROWTH = 2.0
+# The dyadic order doubles a lattice's shortest step until it matches the longest, in integers.
+_MOST_STRETCH = 1e12
 
 
 class Pattern(NamedTuple):
@@ -64,6 +66,8 @@ def build_pattern(
     stages before it. A level that has 1/k of the points so far takes k^growth times as many.
     """
     lattice = find_lattice(points)
+    if lattice is not None and lattice.steps.max() > _MOST_STRETCH * lattice.steps.min():
+        lattice = None
     builder = _Builder(points, lattice)
     stages = [(np.arange(len(points)), neighbors)] if stages is None else stages
     for stage, least in (each for each in stages if len(each[0])):
@@ -105,7 +109,7 @@ class _Builder:
         else:
             nodes = self._lattice.take(level.members)
             pool = self._lattice.take(self._order[visible])
-            cells = Cells(level, nodes.steps, around.reach)
+            cells = Cells(level, nodes, around.reach)
             cut = cells.cut(nodes)
             bounds = self._place(level, cut.order, cut.bounds)
             models = cells.models(nodes, pool, cut.order[cut.bounds[:-1]])
@@ -133,6 +137,7 @@ class _Builder:
         place, is_node = lattice.place[order], lattice.is_node[order]
         positions = np.full(lattice.shape.prod() + 1, NONE, np.int32)
         positions[place[is_node]] = np.flatnonzero(is_node)
+        # However it is shifted, padding is clipped to the last position, which is no node's.
         beyond = 2 * len(positions)
         targets = np.where(found < NONE, place.take(found, mode="clip"), beyond)[model]
         targets += (place[bounds[:-1]] - place[bounds[models]])[:, None]
