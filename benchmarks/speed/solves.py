@@ -8,10 +8,11 @@ from benchmarks.speed import phases
 from benchmarks.speed.timing import timed
 from kfpde.problem import formulate
 from kfpde.solver.capacity import off_lattice
-from kfpde.solver.choices import bytes_needed, starting_kernels
+from kfpde.solver.choices import bytes_needed
 from kfpde.solver.progress import Progress, peak_memory
 from kfpde.solver.run import Run
 from kfpde.solver.settings import checked_settings
+from kfpde.solver.starting import starting_kernels
 
 CASES = {"elliptic": paper.elliptic, "holes": engineering.holes, "cube": engineering.cube}
 # Just enough for "auto" to choose the sparse back end, and so to load its compiled loops.

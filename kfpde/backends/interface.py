@@ -115,10 +115,6 @@ class Backend(ABC):
     def settings(self) -> dict[str, Any]:
         """The arguments, beside the fields, that make this back end again."""
 
-    def emptied(self) -> Backend:
-        """The same back end without its large parts."""
-        return type(self)(self.fields, **self.settings())
-
     @abstractmethod
     def linearize(self, rows: Rows, monitor: Monitor) -> LinearSystem: ...
 

@@ -106,14 +106,16 @@ class SparseBackend(Backend):
         with monitor.phase("order and pattern"):
             layout = beside(lambda: prior.order, lambda: self._layout or row_pattern(prior, rows))
         with monitor.phase("factor"):
-            _log.debug("factors: %d bytes", sum(each.nbytes for each in prior.factors.values()))
+            factors = prior.factors
+        _log.debug("factors: %d bytes", sum(each.nbytes for each in factors.values()))
         with monitor.phase("preconditioner"):
             self._layout, patience = layout, _PATIENCE if self._may_turn else _LAST_PATIENCE
             return IterativeSystem(prior, rows, layout, patience, monitor)
 
     def _direct(self, rows: Rows, monitor: Monitor) -> DirectSystem:
         with monitor.phase("factor"):
-            _log.debug("factors: %d entries", self.prior.whitener.nnz)
+            whitener = self.prior.whitener
+        _log.debug("factors: %d entries", whitener.nnz)
         with monitor.phase("direct solve"):
             return DirectSystem(self.prior, rows, monitor)
 

@@ -16,9 +16,8 @@ from kfpde.problem import Problem, formulate
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
 from kfpde.solver.cache import Cache, opened
-from kfpde.solver.choices import starting_kernels
 from kfpde.solver.doubts import doubts_about, undetermined
-from kfpde.solver.estimate import estimate_error
+from kfpde.solver.estimate import Estimate, estimate_error
 from kfpde.solver.learning import Pilot
 from kfpde.solver.pilots import prepare
 from kfpde.solver.progress import Progress
@@ -27,6 +26,7 @@ from kfpde.solver.run import Run, count_of
 from kfpde.solver.settings import Learning, checked_settings
 from kfpde.solver.singularities import survey
 from kfpde.solver.slabs import Course, slabs_for_growth, solve_course
+from kfpde.solver.starting import starting_kernels
 
 # With no count given, for one, two and more axes: in all, and in each slab of a growing solution.
 _DEFAULT_POINTS, _DEFAULT_POINTS_IN_A_SLAB = (400, 1600, 2000), (200, 900, 3000)
@@ -80,7 +80,7 @@ def solve(
             error, failure = _estimator(run, course, request, pilot), course.failure
         else:
             course, reached, failure = refine(run, request, cap, pilot, found)
-            error = functools.partial(float, reached)
+            error = functools.partial(Estimate, reached, reached)
         doubts = [] if failure else doubts_about(run, course, error, found, pilot.guess)
     solution = _solution(run, course, error, failure is None, doubts)
     if failure:
@@ -117,16 +117,15 @@ def _request(run: Run, points: int | Points | None) -> int | Points:
 
 def _estimator(
     run: Run, course: Course, request: int | Points, pilot: Pilot
-) -> Callable[[], float]:
+) -> Callable[[], Estimate]:
     aside, kernels = run.but(store=None), pilot._replace(guess=None)
     return functools.cache(functools.partial(estimate_error, aside, course, request, kernels))
 
 
 def _solution(
-    run: Run, course: Course, error: Callable[[], float], converged: bool, doubts: list[str]
+    run: Run, course: Course, error: Callable[[], Estimate], converged: bool, doubts: list[str]
 ) -> Solution:
     history = tuple(step for stage in course.stages for step in stage.history)
     record = Record(converged, history, dict(run.monitor.phases), [*run.notes.values(), *doubts])
-    return Solution(
-        course.fields(run), course.stages[-1].parameters, course.points(), record, error
-    )
+    fields, parameters = course.fields(run), course.stages[-1].parameters
+    return Solution(fields, parameters, course.points(), record, lambda: error().relative)

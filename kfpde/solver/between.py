@@ -12,6 +12,19 @@ from kfpde.solver.stage import Stage, prior_mean
 
 # A relative residual above this suggests that the points do not resolve the solution.
 SUSPECT = 0.01
+# A field's variation is this many standard deviations, but at least this share of its RMS.
+_DEVIATIONS, _LEAST_VARIATION = 4.0, 1e-4
+
+
+def variation(values: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """The RMS, or where an offset dominates it, about the width of the values' range.
+
+    The floor keeps a constant from being judged against its own rounding.
+    """
+    mean = np.average(values, weights=weights)
+    deviation = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    size = np.hypot(mean, deviation)
+    return float(np.clip(_DEVIATIONS * deviation, _LEAST_VARIATION * size, size))
 
 
 class Residuals(NamedTuple):
@@ -32,15 +45,20 @@ class Residuals(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def residuals_at(run: Run, stage: Stage, X: np.ndarray) -> Residuals:
+def residuals_at(run: Run, stage: Stage, X: np.ndarray, *, offsets: bool = True) -> Residuals:
+    """Without `offsets`, a field's values count in the terms only by their variation."""
     collocation, kernels = run.formulation.probe(X), stage.kernels
     z = stage.measured(collocation)
     residual, jacobian, _ = collocation.linearize(z, stage.parameters.estimates)
-    sizes = np.abs(z - prior_mean(collocation, kernels))
+    departures = z - prior_mean(collocation, kernels)
+    sizes = np.abs(departures)
     # A lone term, as in Laplace's equation, is the residual itself. So each measurement also
     # counts with the size that the kernel expects of it, in a field as large as this one.
     for name, asked in collocation.measurements.items():
         own, is_value = sizes[collocation.slices[name]], asked.of_constant()
+        if not offsets:
+            values = departures[collocation.slices[name]][is_value != 0]
+            own[is_value != 0] *= variation(values) / max(rms(values), 1e-300)
         deviations = np.sqrt(np.maximum(kernels[name].variances(asked), 0))
         own += deviations * rms(own * is_value) / max(rms(deviations * is_value), 1e-300)
     terms = abs(jacobian) @ sizes + np.abs(residual)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kfpde.geometry.checks import location
-from kfpde.solver.estimate import FAINT, has_drifted, is_suspect
+from kfpde.solver.estimate import FAINT, Estimate, has_drifted, is_suspect
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.singularities import Survey
 from kfpde.solver.slabs import Course, slabs_for_growth
@@ -21,7 +21,7 @@ _OVERLONG = 3.0
 
 
 def doubts_about(
-    run: Run, course: Course, error: Callable[[], float], found: Survey, coarse: Stage | None
+    run: Run, course: Course, error: Callable[[], Estimate], found: Survey, coarse: Stage | None
 ) -> list[str]:
     """`error` estimates the relative error. It is costly, and called only on suspicion."""
     with run.monitor.phase("checks", absorb=True):
@@ -85,20 +85,26 @@ def _outgrown(run: Run, course: Course) -> str | None:
 
 
 def _unresolved(
-    run: Run, course: Course, error: Callable[[], float], coarse: Stage | None
+    run: Run, course: Course, error: Callable[[], Estimate], coarse: Stage | None
 ) -> str | None:
     if run.settings.accuracy is not None:
         return None
     # Growth multiplies errors that leave no trace in the residual.
     is_doubtful = run.growth or is_suspect(run, course) or has_drifted(run, course, coarse)
-    if not is_doubtful or not error() > _UNRESOLVED:
+    if not is_doubtful or not max(estimate := error()) > _UNRESOLVED:
         return None
+    size = f"its relative error is about {estimate.relative:.0e}"
+    if estimate.of_variation > 2 * estimate.relative or estimate.relative <= _UNRESOLVED:
+        size = (
+            f"its error is about {estimate.of_variation:.0e} of the field's variation, "
+            f"though only {estimate.relative:.0e} of its size"
+        )
     cause = "the problem may have no smooth solution."
     if run.formulation.has_data:
         cause = "the data leave that much unknown: see .std, and add observations."
     elif run.growth:
         cause = "its growing modes may multiply errors too much: solve for a shorter time."
     return (
-        "The solve converged, but the points do not resolve the solution: its relative error is "
-        f"about {error():.0e}. Use more points, or pass accuracy=. If that does not help, {cause}"
+        f"The solve converged, but the points do not resolve the solution: {size}. "
+        f"Use more points, or pass accuracy=. If that does not help, {cause}"
     )

@@ -14,7 +14,7 @@ from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.distortion import warped
 from kfpde.solution.fields import Fields
-from kfpde.solver.between import SUSPECT, Residuals, residuals_at
+from kfpde.solver.between import SUSPECT, Residuals, residuals_at, variation
 from kfpde.solver.density import fewer_points
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.learning import Pilot
@@ -33,14 +33,22 @@ FAINT = SUSPECT / 4
 _DRIFT = 0.02
 
 
-def _residuals(run: Run, stage: Stage) -> Residuals:
-    return residuals_at(run, stage, stage.probes(run, 400))
+class Estimate(NamedTuple):
+    """The worst field's RMS error: over its RMS, and over its variation, which no offset hides."""
+
+    relative: float
+    of_variation: float
+
+
+def _residuals(run: Run, stage: Stage, *, offsets: bool = True) -> Residuals:
+    return residuals_at(run, stage, stage.probes(run, 400), offsets=offsets)
 
 
 def is_suspect(run: Run, course: Course, bar: float = SUSPECT) -> bool:
     """Whether the residual between the points is large, in the first slab or in the last."""
     ends = course.stages[:: max(1, len(course.stages) - 1)]
-    return any(_residuals(run, each).relative > bar / len(course.stages) for each in ends)
+    residuals = (_residuals(run, each, offsets=False) for each in ends)
+    return any(each.relative > bar / len(course.stages) for each in residuals)
 
 
 def has_drifted(run: Run, course: Course, coarse: Stage | None) -> bool:
@@ -53,10 +61,10 @@ def has_drifted(run: Run, course: Course, coarse: Stage | None) -> bool:
     fine, rough = course.fields(run), Course([coarse], []).fields(run)
     pairs = ((fine.values(name, value, X), rough.values(name, value, X)) for name in run.shapes)
     gain = max(len(course.points()) / len(coarse.points), 1) ** (2 / len(run.extents))
-    return any(rms(a - b) > _DRIFT * gain * rms(a) for a, b in pairs)
+    return any(rms(a - b) > _DRIFT * gain * variation(a) for a, b in pairs)
 
 
-def estimate_error(run: Run, course: Course, request: int | Points, pilot: Pilot) -> float:
+def estimate_error(run: Run, course: Course, request: int | Points, pilot: Pilot) -> Estimate:
     """Extrapolate from two coarser solves. With data, add what their noise leaves unknown."""
     probes = int(np.clip(len(course.points()), 2000, 20_000))
     return Ladder(run, pilot.kernels, probes).error(course, request, pilot)
@@ -94,10 +102,10 @@ class Ladder:
         request: int | Points,
         pilot: Pilot,
         points_for: Callable[[int], int | Points] | None = None,
-    ) -> float:
+    ) -> Estimate:
         """That of the finest solve so far. `points_for` spreads a smaller count in its way."""
         if course.failure:
-            return math.inf
+            return Estimate(math.inf, math.inf)
         fields, points = course.fields(self._run), course.points()
         # The sparse back end can be far more accurate than the dense one: compare like with like.
         if self._run.settings.backend is None and isinstance(fields.fits[0].backend, SparseBackend):
@@ -118,8 +126,9 @@ class Ladder:
         if spots_of(pilot.kernels):
             highest = _EVEN_ORDER if is_even else _GRADED_ORDER
             return self._relative(fields, self._extrapolated(highest))
-        error = self._relative(fields, self._extrapolated(_SMOOTH_ORDER))
-        return max(error, self._stagnant_residual())
+        estimate = self._relative(fields, self._extrapolated(_SMOOTH_ORDER))
+        stagnant = self._stagnant_residual()
+        return Estimate(*(max(each, stagnant) for each in estimate))
 
     def _descend(self, request: int | Points, pilot: Pilot) -> bool:
         try:
@@ -167,17 +176,20 @@ class Ladder:
         trusted = (gain - 1) / (1 if self._run.settings.accuracy is None else 2)
         return differences[-1] / np.maximum(trusted, np.minimum(gain - 1, 1))
 
-    def _relative(self, fields: Fields, errors: np.ndarray | None) -> float:
+    def _relative(self, fields: Fields, errors: np.ndarray | None) -> Estimate:
         """Without coarser solves, the posterior is all there is to go by."""
-        worst, value = 0.0, (0,) * self._X.shape[1]
+        worst, value = np.zeros(2), (0,) * self._X.shape[1]
         for k, (name, own) in enumerate(zip(fields.shapes, self._rungs[-1].values, strict=True)):
             error = 0.0 if errors is None else errors[k]
             if errors is None or self._run.formulation.has_data:
                 variances = fields.variances(name, value, self._X[:1000]) * self._roots[:1000] ** 2
                 error = math.sqrt(error**2 + variances.mean())
-            size = rms(own)
+            sizes = np.array([rms(own), variation(own / self._roots, self._roots**2)])
             if len(fields.shapes) > 1:  # A field that should vanish is measured against its prior.
                 kernel = fields.fits[0].backend.fields[name].covariance
-                size = max(size, 0.01 * getattr(kernel, "amplitude", 0.0))
-            worst = max(worst, error / size if size else 0.0)
-        return float(worst)
+                sizes = np.maximum(sizes, 0.01 * getattr(kernel, "amplitude", 0.0))
+            # Noise in the data leaves even a constant uncertain, and more points do not help.
+            from_points = error if errors is None else errors[k]
+            if sizes.all():
+                worst = np.fmax(worst, [error, from_points] / sizes)
+        return Estimate(*worst.tolist())

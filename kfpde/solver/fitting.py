@@ -11,13 +11,14 @@ from kfpde.backends.interface import INTERIOR
 from kfpde.geometry import Domain
 from kfpde.kernels.covariance import Covariance, radial
 from kfpde.solver.amplitudes import kept_in_balance
-from kfpde.solver.choices import SAFE_SCALE, is_dense, is_matern
+from kfpde.solver.choices import is_dense
 from kfpde.solver.evidence import Evidence, logs_of, with_logs
 from kfpde.solver.floor import least_spacing
 from kfpde.solver.gauss_newton import rms
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.settings import Learning
 from kfpde.solver.stage import Stage
+from kfpde.solver.starting import SAFE_SCALE, is_matern
 from kfpde.solver.tuning import Search, best_trial
 
 # How far, in logarithms, a criterion may change the ratios of the scales: where equations make it

@@ -15,8 +15,8 @@ from kfpde.factor.parents import nearest
 from kfpde.factor.prior import SMOOTHEST_MAGNIFIED
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import Covariance
-from kfpde.solver.choices import is_matern, smoothness_of
 from kfpde.solver.run import Kernels, Run
+from kfpde.solver.starting import is_matern, smoothness_of
 
 # Blocks that are not magnified lose digits to their nugget sooner, except on a line.
 _FLOOR, _PLAIN_FLOOR = 1e-10, 2e-8

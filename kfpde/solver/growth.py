@@ -21,10 +21,10 @@ from kfpde.kernels import Matern
 from kfpde.kernels.kernel import bind
 from kfpde.problem import Collocation, Linearization
 from kfpde.solver.cascade import coarsest_count
-from kfpde.solver.choices import SAFE_SCALE
 from kfpde.solver.linear_step import rows_at
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.stage import Stage
+from kfpde.solver.starting import SAFE_SCALE
 
 # The shares of a window after which a disturbance is measured. Fast growth shows only early on.
 _SHARES = np.array([0.1, 0.3, 0.9])

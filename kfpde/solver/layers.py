@@ -13,11 +13,11 @@ from kfpde.kernels.distortion import Warp, warped
 from kfpde.kernels.functionals import Functionals, derivative
 from kfpde.solver.anisotropy import scales_for
 from kfpde.solver.between import SUSPECT, residuals_at
-from kfpde.solver.choices import smoothness_of
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.singularities import Corner
 from kfpde.solver.spots import adaptable
 from kfpde.solver.stage import Stage
+from kfpde.solver.starting import smoothness_of
 
 # A layer varies this many times faster than the rest, and than the warp so far allows for.
 _SHARP, _MISSED = 6.0, 2.0

@@ -8,11 +8,11 @@ from kfpde.backends.options import Dense
 from kfpde.geometry import Points
 from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import radial
+from kfpde.problem.initial_value import as_evolution
 from kfpde.solver.cascade import as_pilot, coarse_collocation, coarsest_count
 from kfpde.solver.choices import check_capacity
 from kfpde.solver.floor import most_points
 from kfpde.solver.growth import growth_rate
-from kfpde.solver.initial_value import as_evolution
 from kfpde.solver.learning import FOLDS_PER_SCALE, Pilot, learn, learn_from_slabs, learned_fields
 from kfpde.solver.run import Kernels, Run, count_of
 from kfpde.solver.singularities import Survey

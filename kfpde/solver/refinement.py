@@ -11,7 +11,7 @@ import numpy as np
 
 from kfpde.geometry import Points
 from kfpde.solver.capacity import available_bytes
-from kfpde.solver.choices import bytes_needed, is_dense, is_matern
+from kfpde.solver.choices import bytes_needed, is_dense
 from kfpde.solver.density import graded_points
 from kfpde.solver.estimate import Ladder, step_ratio
 from kfpde.solver.evidence import logs_of, with_logs
@@ -23,6 +23,7 @@ from kfpde.solver.singularities import Survey
 from kfpde.solver.slabs import Course, solve_course
 from kfpde.solver.spots import spots_of, with_spots
 from kfpde.solver.stage import Stage
+from kfpde.solver.starting import is_matern
 
 _log = logging.getLogger("kfpde")
 
@@ -76,7 +77,8 @@ def refine(
         with run.monitor.phase("error estimates", absorb=True):
             ladder = ladder or Ladder(run, pilot.kernels, 20_000)
             fewer = functools.partial(graded_points, run, pilot.kernels)
-            error = ladder.error(course, points, pilot, fewer if isinstance(request, int) else None)
+            points_for = fewer if isinstance(request, int) else None
+            error = ladder.error(course, points, pilot, points_for).relative
         _log.info("%d points: estimated error %.1e", count, error)
         if error <= accuracy / _MARGIN:
             return Refined(course, error, None)

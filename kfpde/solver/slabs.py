@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.geometry import Contacts, Points
+from kfpde.problem.initial_value import initial_part
 from kfpde.solution.fields import Fields
 from kfpde.solver.cache import Store
 from kfpde.solver.cascade import solve_from_coarse
 from kfpde.solver.choices import is_dense
-from kfpde.solver.initial_value import initial_part
 from kfpde.solver.learning import Pilot
 from kfpde.solver.run import Kernels, Run, count_of
 from kfpde.solver.stage import Stage

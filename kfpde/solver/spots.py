@@ -11,10 +11,10 @@ from kfpde.geometry import Points
 from kfpde.geometry.checks import location
 from kfpde.kernels.covariance import radial
 from kfpde.kernels.distortion import Spot
-from kfpde.solver.choices import is_matern
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.singularities import Corner, normal_to
 from kfpde.solver.spacing import Spacing
+from kfpde.solver.starting import is_matern
 
 # A spot's weight reaches this share of the domain, or as far as the next spot.
 _REACH = 0.4

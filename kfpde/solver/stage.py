@@ -13,14 +13,15 @@ from kfpde.geometry import Points
 from kfpde.problem import Collocation
 from kfpde.solution.fit import Fit
 from kfpde.solution.record import Iteration, Parameters
-from kfpde.solver.capacity import Load
-from kfpde.solver.choices import check_capacity, make_backend, smoothness_of
+from kfpde.solver.capacity import Load, off_lattice
+from kfpde.solver.choices import check_capacity, make_backend
 from kfpde.solver.gauss_newton import GaussNewton, Iterate, Outcome
 from kfpde.solver.identifiability import solve_and_judge
 from kfpde.solver.known_values import known_values
 from kfpde.solver.linear_step import parameter_prior
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.spots import focused
+from kfpde.solver.starting import smoothness_of
 
 _FITTING_STEPS = 6
 # The points of the whole domain reach at least this share of its time, and a slab's do not.
@@ -118,7 +119,8 @@ def _backend(run: Run, collocation: Collocation, fields: dict[str, Measured]) ->
     count = len(collocation.points)
     kernels = {name: field.covariance for name, field in fields.items()}
     sizes = {name: len(field.functionals) / count for name, field in fields.items()}
-    load = Load(sizes, len(collocation.owner) / count, len(run.domain.axes))
+    X = collocation.points.coordinates
+    load = Load(sizes, len(collocation.owner) / count, X.shape[1], off_lattice(X))
     fresh = make_backend(run, fields, count, load)
     backend = fresh if run.store is None else run.store.shared_backend(fresh)
     if backend is fresh:
@@ -184,6 +186,6 @@ def _fit(outcome: Outcome, backend: Backend, fields: dict[str, Measured], seed: 
         coefficients = proposal.coefficients
     else:
         coefficients = backend.coefficients_of(now.values) if now.values.any() else now.values
-    # Not `backend.emptied()`: a cached back end may hold these fields' points shifted.
+    # Without the large parts, and on these fields' own points: a cached back end's may be shifted.
     light = type(backend)(fields, **backend.settings())
     return Fit(light, coefficients, outcome.rows, responses, root, seed)

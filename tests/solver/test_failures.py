@@ -57,6 +57,28 @@ def test_too_few_points_warn():
         kf.solve(paper.elliptic(amplitudes={9: 1.0}).problem, 150)
 
 
+def warmed(offset, waves):
+    def heat(x, y, u):
+        shape = jnp.sin(waves * jnp.pi * x) * jnp.sin(waves * jnp.pi * y)
+        return u.laplacian + 2 * (waves * jnp.pi) ** 2 * shape
+
+    return kf.Problem(unit_square(), [kf.Equation(heat), kf.Dirichlet(offset)])
+
+
+@pytest.mark.parametrize("offset", [0.0, 293.0])
+def test_an_offset_hides_no_lack_of_points(offset):
+    with pytest.warns(kf.AccuracyWarning, match="do not resolve"):
+        solution = kf.solve(warmed(offset, 7), 150)
+    assert np.abs(solution["u"]([[0.5, 0.5]]) - offset - 1) > 0.02
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("waves", [0, 1])
+def test_an_offset_raises_no_false_alarm(waves):
+    value = kf.solve(warmed(293.0, waves), 400)["u"]([[0.5, 0.5]])[0]
+    assert value == pytest.approx(293 + waves, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -88,6 +110,14 @@ def test_a_kernel_too_rough_for_the_equation():
 def test_what_will_not_fit_is_refused_before_it_allocates(count, backend):
     with pytest.raises(kf.CapacityError, match="GB of memory"):
         kf.solve(bratu(1.0), count, backend=backend)
+
+
+def test_scattered_points_need_more_room_than_a_grid(monkeypatch):
+    monkeypatch.setattr(capacity, "available_bytes", lambda: 4.25e8)
+    case = paper.elliptic(KERNEL)
+    assert case.relative_error(kf.solve(case.problem, unit_square().sample(60_000, "grid"))) < 1e-6
+    with pytest.raises(kf.CapacityError, match="GB of memory"):
+        kf.solve(case.problem, unit_square().sample(60_000, "random"))
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from kfpde.geometry import Box
-from kfpde.problem import Formulation
 from kfpde.problem.arguments import Data
+from kfpde.problem.formulation import Formulation
 from kfpde.problem.jets import Read
 from kfpde.problem.rules import Rule, prescribed
 
