@@ -182,8 +182,9 @@ def dense(bench):
 
 def table(bench):
     rows = 10_000 if bench.quick else 1_000_000
-    title = f"`read_table` over pandas, {rows:,} rows"
-    yield _ratio(title, *bench.take(small.table_reading, rows=rows), most=3)
+    for digits in 10, 19:
+        title = f"`read_table` over pandas, {rows:,} rows of {digits} digits"
+        yield _ratio(title, *bench.take(small.table_reading, rows=rows, digits=digits), most=3)
 
 
 def compared(bench):

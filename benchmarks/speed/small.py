@@ -41,12 +41,12 @@ def dense_step(count: int) -> tuple[float, float]:
     return (long - short) / (many - few), cholesky_seconds(count, 5)
 
 
-def table_reading(rows: int) -> tuple[float, float]:
+def table_reading(rows: int, digits: int = 10) -> tuple[float, float]:
     """Seconds for `read_table` and for pandas, on three columns of numbers."""
     import pandas
 
     with tempfile.TemporaryDirectory() as folder:
         path, values = Path(folder, "table.csv"), np.random.default_rng(0).normal(size=(rows, 3))
-        np.savetxt(path, values, "%.10g", ",", header="x,y,T", comments="")
+        np.savetxt(path, values, f"%.{digits}g", ",", header="x,y,T", comments="")
         np.testing.assert_allclose(kf.read_table(path)["T"], values[:, 2], rtol=1e-9)
         return best_time(lambda: kf.read_table(path)), best_time(lambda: pandas.read_csv(path))

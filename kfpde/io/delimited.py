@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -13,12 +14,12 @@ from kfpde.io.columns import Columns, NamedColumns, Options, is_summary
 from kfpde.io.decoding import decode
 from kfpde.io.layout import SAMPLE_ROWS, find_layout
 from kfpde.io.numerals import NumberReader
-from kfpde.io.scanner import scan
+from kfpde.io.scanner import Form, Scan, line_count, scan_ahead
 from kfpde.io.splitting import SPACES, Row, find_delimiter, split_names, split_rows, uncommented
 
 MAX_LINE_CHARACTERS = 2**20
 
-_BLOCK_CHARACTERS = 2**17
+_BLOCK_CHARACTERS = 2**18
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
 
 
@@ -53,19 +54,22 @@ def _gather(text: str, options: Options, may_assume_point: bool) -> Columns:
     columns = Columns(layout, numbers, options)
     columns.add_rows([row for row in rows if row.line >= layout.first_line])
 
-    def add(block: str, first_line: int) -> None:
-        # A short file is read before the scanner would have been compiled.
-        is_long = len(text) > _BLOCK_CHARACTERS
-        arrays = _read_regular(block, delimiter, markers, columns) if is_long else None
+    # A short file is read before the scanner would have been compiled.
+    may_scan = len(text) > _BLOCK_CHARACTERS and delimiter.isascii()
+
+    def form() -> Form | None:
+        if not (may_scan and columns.is_open and any(columns.numeric)):
+            return None
+        return Form(delimiter, numbers.mark, [kind is not False for kind in columns.numeric])
+
+    remaining = chain([(end + 1, "\n".join(lines[end:]))], blocks)
+    for first_line, block, scanned in scan_ahead(remaining, form):
+        arrays = _read_regular(scanned, markers, columns) if scanned else None
         if arrays is None:
             columns.add_rows(list(split_rows(block.split("\n"), first_line, delimiter, markers)))
         else:
             numbers.note_scanned(block)
             columns.add_arrays(arrays)
-
-    add("\n".join(lines[end:]), end + 1)
-    for first_line, block in blocks:
-        add(block, first_line)
     return columns
 
 
@@ -86,7 +90,7 @@ def _blocks(text: str) -> Iterator[tuple[int, str]]:
                     "characters. Save a row for each point."
                 )
         yield line, block
-        start, line = end + 1, line + block.count("\n") + 1
+        start, line = end + 1, line + line_count(block)
 
 
 def _line_end(text: str, position: int) -> int:
@@ -123,15 +127,10 @@ def _sample_end(lines: list[str], start: int, markers: tuple[str, ...]) -> int:
 
 
 def _read_regular(
-    block: str, delimiter: str, markers: tuple[str, ...], columns: Columns
+    scanned: Scan, markers: tuple[str, ...], columns: Columns
 ) -> list[np.ndarray] | None:
-    """The block's columns, or None if anything in it needs a closer look."""
+    """A scanned block's columns, or None if anything in it needs a closer look."""
     numbers, numeric = columns.numbers, [kind is not False for kind in columns.numeric]
-    if not columns.is_open or not delimiter.isascii() or not any(columns.numeric):
-        return None
-    scanned = scan(block, delimiter, numbers.mark, numeric)
-    if scanned is None:
-        return None
     values, words = scanned.values, unicodedata.normalize("NFC", scanned.words)
     if _may_hold_comment(words, markers):
         return None

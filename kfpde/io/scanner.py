@@ -5,14 +5,17 @@ It converts plain decimal numbers, exactly as `float` does, and hands every othe
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import config, njit
 
 _NEWLINE, _TAB, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _NINE, _SMALL_E, _LARGE_E = b'\n\t "+-09eE'
+_BLOCKS_AHEAD = 32
 _MAX_POWER = 250
 # Each power of ten as a float and what that leaves over.
 _POWERS = np.array(
@@ -23,11 +26,36 @@ _POWERS = np.array(
 )
 
 
+class Form(NamedTuple):
+    """How rows are written: the delimiter, the decimal mark, and which columns hold numbers."""
+
+    delimiter: str
+    mark: str | None
+    numeric: list[bool]
+
+
 class Scan(NamedTuple):
     """`values` is NaN where a cell is left as text; `words` holds those cells, row by row."""
 
     values: np.ndarray
     words: str
+
+
+def scan_ahead(
+    blocks: Iterator[tuple[int, str]], form: Callable[[], Form | None]
+) -> Iterator[tuple[int, str, Scan | None]]:
+    """Each numbered block with its scan, under the form that holds when its turn comes."""
+    # Two threads keep up with the caller, who must go through the blocks in order.
+    with ThreadPoolExecutor(min(2, vars(config)["NUMBA_NUM_THREADS"])) as pool:
+        while batch := list(islice(blocks, _BLOCKS_AHEAD)):
+            expected = form()
+            ahead = [pool.submit(scan, block, *expected) for _, block in batch] if expected else []
+            for k, (line, block) in enumerate(batch):
+                if (current := form()) is None:
+                    yield line, block, None
+                else:
+                    scanned = ahead[k].result() if current == expected else scan(block, *current)
+                    yield line, block, scanned
 
 
 def scan(block: str, delimiter: str, mark: str | None, numeric: list[bool]) -> Scan | None:
@@ -39,6 +67,11 @@ def scan(block: str, delimiter: str, mark: str | None, numeric: list[bool]) -> S
     point = ord(mark) if mark else -1
     rows, length = _scan(data, ord(delimiter), point, np.array(numeric), values, words)
     return Scan(values[:rows], words[:length].tobytes().decode()) if rows > 0 else None
+
+
+def line_count(block: str) -> int:
+    # Several times quicker than `str.count`.
+    return int(np.count_nonzero(np.frombuffer(block.encode(), np.uint8) == _NEWLINE)) + 1
 
 
 def _cached_if_possible(function: Callable[..., Any]) -> Any:
@@ -62,7 +95,7 @@ def _scan(
     """Fill `values` and `words`; give their numbers of rows (-1 if irregular) and of bytes."""
     at = row = column = length = 0
     while at < len(data):
-        start, stop, at = _cell(data, at, delimiter)
+        value, start, stop, at = _cell(data, at, delimiter, mark)
         if at < 0 or (column >= len(numeric) and start < stop):
             return -1, 0
         ends_row = data[at] == _NEWLINE
@@ -70,7 +103,7 @@ def _scan(
         if ends_row and column == 0 and start == stop:
             continue
         if column < len(numeric):
-            value = _number(data, start, stop, mark) if numeric[column] else np.nan
+            value = value if numeric[column] else np.nan
             values[row, column] = value
             if np.isnan(value):
                 for k in range(start, stop):
@@ -86,8 +119,8 @@ def _scan(
 
 
 @njit(inline="always")
-def _cell(data: np.ndarray, at: int, delimiter: int) -> tuple[int, int, int]:
-    """Where a cell's text starts and stops, and where what follows it begins (-1 if in doubt)."""
+def _cell(data: np.ndarray, at: int, delimiter: int, mark: int) -> tuple[float, int, int, int]:
+    """A cell's value or NaN, its start and stop, and where what follows begins (-1 if in doubt)."""
     tab = _SPACE if delimiter == _TAB else _TAB
     while data[at] == _SPACE or data[at] == tab:
         at += 1
@@ -95,52 +128,57 @@ def _cell(data: np.ndarray, at: int, delimiter: int) -> tuple[int, int, int]:
     start = at = at + quoted
     closing = _QUOTE if quoted else delimiter
     also = _TAB if closing == _SPACE else closing
+    value, end = _number(data, start, -1 if mark == closing else mark)
+    at = end
     while data[at] != closing and data[at] != also and data[at] != _NEWLINE:
         at += 1
     if quoted and data[at] != _QUOTE:
-        return 0, 0, -1
+        return np.nan, 0, 0, -1
     stop, at = at, at + quoted
     if data[at] != delimiter and data[at] != _NEWLINE and not (delimiter == _SPACE and not quoted):
-        return 0, 0, -1
+        return np.nan, 0, 0, -1
     while delimiter == _SPACE and (data[at] == _SPACE or data[at] == _TAB):
         at += 1
     while stop > start and data[stop - 1] == _SPACE:
         stop -= 1
-    return start, stop, at
+    return value if end == stop else np.nan, start, stop, at
 
 
 @njit(inline="always")
-def _number(data: np.ndarray, at: int, stop: int, mark: int) -> float:
-    """The cell's value, or NaN if it is anything but a plain number."""
-    sign = -1.0 if data[at] == _MINUS else 1.0
-    at += data[at] == _MINUS or data[at] == _PLUS
+def _number(data: np.ndarray, at: int, mark: int) -> tuple[float, int]:
+    """The plain number that starts here, or NaN, and where it ends. The data end in a newline."""
+    # Half of all numbers may be negative, so a branch on the sign would often be guessed wrong.
+    sign = 1.0 - 2.0 * (data[at] == _MINUS)
+    at += (data[at] == _MINUS) | (data[at] == _PLUS)
     # The number is (whole + rest) 10^power, where `rest` holds the digits that int64 cannot.
     whole = digits = power = fractional = 0
     rest, weight = 0.0, 1.0
-    while at < stop:
-        if _ZERO <= data[at] <= _NINE:
+    while True:
+        digit = data[np.uint64(at)] - _ZERO  # An unsigned index needs no test for wrapping round.
+        if 0 <= digit <= 9:
             digits += 1
             if whole < 10**17:
-                whole, power = 10 * whole + (data[at] - _ZERO), power - fractional
+                whole, power = 10 * whole + digit, power - fractional
             else:
                 weight /= 10
-                rest, power = rest + weight * (data[at] - _ZERO), power + 1 - fractional
+                rest, power = rest + weight * digit, power + 1 - fractional
         elif data[at] == mark and not fractional:
             fractional = 1
         else:
             break
         at += 1
-    if at + 1 < stop and (data[at] == _SMALL_E or data[at] == _LARGE_E):
-        direction, exponent = -1 if data[at + 1] == _MINUS else 1, 0
-        at += 2 if at + 2 < stop and (direction < 0 or data[at + 1] == _PLUS) else 1
-        while at < stop and _ZERO <= data[at] <= _NINE and exponent < 1000:
+    if data[at] == _SMALL_E or data[at] == _LARGE_E:
+        direction, exponent = 1 - 2 * (data[at + 1] == _MINUS), 0
+        at += 1 + ((data[at + 1] == _MINUS) | (data[at + 1] == _PLUS))
+        digits *= _ZERO <= data[at] <= _NINE
+        while _ZERO <= data[at] <= _NINE and exponent < 1000:
             exponent, at = 10 * exponent + (data[at] - _ZERO), at + 1
         power += direction * exponent
-    if at != stop or not digits or abs(power) > _MAX_POWER:
-        return np.nan
+    if not digits or abs(power) > _MAX_POWER:
+        return np.nan, at
     if whole < 2**53 and -22 <= power <= 0:  # Both are exact, so their quotient is rounded once.
-        return sign * (whole / _POWERS[_MAX_POWER - power, 0])
-    return sign * _rounded(whole, rest, power)
+        return sign * (whole / _POWERS[_MAX_POWER - power, 0]), at
+    return sign * _rounded(whole, rest, power), at
 
 
 @njit

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from kfpde.errors import Error, ProblemError
-from kfpde.io import delimited
+from kfpde.io import delimited, scanner
 from kfpde.io.scanner import scan
 from kfpde.io.tables import read_table
 
@@ -23,6 +23,26 @@ def test_numbers_are_rounded_as_float_does(form):
 def test_anything_but_a_plain_number_is_handed_back():
     cells = ["9007199254740993", "1e400", "5e-324", "1.2.3", "1-2", "1e", "1e+", "-", ".", "e5"]
     assert scan("\n".join(cells), ",", ".", [True]).words.split() == cells
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_any_jumble_of_a_number_s_characters_is_read_as_float_does_or_handed_back(delimiter):
+    rng = np.random.default_rng(2)
+    cells = ["".join(rng.choice(list("0123.eE+-x"), rng.integers(1, 7))) for _ in range(20_000)]
+    scanned = scan("\n".join(f"{cell}{delimiter}1" for cell in cells), delimiter, ".", [True] * 2)
+    left = np.isnan(scanned.values[:, 0])
+    assert scanned.words.split() == list(np.compress(left, cells))
+    assert scanned.values[~left, 0].tolist() == list(map(float, np.compress(~left, cells)))
+    assert 0.1 < left.mean() < 0.9
+
+
+def test_blocks_scanned_ahead_follow_a_form_that_changes():
+    forms = [scanner.Form(";", mark, [True]) for mark in ".,"]
+    blocks = scanner.scan_ahead(enumerate(["1.5", "2,5", "3.5"]), lambda: forms[0])
+    assert next(blocks)[2].values.tolist() == [[1.5]]
+    forms.reverse()
+    assert next(blocks)[2].values.tolist() == [[2.5]]
+    assert next(blocks)[2].words == "3.5\n"
 
 
 @pytest.mark.parametrize("dialect", [",.", ";,", "\t.", " .", " ,"])
@@ -66,7 +86,7 @@ def test_flawed_rows_are_read_as_in_a_short_file(tmp_path, monkeypatch, dialect,
             path.write_text("\n".join([*rows, flaw, *after]), encoding="utf-8")
             scanned = outcome()
             with monkeypatch.context() as patch:
-                patch.setattr(delimited, "scan", lambda *_: None)
+                patch.setattr(scanner, "scan", lambda *_: None)
                 assert scanned == outcome(), flaw
 
 
@@ -83,7 +103,7 @@ def test_a_long_table_is_exact_and_its_flaw_is_placed(tmp_path):
 
 def test_a_decimal_comma_far_down_settles_the_points_above_it(tmp_path):
     path = tmp_path / "long.txt"
-    opening = "x\ty\n" + "1\t2\n" * 1000 + "1\t1.234\n" + "1\t2\n" * 40_000
+    opening = "x\ty\n" + "1\t2\n" * 1000 + "1\t1.234\n" + "1\t2\n" * 80_000
     path.write_text(opening + "1\t5.678,5\n")
     assert read_table(path)["y"][[1000, -1]].tolist() == [1234, 5678.5]
     path.write_text(opening + "1\t2,5\n")
