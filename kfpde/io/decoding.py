@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
 
 from kfpde.errors import ProblemError
@@ -60,7 +61,7 @@ def _tidy(text: str) -> str:
     if len(_CONTROL.findall(text[:_PROBE])) > 2 + min(len(text), _PROBE) // 50:
         raise ProblemError("it holds binary data, not a table. Save it as CSV or as .xlsx.")
     if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     return text.lstrip("\ufeff").removesuffix("\x1a")
 
 

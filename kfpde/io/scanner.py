@@ -5,17 +5,18 @@ It converts plain decimal numbers, exactly as `float` does, and hands every othe
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
-from itertools import islice
+from itertools import islice, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import config, njit
 
 _NEWLINE, _TAB, _SPACE, _QUOTE, _PLUS, _MINUS, _ZERO, _NINE, _SMALL_E, _LARGE_E = b'\n\t "+-09eE'
-_BLOCKS_AHEAD = 32
+_BLOCKS_AHEAD = 16
 _MAX_POWER = 250
 # Each power of ten as a float and what that leaves over.
 _POWERS = np.array(
@@ -47,15 +48,20 @@ def scan_ahead(
     """Each numbered block with its scan, under the form that holds when its turn comes."""
     # Two threads keep up with the caller, who must go through the blocks in order.
     with ThreadPoolExecutor(min(2, vars(config)["NUMBA_NUM_THREADS"])) as pool:
-        while batch := list(islice(blocks, _BLOCKS_AHEAD)):
+
+        def start(line: int, block: str) -> tuple[int, str, Form | None, Any]:
             expected = form()
-            ahead = [pool.submit(scan, block, *expected) for _, block in batch] if expected else []
-            for k, (line, block) in enumerate(batch):
-                if (current := form()) is None:
-                    yield line, block, None
-                else:
-                    scanned = ahead[k].result() if current == expected else scan(block, *current)
-                    yield line, block, scanned
+            return line, block, expected, expected and pool.submit(scan, block, *expected)
+
+        started = starmap(start, blocks)
+        waiting = deque(islice(started, _BLOCKS_AHEAD))
+        while waiting:
+            waiting.extend(islice(started, 1))
+            line, block, expected, future = waiting.popleft()
+            if (current := form()) is None:
+                yield line, block, None
+            else:
+                yield line, block, future.result() if current == expected else scan(block, *current)
 
 
 def scan(block: str, delimiter: str, mark: str | None, numeric: list[bool]) -> Scan | None:
