@@ -9,7 +9,7 @@ import pytest
 
 import kfpde as kf
 from benchmarks.cases.case import Case, rms, unit_square
-from benchmarks.cases.engineering import LAPLACE, advection, corner, cube
+from benchmarks.cases.engineering import LAPLACE, advection, corner, cube, helmholtz
 from benchmarks.cases.inverse import decay
 from benchmarks.cases.paper import elliptic
 from kfpde.kernels.distortion import Spot, Warp, pulled_back
@@ -89,6 +89,13 @@ def test_a_count_of_points_converges_at_a_corner():
     coarse, fine = (kf.solve(case.problem, count) for count in (500, 4000))
     assert case.relative_error(fine) < min(2.5e-3, case.relative_error(coarse) / 2)
     assert 1 / 3 < fine.error_estimate / case.relative_error(fine) < 4
+
+
+@pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
+@pytest.mark.parametrize(("case", "count"), [(helmholtz, 3000), (advection, 5000)])
+def test_the_estimate_survives_a_coarsest_solve_that_resolves_nothing(case, count):
+    solution = kf.solve(case().problem, count)
+    assert 1 < solution.error_estimate / case().relative_error(solution) < 7
 
 
 def test_refined_points_beat_uniform_ones_tenfold(refined_corner):
