@@ -27,7 +27,7 @@ def value(cell):
 def test_speed_figures_are_sane(capsys):
     assert speed.main(["--quick", "elliptic", "evaluation", "product", "table"]) == 0
     figures = {row[0]: value(row[2]) for row in printed_rows(capsys)}
-    assert len(figures) == 10 and all(0 < each < math.inf for each in figures.values())
+    assert len(figures) == 11 and all(0 < each < math.inf for each in figures.values())
     assert figures["*elliptic*, 3,600 points: error"] < 2e-4
 
 
