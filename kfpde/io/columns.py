@@ -61,6 +61,10 @@ class Columns:
         """Whether more data may follow, as they may not after a footnote."""
         return self._footnote is None
 
+    @property
+    def may_be_numeric(self) -> list[bool]:
+        return [kind is not False for kind in self.numeric]
+
     def add_rows(self, rows: Sequence[Row]) -> None:
         data = [row for row in rows if not row.is_comment and self._is_data(row)]
         lines = [row.line for row in data]

@@ -60,7 +60,7 @@ def _gather(text: str, options: Options, may_assume_point: bool) -> Columns:
     def form() -> Form | None:
         if not (may_scan and columns.is_open and any(columns.numeric)):
             return None
-        return Form(delimiter, numbers.mark, [kind is not False for kind in columns.numeric])
+        return Form(delimiter, numbers.mark, columns.may_be_numeric)
 
     remaining = chain([(end + 1, "\n".join(lines[end:]))], blocks)
     for first_line, block, scanned in scan_ahead(remaining, form):
@@ -130,7 +130,7 @@ def _read_regular(
     scanned: Scan, markers: tuple[str, ...], columns: Columns
 ) -> list[np.ndarray] | None:
     """A scanned block's columns, or None if anything in it needs a closer look."""
-    numbers, numeric = columns.numbers, [kind is not False for kind in columns.numeric]
+    numbers, numeric = columns.numbers, columns.may_be_numeric
     values, words = scanned.values, unicodedata.normalize("NFC", scanned.words)
     if _may_hold_comment(words, markers):
         return None

@@ -47,6 +47,7 @@ def scan_ahead(
 ) -> Iterator[tuple[int, str, Scan | None]]:
     """Each numbered block with its scan, under the form that holds when its turn comes."""
     # Two threads keep up with the caller, who must go through the blocks in order.
+    # `numba.get_num_threads` would start Numba's own threads, even for a short table.
     with ThreadPoolExecutor(min(2, vars(config)["NUMBA_NUM_THREADS"])) as pool:
 
         def start(line: int, block: str) -> tuple[int, str, Form | None, Any]:
@@ -67,8 +68,7 @@ def scan_ahead(
 def scan(block: str, delimiter: str, mark: str | None, numeric: list[bool]) -> Scan | None:
     """None if a row has the wrong length or unusual quoting. Each word ends in a line break."""
     data = np.frombuffer(f"{block}\n".encode(), np.uint8)
-    rows = int(np.count_nonzero(data == _NEWLINE))
-    values = np.empty((min(rows, len(data) // len(numeric) + 1), len(numeric)))
+    values = np.empty((min(line_count(block), len(data) // len(numeric) + 1), len(numeric)))
     words = np.empty(len(data), np.uint8)
     point = ord(mark) if mark else -1
     rows, length = _scan(data, ord(delimiter), point, np.array(numeric), values, words)

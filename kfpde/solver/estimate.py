@@ -165,18 +165,19 @@ class Ladder:
         counts, values, residuals = zip(*self._rungs, strict=True)
         steps = np.diff(np.log(counts)) / self._X.shape[1]
         differences = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=2)) + 1e-300
-        order = np.log(differences[0] / differences[-1]) / steps[0]
-        order = np.clip(order, 1, highest) if len(steps) > 1 else min(highest, 3)
         is_promised = self._run.settings.accuracy is not None
-        if len(steps) > 1 and not is_promised and rms(residuals[-1]) > 0:
-            # A coarsest solve that resolves nothing flattens the rate, but not the residual's.
-            falling = math.log(max(rms(residuals[-2]) / rms(residuals[-1]), 1)) / steps[-1]
-            order = np.maximum(order, (order + min(falling, highest)) / 2)
-        gain = np.exp(order * steps[-1])
-        if len(steps) > 1:  # Two solves may agree by chance.
+        order: float | np.ndarray = min(highest, 3)
+        if len(steps) > 1:
+            order = np.clip(np.log(differences[0] / differences[-1]) / steps[0], 1, highest)
+            if not is_promised and (finest := rms(residuals[-1])) > 0:
+                # A coarsest solve that resolves nothing flattens the rate, but not the residual's.
+                falling = math.log(max(rms(residuals[-2]) / finest, 1)) / steps[-1]
+                order = np.maximum(order, (order + min(falling, highest)) / 2)
+            # Two solves may agree by chance.
             differences[-1] = np.maximum(
                 differences[-1], differences[0] / np.exp(highest * steps[0])
             )
+        gain = np.exp(order * steps[-1])
         # A rate measured on coarse points can flatter, so a promised accuracy trusts half the gain.
         trusted = (gain - 1) / (2 if is_promised else 1)
         return differences[-1] / np.maximum(trusted, np.minimum(gain - 1, 1))
