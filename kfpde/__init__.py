@@ -14,6 +14,8 @@ from kfpde.geometry import Ball, Box, PointCloud, Points, Polygon, SpaceTime
 from kfpde.io.meshes import read_mesh
 from kfpde.io.tables import Table, read_table
 from kfpde.kernels import Gaussian, Kernel, Matern
+from kfpde.nonlinear.cache import Cache
+from kfpde.nonlinear.settings import Learning
 from kfpde.problem import (
     At,
     Dirichlet,
@@ -28,8 +30,6 @@ from kfpde.problem import (
 )
 from kfpde.solution.solution import Solution, load
 from kfpde.solver.api import solve
-from kfpde.solver.cache import Cache
-from kfpde.solver.settings import Learning
 
 __version__ = "0.1.0"
 

@@ -21,8 +21,11 @@ ALLOWED = {
     "backends": ["kernels", "factor"],
     "io": ["geometry"],
     "solution": ["geometry", "kernels", "factor", "backends", "io"],
-    "solver": ["geometry", "kernels", "factor", "problem", "backends", "io", "solution"],
+    "runtime": ["factor"],
 }
+# Each of these may import every part before it.
+for _part in "nonlinear", "learning", "solver":
+    ALLOWED[_part] = list(ALLOWED)
 
 PROBE = """
 import json, logging, os, warnings

@@ -6,13 +6,13 @@ import kfpde as kf
 from benchmarks.cases import engineering, paper
 from benchmarks.speed import phases
 from benchmarks.speed.timing import timed
+from kfpde.nonlinear.backend_choice import bytes_needed
+from kfpde.nonlinear.context import SolveContext
+from kfpde.nonlinear.default_kernels import starting_kernels
+from kfpde.nonlinear.settings import checked_settings
 from kfpde.problem import formulate
-from kfpde.solver.capacity import off_lattice
-from kfpde.solver.choices import bytes_needed
-from kfpde.solver.progress import Progress, peak_memory
-from kfpde.solver.run import Run
-from kfpde.solver.settings import checked_settings
-from kfpde.solver.starting import starting_kernels
+from kfpde.runtime.capacity import off_lattice
+from kfpde.runtime.progress import Progress, peak_memory
 
 CASES = {"elliptic": paper.elliptic, "holes": engineering.holes, "cube": engineering.cube}
 # Just enough for "auto" to choose the sparse back end, and so to load its compiled loops.
@@ -48,7 +48,7 @@ def solve(name, count, layout="grid", backend="auto", extras=(), warm_up=True) -
     seconds, solution = timed_solve(case, points, backend=backend)
     peak, count = peak_memory(), len(solution.points)
     settings = checked_settings(backend, None, None, 50, None, 0)
-    run = Run(formulate(case.problem), settings, Progress(False))
+    run = SolveContext(formulate(case.problem), settings, Progress(False))
     load = run.load._replace(off_lattice=off_lattice(solution.points.coordinates))
     results = {
         "count": count,

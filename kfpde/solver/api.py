@@ -12,21 +12,21 @@ import numpy as np
 from kfpde.backends.options import Dense, Sparse, whole_number
 from kfpde.errors import AccuracyWarning, ConvergenceError, ProblemError
 from kfpde.geometry import Points
+from kfpde.learning.rounds import KernelsAndGuess
+from kfpde.nonlinear.cache import Cache, opened
+from kfpde.nonlinear.context import SolveContext, count_of
+from kfpde.nonlinear.default_kernels import starting_kernels
+from kfpde.nonlinear.settings import Learning, checked_settings
+from kfpde.nonlinear.singularities import survey
 from kfpde.problem import Problem, formulate
+from kfpde.runtime.progress import Progress
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
-from kfpde.solver.cache import Cache, opened
 from kfpde.solver.doubts import doubts_about, undetermined
 from kfpde.solver.estimate import Estimate, estimate_error
-from kfpde.solver.learning import Pilot
 from kfpde.solver.pilots import prepare
-from kfpde.solver.progress import Progress
 from kfpde.solver.refinement import refine
-from kfpde.solver.run import Run, count_of
-from kfpde.solver.settings import Learning, checked_settings
-from kfpde.solver.singularities import survey
-from kfpde.solver.slabs import Course, slabs_for_growth, solve_course
-from kfpde.solver.starting import starting_kernels
+from kfpde.solver.slabs import SlabSolutions, slabs_for_growth, solve_course
 
 # With no count given, for one, two and more axes: in all, and in each slab of a growing solution.
 _DEFAULT_POINTS, _DEFAULT_POINTS_IN_A_SLAB = (400, 1600, 2000), (200, 900, 3000)
@@ -66,23 +66,23 @@ def solve(
     settings = checked_settings(backend, accuracy, learn, max_steps, tolerance, seed)
     with Progress(progress) as monitor, opened(cache) as store:
         with monitor.phase("equations"):
-            run = Run(formulate(problem), settings, monitor, store)
-            kernels, request = starting_kernels(run), _request(run, points)
-            found = survey(run)
+            context = SolveContext(formulate(problem), settings, monitor, store)
+            kernels, request = starting_kernels(context), _request(context, points)
+            found = survey(context)
         cap = None if points is None else count_of(request)
         if settings.accuracy is not None and isinstance(request, int):
-            request = min(request, _default_count(run))
-        run, pilot = prepare(run, kernels, request, found)
-        if run.growth and isinstance(request, int):
-            request = min(max(request, _default_count(run)), cap or sys.maxsize)
+            request = min(request, _default_count(context))
+        context, pilot = prepare(context, kernels, request, found)
+        if context.growth and isinstance(request, int):
+            request = min(max(request, _default_count(context)), cap or sys.maxsize)
         if settings.accuracy is None:
-            course = solve_course(run, request, pilot)
-            error, failure = _estimator(run, course, request, pilot), course.failure
+            course = solve_course(context, request, pilot)
+            error, failure = _estimator(context, course, request, pilot), course.failure
         else:
-            course, reached, failure = refine(run, request, cap, pilot, found)
+            course, reached, failure = refine(context, request, cap, pilot, found)
             error = functools.partial(Estimate, reached, reached)
-        doubts = [] if failure else doubts_about(run, course, error, found, pilot.guess)
-    solution = _solution(run, course, error, failure is None, doubts)
+        doubts = [] if failure else doubts_about(context, course, error, found, pilot.guess)
+    solution = _solution(context, course, error, failure is None, doubts)
     if failure:
         raise ConvergenceError(" ".join(filter(None, [undetermined(course), failure])), solution)
     for doubt in doubts:
@@ -90,15 +90,20 @@ def solve(
     return solution
 
 
-def _default_count(run: Run) -> int:
-    entry, slabs = min(len(run.extents), 3) - 1, min(slabs_for_growth(run), _MOST_DEFAULT_SLABS)
-    return run.domain.size or max(_DEFAULT_POINTS[entry], slabs * _DEFAULT_POINTS_IN_A_SLAB[entry])
+def _default_count(context: SolveContext) -> int:
+    entry, slabs = (
+        min(len(context.extents), 3) - 1,
+        min(slabs_for_growth(context), _MOST_DEFAULT_SLABS),
+    )
+    return context.domain.size or max(
+        _DEFAULT_POINTS[entry], slabs * _DEFAULT_POINTS_IN_A_SLAB[entry]
+    )
 
 
-def _request(run: Run, points: int | Points | None) -> int | Points:
-    domain = run.domain
+def _request(context: SolveContext, points: int | Points | None) -> int | Points:
+    domain = context.domain
     if points is None:
-        return _default_count(run)
+        return _default_count(context)
     if isinstance(points, Points):
         if points.axes != domain.axes or not len(points):
             raise ProblemError(
@@ -116,16 +121,22 @@ def _request(run: Run, points: int | Points | None) -> int | Points:
 
 
 def _estimator(
-    run: Run, course: Course, request: int | Points, pilot: Pilot
+    context: SolveContext, course: SlabSolutions, request: int | Points, pilot: KernelsAndGuess
 ) -> Callable[[], Estimate]:
-    aside, kernels = run.but(store=None), pilot._replace(guess=None)
+    aside, kernels = context.but(store=None), pilot._replace(guess=None)
     return functools.cache(functools.partial(estimate_error, aside, course, request, kernels))
 
 
 def _solution(
-    run: Run, course: Course, error: Callable[[], Estimate], converged: bool, doubts: list[str]
+    context: SolveContext,
+    course: SlabSolutions,
+    error: Callable[[], Estimate],
+    converged: bool,
+    doubts: list[str],
 ) -> Solution:
     history = tuple(step for stage in course.stages for step in stage.history)
-    record = Record(converged, history, dict(run.monitor.phases), [*run.notes.values(), *doubts])
-    fields, parameters = course.fields(run), course.stages[-1].parameters
+    record = Record(
+        converged, history, dict(context.monitor.phases), [*context.notes.values(), *doubts]
+    )
+    fields, parameters = course.fields(context), course.stages[-1].parameters
     return Solution(fields, parameters, course.points(), record, lambda: error().relative)

@@ -5,16 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from kfpde.geometry import Points
-from kfpde.solver.floor import least_spacing
-from kfpde.solver.run import Kernels, Run
-from kfpde.solver.spacing import Spacing
-from kfpde.solver.spots import spots_of
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.rounding_floor import least_spacing
+from kfpde.nonlinear.spacing import Spacing
+from kfpde.nonlinear.spots import spots_of
 
 # Points draw together within this share of a spot's reach.
 _GRADED = 0.3
 
 
-def fewer_points(run: Run, points: Points, kernels: Kernels, ratio: float) -> int | Points:
+def fewer_points(
+    context: SolveContext, points: Points, kernels: Kernels, ratio: float
+) -> int | Points:
     """1 / ratio as many points, spread in the same way."""
     X = points.coordinates
 
@@ -23,24 +25,24 @@ def fewer_points(run: Run, points: Points, kernels: Kernels, ratio: float) -> in
         gaps = spacing.neighbors(X[:: len(X) // 500 + 1], 2)[0][:, -1]
         return float(np.median(gaps) * np.exp(np.mean(np.log(scales))))
 
-    scales = max([run.scales(kernels), run.extents, np.ones(X.shape[1])], key=evenness)
-    spacing, count, seed = Spacing(X, scales), max(round(len(X) / ratio), 1), run.settings.seed
+    scales = max([context.scales(kernels), context.extents, np.ones(X.shape[1])], key=evenness)
+    spacing, count, seed = Spacing(X, scales), max(round(len(X) / ratio), 1), context.settings.seed
     low, high = np.quantile(spacing.lengths, [0.02, 0.98])
     if high < 2.5 * low:
-        return run.domain.sample_scaled(count, scales, seed)
+        return context.domain.sample_scaled(count, scales, seed)
     widening = ratio ** (1 / X.shape[1])
-    first = run.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
+    first = context.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
     widening *= (len(first) / count) ** (1 / X.shape[1])
-    return run.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
+    return context.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
 
 
-def graded_points(run: Run, kernels: Kernels, count: int) -> int | Points:
+def graded_points(context: SolveContext, kernels: Kernels, count: int) -> int | Points:
     """At most `count` points, closer together at the kernels' spots. Without any, the count."""
     spots = spots_of(kernels)
-    if not spots or run.domain.time_axis or run.domain.size:
+    if not spots or context.domain.time_axis or context.domain.size:
         return count
-    scales, least = run.scales(kernels), max(map(least_spacing, kernels.values()))
-    cells, dimension = run.extents / scales, len(scales)
+    scales, least = context.scales(kernels), max(map(least_spacing, kernels.values()))
+    cells, dimension = context.extents / scales, len(scales)
     # Along an edge every halving of the spacing costs more points than the one before.
     power = 1.0 if all(len(spot.frame) == dimension for spot in spots) else 0.5
 
@@ -51,9 +53,9 @@ def graded_points(run: Run, kernels: Kernels, count: int) -> int | Points:
             closest = np.min([spot.distances(X) for spot in spots], axis=0)
             return np.clip(step * (closest / _GRADED) ** power, min(finest, step), step)
 
-        return run.domain.sample_graded(spacing, scales, run.settings.seed)
+        return context.domain.sample_graded(spacing, scales, context.settings.seed)
 
-    step, best = (1.5 * run.domain.fill * cells.prod() / count) ** (1 / dimension), None
+    step, best = (1.5 * context.domain.fill * cells.prod() / count) ** (1 / dimension), None
     for _ in range(8):
         points = sample(step)
         if len(points) <= count and (best is None or len(points) > len(best)):

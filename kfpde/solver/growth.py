@@ -19,12 +19,12 @@ from kfpde.backends.interface import Measured, Unmonitored
 from kfpde.errors import ConvergenceError, ProblemError
 from kfpde.kernels import Matern
 from kfpde.kernels.kernel import bind
+from kfpde.nonlinear.cascade import coarsest_count
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import SAFE_SCALE
+from kfpde.nonlinear.discrete_solution import DiscreteSolution
+from kfpde.nonlinear.linear_step import rows_at
 from kfpde.problem import Collocation, Linearization
-from kfpde.solver.cascade import coarsest_count
-from kfpde.solver.linear_step import rows_at
-from kfpde.solver.run import Kernels, Run
-from kfpde.solver.stage import Stage
-from kfpde.solver.starting import SAFE_SCALE
 
 # The shares of a window after which a disturbance is measured. Fast growth shows only early on.
 _SHARES = np.array([0.1, 0.3, 0.9])
@@ -42,7 +42,9 @@ class _Window(NamedTuple):
     scale: float
 
 
-def growth_rate(run: Run, stages: Sequence[Stage], kernels: Kernels) -> float:
+def growth_rate(
+    context: SolveContext, stages: Sequence[DiscreteSolution], kernels: Kernels
+) -> float:
     """The most e-folds per unit of time, about the fields of one coarse solve or of its slabs.
 
     Of the kernels only the amplitudes count, which weigh the fields against each other.
@@ -50,17 +52,19 @@ def growth_rate(run: Run, stages: Sequence[Stage], kernels: Kernels) -> float:
     start, end = stages[0].span[0], stages[-1].span[1]
     length = min((end - start) / _WINDOWS, float(np.ptp(stages[0].span)))
     # Wider kernels, or smoother ones as wide, would lose the finest disturbances to rounding.
-    usual, widest = (0.6, 1.0) if max(run.formulation.orders.values()) <= 2 else (0.25, 0.3)
+    usual, widest = (0.6, 1.0) if max(context.formulation.orders.values()) <= 2 else (0.25, 0.3)
     starts = np.linspace(start, end - length, _WINDOWS)
     windows = [_Window(each, length, usual) for each in starts]
     # Beside fast diffusion, slow growth shows only in short windows and under wide kernels.
     windows += [_Window(start, length / 2, widest), _Window(start, length / 16, widest)]
-    return max(map(_Gauge(run, stages, kernels).rate, windows))
+    return max(map(_Gauge(context, stages, kernels).rate, windows))
 
 
 class _Gauge:
-    def __init__(self, run: Run, stages: Sequence[Stage], kernels: Kernels) -> None:
-        self._run, self._stages, self._kernels = run, stages, kernels
+    def __init__(
+        self, context: SolveContext, stages: Sequence[DiscreteSolution], kernels: Kernels
+    ) -> None:
+        self._context, self._stages, self._kernels = context, stages, kernels
         # All windows of a linear equation with steady coefficients are the same.
         self._known: dict[tuple[float, float, bytes], np.ndarray] = {}
 
@@ -76,7 +80,7 @@ class _Gauge:
 
     def _folds(self, window: _Window) -> np.ndarray:
         """The logarithm of the largest growth factor, after each of the shares of the window."""
-        collocation, middle = _collocation(self._run, window), window.start + window.length / 2
+        collocation, middle = _collocation(self._context, window), window.start + window.length / 2
         stage = min(self._stages, key=lambda each: abs(np.mean(each.span) - middle))
         at = collocation.linearize(_uniform_state(stage, collocation), np.zeros(0))
         if not np.isfinite(at.jacobian.data).all():
@@ -91,12 +95,14 @@ class _Gauge:
 
     def _backend(self, collocation: Collocation, window: _Window) -> DenseBackend:
         """With scales that suit the window. Learned ones may have been fitted to a wrong answer."""
-        run, fields = self._run, {}
-        scales = (*(window.scale * run.extents[:-1]), 3 * window.length)
+        context, fields = self._context, {}
+        scales = (*(window.scale * context.extents[:-1]), 3 * window.length)
         for name, measurements in collocation.measurements.items():
             amplitude = getattr(self._kernels[name], "amplitude", 1.0)
-            kernel = Matern(max(run.formulation.orders[name], 1) + 1.5, scales, amplitude)
-            covariance = bind(kernel, run.domain.axes, list(run.extents), run.formulation.periodic)
+            kernel = Matern(max(context.formulation.orders[name], 1) + 1.5, scales, amplitude)
+            covariance = bind(
+                kernel, context.domain.axes, list(context.extents), context.formulation.periodic
+            )
             fields[name] = Measured(covariance, measurements)
         return DenseBackend(fields, {})
 
@@ -107,13 +113,13 @@ def _rate(folds: np.ndarray, window: _Window) -> float:
     return float(np.max(is_real * folds[1:] / (_SHARES[1:] * window.length)))
 
 
-def _collocation(run: Run, window: _Window) -> Collocation:
+def _collocation(context: SolveContext, window: _Window) -> Collocation:
     """The window's problem, with a row for each entry of the state at its start."""
-    orders = run.formulation.time_orders
+    orders = context.formulation.time_orders
     at_rest = {name: [lambda X: np.zeros(len(X))] * order for name, order in orders.items()}
-    slab = run.formulation.continued((window.start, window.start + window.length), at_rest)
-    cells = np.append(SAFE_SCALE * run.extents[:-1], window.length)
-    count = 2 * coarsest_count(run) // 3 if len(cells) > 1 else _POINTS_ON_A_LINE
+    slab = context.formulation.continued((window.start, window.start + window.length), at_rest)
+    cells = np.append(SAFE_SCALE * context.extents[:-1], window.length)
+    count = 2 * coarsest_count(context) // 3 if len(cells) > 1 else _POINTS_ON_A_LINE
     return slab.collocate(slab.domain.sample_scaled(count, cells))
 
 
@@ -140,7 +146,7 @@ def _propagators(
     return maps
 
 
-def _uniform_state(stage: Stage, collocation: Collocation) -> np.ndarray:
+def _uniform_state(stage: DiscreteSolution, collocation: Collocation) -> np.ndarray:
     """The stage's values without their slopes, which at an unresolved front would feign growth."""
     is_value = np.concatenate([each.of_constant() for each in collocation.measurements.values()])
     return stage.measured(collocation) * is_value

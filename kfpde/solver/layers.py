@@ -11,13 +11,13 @@ from kfpde.geometry import Box, SpaceTime
 from kfpde.kernels.covariance import radial
 from kfpde.kernels.distortion import Warp, warped
 from kfpde.kernels.functionals import Functionals, derivative
-from kfpde.solver.anisotropy import scales_for
-from kfpde.solver.between import SUSPECT, residuals_at
-from kfpde.solver.run import Kernels, Run
-from kfpde.solver.singularities import Corner
-from kfpde.solver.spots import adaptable
-from kfpde.solver.stage import Stage
-from kfpde.solver.starting import smoothness_of
+from kfpde.learning.anisotropy import scales_for
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import smoothness_of
+from kfpde.nonlinear.discrete_solution import DiscreteSolution
+from kfpde.nonlinear.residual_indicator import SUSPECT, residuals_at
+from kfpde.nonlinear.singularities import Corner
+from kfpde.nonlinear.spots import adaptable
 
 # A layer varies this many times faster than the rest, and than the warp so far allows for.
 _SHARP, _MISSED = 6.0, 2.0
@@ -29,7 +29,7 @@ _WIDTH = 1.3
 _ACROSS, _ALONG = 200, 12
 
 
-def _rates(stage: Stage, X: np.ndarray, axis: int, order: int = 3) -> np.ndarray:
+def _rates(stage: DiscreteSolution, X: np.ndarray, axis: int, order: int = 3) -> np.ndarray:
     """The largest |∂ᵏu / size of u|^(1/k) along the axis, over the fields and k up to `order`."""
     rates, unit = np.zeros(len(X)), np.eye(X.shape[1], dtype=int)[axis]
     for name, kernel in stage.kernels.items():
@@ -42,38 +42,44 @@ def _rates(stage: Stage, X: np.ndarray, axis: int, order: int = 3) -> np.ndarray
     return rates
 
 
-def hot_corners(run: Run, stage: Stage, corners: list[Corner]) -> list[Corner]:
+def hot_corners(
+    context: SolveContext, stage: DiscreteSolution, corners: list[Corner]
+) -> list[Corner]:
     """The points among the corners at which the solution varies far faster than elsewhere."""
     corners, X = [corner for corner in corners if not len(corner.along)], stage.points.coordinates
     if not corners or len(X) < 8:
         return []
     near = [np.argsort(np.linalg.norm(X - corner.place, axis=1))[:8] for corner in corners]
     index, piece, _ = stage.points.contacts
-    sides = [index[piece == number] for number in np.unique(piece)] if _is_box(run) else []
+    sides = [index[piece == number] for number in np.unique(piece)] if _is_box(context) else []
     middles = [side[np.linspace(0, len(side) - 1, 10).astype(int)[1:-1]] for side in sides]
-    probes = np.vstack([X[np.concatenate(near + middles)], run.domain.sample_inside(200)])
+    probes = np.vstack([X[np.concatenate(near + middles)], context.domain.sample_inside(200)])
     rates = np.max([_rates(stage, probes, axis) for axis in range(X.shape[1])], axis=0)
     peaks, along = np.split(rates[:-200].reshape(-1, 8), [len(corners)])
-    usual = max(float(np.median(rates[-200:])), 1 / run.extents.max())
+    usual = max(float(np.median(rates[-200:])), 1 / context.extents.max())
     # The ends of a layer along a side are sharp too, but it is a warp that they need.
     bar = max(_SHARP * usual, 3 * np.median(along, axis=1).max(initial=0))
     return list(itertools.compress(corners, peaks.max(axis=1) > bar))
 
 
-def _is_box(run: Run) -> bool:
-    return isinstance(run.domain.space if isinstance(run.domain, SpaceTime) else run.domain, Box)
+def _is_box(context: SolveContext) -> bool:
+    return isinstance(
+        context.domain.space if isinstance(context.domain, SpaceTime) else context.domain, Box
+    )
 
 
-def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
+def with_layers(context: SolveContext, kernels: Kernels, stage: DiscreteSolution) -> Kernels | None:
     """The kernels warped for this solution's layers. None if they suit it already."""
-    domain, before = run.domain, next(iter(kernels.values())).warps
-    if not _is_box(run) or len(adaptable(run, kernels)) < len(kernels):
+    domain, before = context.domain, next(iter(kernels.values())).warps
+    if not _is_box(context) or len(adaptable(context, kernels)) < len(kernels):
         return None
     # The higher derivatives of an unresolved solution are large everywhere.
-    is_rough = not before and residuals_at(run, stage, domain.sample_inside(400)).relative > SUSPECT
+    is_rough = (
+        not before and residuals_at(context, stage, domain.sample_inside(400)).relative > SUSPECT
+    )
     warps, order = [], 1 if is_rough else 3
-    for axis in sorted(set(range(len(domain.space_axes))) - set(run.formulation.periodic)):
-        if (warp := _warp_along(run, stage, axis, order, before)) is not None:
+    for axis in sorted(set(range(len(domain.space_axes))) - set(context.formulation.periodic)):
+        if (warp := _warp_along(context, stage, axis, order, before)) is not None:
             warps.append(warp)
     is_new = _mismatch(before, tuple(warps)) > _MISSED
     if not (warps := warps if is_new else list(before)):
@@ -82,11 +88,11 @@ def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
     rates = np.column_stack([_rates(stage, X, axis, order) for axis in range(X.shape[1])])
     for warp in warps:
         rates[:, warp.axis] /= warp(X[:, warp.axis], 1)
-    scales = tuple(scales_for(run, np.mean(rates**6, axis=0) ** (1 / 6)).tolist())
-    if not is_new and np.ptp(np.log(run.scales(kernels) / scales)) < _RESPACE:
+    scales = tuple(scales_for(context, np.mean(rates**6, axis=0) ** (1 / 6)).tolist())
+    if not is_new and np.ptp(np.log(context.scales(kernels) / scales)) < _RESPACE:
         return None
     axes = ", ".join(domain.axes[warp.axis] for warp in warps)
-    run.notes["warps"] = f"Points and kernels are drawn together at thin layers along {axes}."
+    context.notes["warps"] = f"Points and kernels are drawn together at thin layers along {axes}."
     return {
         name: dataclasses.replace(radial(kernel), scales=scales, warps=tuple(warps))
         for name, kernel in kernels.items()
@@ -94,14 +100,14 @@ def with_layers(run: Run, kernels: Kernels, stage: Stage) -> Kernels | None:
 
 
 def _warp_along(
-    run: Run, stage: Stage, axis: int, order: int, before: tuple[Warp, ...]
+    context: SolveContext, stage: DiscreteSolution, axis: int, order: int, before: tuple[Warp, ...]
 ) -> Warp | None:
     """Add a layer where the slope falls shortest of the solution's rate, until none is missed."""
-    low, high = run.domain.bounds[:, axis].tolist()
-    count, rng = _ALONG if len(run.extents) > 1 else 1, np.random.default_rng(0)
-    shares = np.column_stack([rng.permutation(count) + 0.5 for _ in run.extents]) / count
-    lines = run.domain.bounds[0] + shares * run.extents
-    across = _ACROSS if len(run.extents) > 1 else 5 * _ACROSS
+    low, high = context.domain.bounds[:, axis].tolist()
+    count, rng = _ALONG if len(context.extents) > 1 else 1, np.random.default_rng(0)
+    shares = np.column_stack([rng.permutation(count) + 0.5 for _ in context.extents]) / count
+    lines = context.domain.bounds[0] + shares * context.extents
+    across = _ACROSS if len(context.extents) > 1 else 5 * _ACROSS
     X = np.repeat(lines, across, axis=0)
     X[:, axis] = np.tile(np.linspace(low, high, across), len(lines))
     X = warped(X, before, back=True)

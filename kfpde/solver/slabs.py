@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.geometry import Contacts, Points
+from kfpde.learning.rounds import KernelsAndGuess
+from kfpde.nonlinear.backend_choice import is_dense
+from kfpde.nonlinear.cache import Store
+from kfpde.nonlinear.cascade import solve_from_coarse
+from kfpde.nonlinear.context import Kernels, SolveContext, count_of
+from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.problem.initial_value import initial_part
 from kfpde.solution.fields import Fields
-from kfpde.solver.cache import Store
-from kfpde.solver.cascade import solve_from_coarse
-from kfpde.solver.choices import is_dense
-from kfpde.solver.learning import Pilot
-from kfpde.solver.run import Kernels, Run, count_of
-from kfpde.solver.stage import Stage
 
 # The layers of points in a slab, and how many of them lie beyond its handover: a slab is least
 # accurate at its last instant, which nothing follows.
@@ -31,23 +31,23 @@ _LAYERS, _OVERLAP = 64, 4
 _FOLDS, _FEWEST_LAYERS, _FEWEST_ACROSS = 1.5, 5, 7
 
 
-class Course(NamedTuple):
+class SlabSolutions(NamedTuple):
     """A solve for each slab, as far as the first that failed, and the instants between them."""
 
-    stages: list[Stage]
+    stages: list[DiscreteSolution]
     handovers: list[float]
 
     @property
     def failure(self) -> str | None:
         return self.stages[-1].failure
 
-    def fields(self, run: Run) -> Fields:
-        domain = run.domain
+    def fields(self, context: SolveContext) -> Fields:
+        domain = context.domain
         if self.failure and len(self.stages) <= len(self.handovers):
             span = domain.bounds[0, -1], self.stages[-1].span[1]
-            domain = run.formulation.continued(span, None).domain
+            domain = context.formulation.continued(span, None).domain
         fits = [stage.fit for stage in self.stages]
-        return Fields(domain, run.shapes, fits, self.handovers[: len(fits) - 1])
+        return Fields(domain, context.shapes, fits, self.handovers[: len(fits) - 1])
 
     def points(self) -> Points:
         """All that were used."""
@@ -69,39 +69,39 @@ def _without_seams(points: Points) -> Points:
     return Points(points.axes, points.coordinates, contacts, points.parts)
 
 
-def slabs_for_growth(run: Run) -> int:
+def slabs_for_growth(context: SolveContext) -> int:
     """How many slabs keep the growth within each one harmless."""
-    return math.ceil(run.growth * run.extents[-1] / _FOLDS)
+    return math.ceil(context.growth * context.extents[-1] / _FOLDS)
 
 
-def _layers(run: Run, request: int | Points, kernels: Kernels) -> float:
+def _layers(context: SolveContext, request: int | Points, kernels: Kernels) -> float:
     """About how many instants the points span."""
-    count, cells = count_of(request), run.extents / run.scales(kernels)
-    layers = cells[-1] * (count / (run.domain.fill * cells.prod())) ** (1 / len(cells))
+    count, cells = count_of(request), context.extents / context.scales(kernels)
+    layers = cells[-1] * (count / (context.domain.fill * cells.prod())) ** (1 / len(cells))
     layers = min(layers, count / 4 ** (len(cells) - 1))
     if isinstance(request, Points):
         layers = min(layers, count / len(request.on(initial_part(request.parts))) * 2)
     return layers
 
 
-def _slab_count(run: Run, request: int | Points, kernels: Kernels) -> int:
+def _slab_count(context: SolveContext, request: int | Points, kernels: Kernels) -> int:
     is_given, count = isinstance(request, Points), count_of(request)
-    if not run.formulation.can_march:
+    if not context.formulation.can_march:
         return 1
     if isinstance(request, Points) and not len(request.on(initial_part(request.parts))):
         return 1
-    layers = _layers(run, request, kernels)
-    is_small = is_dense(run.aside(backend=None), kernels, count)
-    is_direct = is_small or (is_given and is_dense(run, kernels, count))
-    is_long = len(run.extents) > 1 and layers >= 1.5 * _LAYERS
+    layers = _layers(context, request, kernels)
+    is_small = is_dense(context.aside(backend=None), kernels, count)
+    is_direct = is_small or (is_given and is_dense(context, kernels, count))
+    is_long = len(context.extents) > 1 and layers >= 1.5 * _LAYERS
     for_iterations = math.ceil(layers / _LAYERS) if is_long and not is_direct else 1
-    room = layers / _FEWEST_LAYERS if is_given else count / _FEWEST_ACROSS ** len(run.extents)
-    return max(for_iterations, min(slabs_for_growth(run), int(room)))
+    room = layers / _FEWEST_LAYERS if is_given else count / _FEWEST_ACROSS ** len(context.extents)
+    return max(for_iterations, min(slabs_for_growth(context), int(room)))
 
 
-def _spans(run: Run, slabs: int, layers: float) -> np.ndarray:
+def _spans(context: SolveContext, slabs: int, layers: float) -> np.ndarray:
     """The first and last instant of each slab. All are equally long, so they can share a factor."""
-    start, end = run.domain.bounds[:, -1]
+    start, end = context.domain.bounds[:, -1]
     overlap = np.clip(slabs / layers, _OVERLAP / _LAYERS, 1 / _FEWEST_LAYERS)
     length = (end - start) / (slabs - (slabs - 1) * overlap)
     starts = np.linspace(start, end - length, slabs)
@@ -121,7 +121,9 @@ def _points_within(points: Points, span: np.ndarray, spacing: float) -> Points:
     return first.joined(points.select((times > span[0] + 0.3 * spacing) & (times <= span[1])))
 
 
-def _state(slab: Run, stage: Stage) -> dict[str, list[Callable[[np.ndarray], np.ndarray]]]:
+def _state(
+    slab: SolveContext, stage: DiscreteSolution
+) -> dict[str, list[Callable[[np.ndarray], np.ndarray]]]:
     """Each field and the time derivatives of it that the next slab starts from."""
     fields, in_space = Fields(slab.domain, slab.shapes, [stage.fit]), (0,) * (len(slab.extents) - 1)
     return {
@@ -130,16 +132,18 @@ def _state(slab: Run, stage: Stage) -> dict[str, list[Callable[[np.ndarray], np.
     }
 
 
-def solve_course(run: Run, request: int | Points, pilot: Pilot) -> Course:
-    if (slabs := _slab_count(run, request, pilot.kernels)) == 1:
-        return Course([solve_from_coarse(run, request, pilot.kernels, pilot.guess)], [])
-    layers = _layers(run, request, pilot.kernels)
-    spans, spacing = _spans(run, slabs, layers), run.extents[-1] / layers
-    stages: list[Stage] = []
-    state, guess, store = None, pilot.guess, run.store or Store()
+def solve_course(
+    context: SolveContext, request: int | Points, pilot: KernelsAndGuess
+) -> SlabSolutions:
+    if (slabs := _slab_count(context, request, pilot.kernels)) == 1:
+        return SlabSolutions([solve_from_coarse(context, request, pilot.kernels, pilot.guess)], [])
+    layers = _layers(context, request, pilot.kernels)
+    spans, spacing = _spans(context, slabs, layers), context.extents[-1] / layers
+    stages: list[DiscreteSolution] = []
+    state, guess, store = None, pilot.guess, context.store or Store()
     for number, span in enumerate(spans):
-        slab = run.but(formulation=run.formulation.continued(span, state), store=store)
-        run.monitor.update(f"time slab {number + 1} of {slabs}")
+        slab = context.but(formulation=context.formulation.continued(span, state), store=store)
+        context.monitor.update(f"time slab {number + 1} of {slabs}")
         share = (
             request // slabs if isinstance(request, int) else _points_within(request, span, spacing)
         )
@@ -149,5 +153,5 @@ def solve_course(run: Run, request: int | Points, pilot: Pilot) -> Course:
         state = _state(slab, stage)
         # A linear stage tells the next that it needs no guess. Growth has no coarse solve of the
         # whole to offer, but its slabs are short enough for one to predict the next.
-        guess = stage if stage.is_linear or run.growth else pilot.guess
-    return Course(stages, spans[1:, 0].tolist())
+        guess = stage if stage.is_linear or context.growth else pilot.guess
+    return SlabSolutions(stages, spans[1:, 0].tolist())

@@ -14,11 +14,11 @@ from benchmarks.cases.inverse import decay
 from benchmarks.cases.paper import elliptic
 from kfpde.kernels.distortion import Spot, Warp, pulled_back
 from kfpde.kernels.functionals import Functionals, derivative
+from kfpde.nonlinear.context import SolveContext
+from kfpde.nonlinear.settings import checked_settings
+from kfpde.nonlinear.singularities import survey
 from kfpde.problem import formulate
-from kfpde.solver.progress import Progress
-from kfpde.solver.run import Run
-from kfpde.solver.settings import checked_settings
-from kfpde.solver.singularities import survey
+from kfpde.runtime.progress import Progress
 
 
 def boundary_layer(width):
@@ -37,7 +37,7 @@ def corner_on(domain, kernel=None):
 def surveyed(domain, *conditions):
     problem = kf.Problem(domain, [LAPLACE, *(conditions or [kf.Dirichlet(0.0)])])
     settings = checked_settings("auto", None, None, 50, None, 0)
-    return survey(Run(formulate(problem), settings, Progress(False)))
+    return survey(SolveContext(formulate(problem), settings, Progress(False)))
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pytest
 import kfpde as kf
 from benchmarks.cases import paper
 from benchmarks.cases.case import unit_square
-from kfpde.solver import capacity
+from kfpde.runtime import capacity
 
 KERNEL = kf.Matern(3.5, 0.3)
 

@@ -10,7 +10,7 @@ import types
 import pytest
 
 from kfpde.errors import ProblemError
-from kfpde.solver.progress import Progress
+from kfpde.runtime.progress import Progress
 
 
 class Terminal(io.StringIO):
@@ -22,7 +22,7 @@ class Terminal(io.StringIO):
 def clock(monkeypatch):
     clock = types.SimpleNamespace(now=0.0)
     for module in ("display", "progress"):
-        monkeypatch.setattr(f"kfpde.solver.{module}.perf_counter", lambda: clock.now)
+        monkeypatch.setattr(f"kfpde.runtime.{module}.perf_counter", lambda: clock.now)
     return clock
 
 

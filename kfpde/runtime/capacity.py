@@ -22,7 +22,7 @@ _SPREAD, _SPREAD_BEYOND = {1: 2.0, 2: 2.9}, 3.5
 _UNSHARED_NEAR_ONE, _UNSHARED, _UNSHARED_BEYOND = 15, {1: 0, 2: 15_000}, 170_000
 
 
-class Load(NamedTuple):
+class SizePerPoint(NamedTuple):
     """The measurements of each field, and the rows, for each point; the share off a lattice."""
 
     measurements: Mapping[str, float]
@@ -36,12 +36,14 @@ def off_lattice(points: np.ndarray) -> float:
     return 1.0 if lattice is None else 1 - float(lattice.is_node.mean())
 
 
-def dense_bytes(load: Load, points: float) -> float:
+def dense_bytes(load: SizePerPoint, points: float) -> float:
     squares = sum(count**2 for count in load.measurements.values())
     return 8 * points**2 * (squares + 1.1 * load.rows**2)
 
 
-def sparse_bytes(load: Load, points: float, neighbors: Mapping[str, int], direct: bool) -> float:
+def sparse_bytes(
+    load: SizePerPoint, points: float, neighbors: Mapping[str, int], direct: bool
+) -> float:
     spread = _SPREAD.get(load.dimension, _SPREAD_BEYOND)
     entries = sum(k * (k * spread * neighbors[name] + 14) for name, k in load.measurements.items())
     size = sum(load.measurements.values())

@@ -11,10 +11,10 @@ from kfpde.geometry import Points
 from kfpde.geometry.checks import location
 from kfpde.kernels.covariance import radial
 from kfpde.kernels.distortion import Spot
-from kfpde.solver.run import Kernels, Run
-from kfpde.solver.singularities import Corner, normal_to
-from kfpde.solver.spacing import Spacing
-from kfpde.solver.starting import is_matern
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import is_matern
+from kfpde.nonlinear.singularities import Corner, normal_to
+from kfpde.nonlinear.spacing import Spacing
 
 # A spot's weight reaches this share of the domain, or as far as the next spot.
 _REACH = 0.4
@@ -25,34 +25,34 @@ def spots_of(kernels: Kernels) -> tuple[Spot, ...]:
     return max((kernel.spots for kernel in kernels.values()), key=len)
 
 
-def adaptable(run: Run, kernels: Kernels) -> list[str]:
+def adaptable(context: SolveContext, kernels: Kernels) -> list[str]:
     """The fields whose kernels the solver may make non-stationary."""
-    fields, is_free = run.formulation.fields, run.settings.accuracy is not None
+    fields, is_free = context.formulation.fields, context.settings.accuracy is not None
     return [n for n, k in kernels.items() if is_matern(k) and (is_free or fields[n].kernel is None)]
 
 
-def with_spots(run: Run, kernels: Kernels, corners: Sequence[Corner]) -> Kernels:
+def with_spots(context: SolveContext, kernels: Kernels, corners: Sequence[Corner]) -> Kernels:
     """The kernels with a spot at each corner. Each solve sets the cores to suit its points."""
-    names, space = adaptable(run, kernels), len(run.domain.space_axes)
-    if not corners or not names or run.formulation.periodic:
+    names, space = adaptable(context, kernels), len(context.domain.space_axes)
+    if not corners or not names or context.formulation.periodic:
         return kernels
     kernels = dict(kernels)
     # A singularity has no direction, and it misleads whatever learns one.
     for name in names if space == 2 else []:
-        if run.formulation.fields[name].kernel is None:
+        if context.formulation.fields[name].kernel is None:
             x, y, *later = kernels[name].scales
             side = float(f"{np.sqrt(x * y):.3g}")
             kernels[name] = dataclasses.replace(radial(kernels[name]), scales=(side, side, *later))
-    scales = run.scales(kernels)
+    scales = context.scales(kernels)
     places, spots = np.array([corner.place for corner in corners]), []
-    widest = _REACH * (run.extents / scales)[:space].max()
+    widest = _REACH * (context.extents / scales)[:space].max()
     for place, along, _ in corners:
         frame = normal_to(along / scales) / scales
         gaps = np.linalg.norm((places - place) @ frame.T, axis=1)
         frame /= gaps[gaps > 1e-6 * widest].min(initial=widest)
         spots.append(Spot(tuple(place.tolist()), tuple(map(tuple, frame.tolist())), 1.0, 2.0))
     more = f" and {len(spots) - 1} more" if len(spots) > 1 else ""
-    run.notes["spots"] = (
+    context.notes["spots"] = (
         f"The prior allows for a singularity at the corner {location(places[0, :space])}{more}."
     )
     return {
@@ -61,7 +61,7 @@ def with_spots(run: Run, kernels: Kernels, corners: Sequence[Corner]) -> Kernels
     }
 
 
-def focused(run: Run, kernels: Kernels, points: Points) -> Kernels:
+def focused(context: SolveContext, kernels: Kernels, points: Points) -> Kernels:
     """The kernels, with each spot's core as wide as the spacing of these points there.
 
     A wider core leaves the singularity its cost. A narrower one, or a higher power, would admit
@@ -69,13 +69,13 @@ def focused(run: Run, kernels: Kernels, points: Points) -> Kernels:
     """
     if not (spots := spots_of(kernels)):
         return kernels
-    X, scales = points.coordinates, run.scales(kernels)
+    X, scales = points.coordinates, context.scales(kernels)
     spacing = Spacing(X, scales)
 
     def step_at(some: np.ndarray) -> float:
         return float(np.median(spacing.neighbors(some, 2 * X.shape[1] + 2)[0][:, -1])) / 2**0.5
 
-    usual = step_at(run.domain.sample_inside(100))
+    usual = step_at(context.domain.sample_inside(100))
 
     def fitted(spot: Spot) -> Spot:
         distances = spot.distances(X)

@@ -10,7 +10,7 @@ from time import perf_counter
 from typing import NamedTuple
 
 from kfpde.errors import ProblemError
-from kfpde.solver.display import Display, choose_display
+from kfpde.runtime.display import Display, choose_display
 
 _log = logging.getLogger("kfpde")
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from kfpde.backends.interface import Backend, Rows, row_deviations
 from kfpde.errors import ConvergenceError, ProblemError
+from kfpde.nonlinear.context import SolveContext
+from kfpde.nonlinear.linear_step import ParameterPrior, Proposal, propose, rows_at
 from kfpde.problem import Collocation, Linearization
 from kfpde.solution.record import Iteration
-from kfpde.solver.linear_step import ParameterPrior, Proposal, propose, rows_at
-from kfpde.solver.run import Run
 
 _FORWARD_TOLERANCE, _INVERSE_TOLERANCE = 1e-9, 1e-5
 _ROUNDING = 1e-13
@@ -68,29 +68,29 @@ def rms(values: np.ndarray) -> float:
 class GaussNewton:
     def __init__(
         self,
-        run: Run,
+        context: SolveContext,
         collocation: Collocation,
         backend: Backend,
         mean: np.ndarray,
         prior: ParameterPrior,
     ) -> None:
-        self._run, self.collocation, self.backend = run, collocation, backend
+        self._context, self.collocation, self.backend = context, collocation, backend
         self._mean, self.prior = mean, prior
         self._is_inverse = bool(collocation.is_data.any() or len(prior.center))
         default = _INVERSE_TOLERANCE if self._is_inverse else _FORWARD_TOLERANCE
-        self._tolerance = max(run.settings.tolerance or default, _ROUNDING)
+        self._tolerance = max(context.settings.tolerance or default, _ROUNDING)
         self._units = np.divide(
             1, backend.deviations, out=np.zeros(backend.size), where=backend.deviations > 0
         )
 
     def iterate_at(self, values: np.ndarray, theta: np.ndarray, errors: np.ndarray) -> Iterate:
-        with self._run.monitor.phase("equations"):
+        with self._context.monitor.phase("equations"):
             at = self.collocation.linearize(self._mean + values, theta)
         return Iterate(values, theta, errors, at)
 
     def solve(self, now: Iterate) -> Outcome:
         """Iterate from `now`. A failure is returned, with the last iterate, rather than raised."""
-        settings, history = self._run.settings, list[Iteration]()
+        settings, history = self._context.settings, list[Iteration]()
         if not (finite := now.finite_rows).all():
             raise ProblemError(
                 f"{self.collocation.describe_row(int(np.argmin(finite)))} or its derivative is "
@@ -132,9 +132,9 @@ class GaussNewton:
         return Outcome(now, rows, proposal, history, failure, ran_out_of_steps=True)
 
     def _propose(self, now: Iterate, rows: Rows, rough: bool, last: Proposal | None) -> Proposal:
-        tolerance = max(self._run.settings.linear_tolerance, _ROUGH_TOLERANCE * rough)
+        tolerance = max(self._context.settings.linear_tolerance, _ROUGH_TOLERANCE * rough)
         targets = now.targets(rows)
-        system = self.backend.linearize(rows, self._run.monitor)
+        system = self.backend.linearize(rows, self._context.monitor)
         step = system.solve(targets, tolerance, last.step if last else None)
         return propose(step, rows, targets, now.theta, self.prior)
 
@@ -216,7 +216,7 @@ class GaussNewton:
 
     def _record(self, now: Iterate, weights: np.ndarray, to: Proposal, length: float) -> Iteration:
         residual = rms(weights * now.residual) / self._size(now.values)
-        self._run.monitor.update(f"step of length {length:.2g}, residual {residual:.0e}")
+        self._context.monitor.update(f"step of length {length:.2g}, residual {residual:.0e}")
         return Iteration(to.objective, residual, float(length), to.step.iterations)
 
     def _unmoved_row(self, unmoved: np.ndarray) -> str | None:

@@ -15,8 +15,8 @@ from kfpde.factor.parents import nearest
 from kfpde.factor.prior import SMOOTHEST_MAGNIFIED
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import Covariance
-from kfpde.solver.run import Kernels, Run
-from kfpde.solver.starting import is_matern, smoothness_of
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import is_matern, smoothness_of
 
 # Blocks that are not magnified lose digits to their nugget sooner, except on a line.
 _FLOOR, _PLAIN_FLOOR = 1e-10, 2e-8
@@ -35,24 +35,30 @@ def least_spacing(covariance: Covariance, margin: float = 1.0) -> float:
     return min(floor ** (1 / nu) / math.sqrt(2 * nu), 0.02)
 
 
-def most_points(run: Run, kernels: Kernels) -> float:
+def most_points(context: SolveContext, kernels: Kernels) -> float:
     """How many evenly spaced points stay above the floor."""
-    scales = run.scales(kernels)
+    scales = context.scales(kernels)
     step = max(least_spacing(k) * np.min(k.scales / scales) for k in kernels.values())
-    return run.domain.fill * float(np.prod(run.extents / scales / step + 1)) if step else math.inf
+    return (
+        context.domain.fill * float(np.prod(context.extents / scales / step + 1))
+        if step
+        else math.inf
+    )
 
 
-def thinned(run: Run, points: Points, kernels: Kernels, count: int | None = None) -> Points:
+def thinned(
+    context: SolveContext, points: Points, kernels: Kernels, count: int | None = None
+) -> Points:
     """The points less those below the floor. Every condition keeps at least one of its own.
 
     With a count, the most widely spread of them are kept instead, however close they are.
     """
     if count is not None and len(points) <= count:
         return points
-    fixed = run.formulation.fixed_points
+    fixed = context.formulation.fixed_points
     for covariance in {(k.scales, least_spacing(k)): k for k in kernels.values()}.values():
         # The margin spares points that were spaced for the floor itself.
-        least, origin = 0.6 * least_spacing(covariance), run.domain.bounds[0]
+        least, origin = 0.6 * least_spacing(covariance), context.domain.bounds[0]
         X, anchors = covariance.embed(points.coordinates, origin), covariance.embed(fixed, origin)
         if len(X) < 2 or not least or not _has_close_pair(np.vstack([X, anchors]), least):
             continue
@@ -69,7 +75,7 @@ def thinned(run: Run, points: Points, kernels: Kernels, count: int | None = None
             if count is not None and not on_boundary[stage].any():
                 kept = np.arange(len(order)) < count - keep.sum()
             keep[stage[order[kept]]] = True
-        for selection in run.formulation.selections(points):
+        for selection in context.formulation.selections(points):
             keep[selection[:1]] |= not keep[selection].any()
         points = points.select(keep)
     return points

@@ -13,8 +13,8 @@ from scipy.linalg import null_space
 
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
+from kfpde.nonlinear.context import SolveContext
 from kfpde.problem.sites import contacts_of
-from kfpde.solver.run import Run
 
 # Powers of r above this do little harm. A polygon that stands for a curve has them at every vertex.
 _HARMLESS = 0.9
@@ -48,20 +48,22 @@ class Survey(NamedTuple):
         return [corner for corner in self.corners if corner.is_singular]
 
 
-def survey(run: Run) -> Survey:
-    space = len(run.domain.space_axes)
-    if run.domain.size and len(run.extents) == space == 2:
-        return _limited(_cloud_corners(run.domain.sample_scaled(run.domain.size, np.ones(2))), [])
-    if space not in (2, 3) or run.domain.size:
+def survey(context: SolveContext) -> Survey:
+    space = len(context.domain.space_axes)
+    if context.domain.size and len(context.extents) == space == 2:
+        return _limited(
+            _cloud_corners(context.domain.sample_scaled(context.domain.size, np.ones(2))), []
+        )
+    if space not in (2, 3) or context.domain.size:
         return Survey([], [])
-    scales = np.append(np.ones(space), run.extents[space:] / run.extents[:space].max())
-    step = (run.extents / scales).max() / _ACROSS[len(scales) > 2]
-    points = run.domain.sample_graded(lambda X: np.full(len(X), step), scales)
-    orders = _orders(run, points)
-    corners, others = _corners(run, points, orders)
-    for place in _junctions(run, points, orders):
+    scales = np.append(np.ones(space), context.extents[space:] / context.extents[:space].max())
+    step = (context.extents / scales).max() / _ACROSS[len(scales) > 2]
+    points = context.domain.sample_graded(lambda X: np.full(len(X), step), scales)
+    orders = _orders(context, points)
+    corners, others = _corners(context, points, orders)
+    for place in _junctions(context, points, orders):
         if len(scales) == 2:
-            corners.append(Corner(_located(run, place), np.zeros((0, 2)), 0.5))
+            corners.append(Corner(_located(context, place), np.zeros((0, 2)), 0.5))
         else:
             others.append(place)
     return _limited(corners, others)
@@ -74,26 +76,28 @@ def _limited(corners: list[Corner], others: list[np.ndarray]) -> Survey:
     return found
 
 
-def _orders(run: Run, points: Points) -> np.ndarray:
+def _orders(context: SolveContext, points: Points) -> np.ndarray:
     """At each contact, the orders of derivative that its conditions take, as bits."""
     orders = np.zeros(len(points.contacts.index), int)
-    for rule in run.formulation.rules:
+    for rule in context.formulation.rules:
         if not rule.is_interior and rule.points is None:
             for reads in rule.residual.reads:
                 orders |= contacts_of(rule, points) << max((r.order for r in reads), default=0)
     return orders * points.contacts.normal.any(axis=1)
 
 
-def _corners(run: Run, points: Points, orders: np.ndarray) -> tuple[list[Corner], list[np.ndarray]]:
+def _corners(
+    context: SolveContext, points: Points, orders: np.ndarray
+) -> tuple[list[Corner], list[np.ndarray]]:
     index, _, normal = points.contacts
     space, axes = normal.shape[1], len(points.axes)
     held = np.flatnonzero((orders > 0) & (np.bincount(index, orders > 0)[index] == 2))
     first, second = held[np.argsort(index[held], kind="stable")].reshape(-1, 2).T
-    X, size = points.coordinates[index[first]], run.extents[:space].max()
+    X, size = points.coordinates[index[first]], context.extents[:space].max()
     across = np.pad(normal[first] - normal[second], ((0, 0), (0, axes - space)))
     turns = 2 * np.arcsin(np.minimum(np.linalg.norm(across, axis=1) / 2, 1))
     # Beyond one side's tangent there is still domain only if the corner points inwards.
-    inward = run.domain.contains(X + 1e-4 * size * across)
+    inward = context.domain.contains(X + 1e-4 * size * across)
     exponents = np.pi / (np.pi + np.where(inward, turns, -0.999 * turns))
     exponents /= 1 + (orders[first] != orders[second])
     corners, others, left = [], [], np.ones(len(X), bool)
@@ -128,11 +132,11 @@ def _cloud_corners(points: Points) -> list[Corner]:
     return corners
 
 
-def _junctions(run: Run, points: Points, orders: np.ndarray) -> np.ndarray:
+def _junctions(context: SolveContext, points: Points, orders: np.ndarray) -> np.ndarray:
     """Midway between neighbours on one piece of boundary, where a value gives way to a flux."""
     index, piece, _ = points.contacts
     found, is_side = [points.coordinates[:0]], np.bincount(index)[index] == 1
-    if any(rule.selector is not None for rule in run.formulation.rules):
+    if any(rule.selector is not None for rule in context.formulation.rules):
         for number in np.unique(piece):
             here = np.flatnonzero((piece == number) & (orders > 0) & is_side)
             has_value = orders[here] == orders[here].min(initial=1 << 8)
@@ -144,16 +148,16 @@ def _junctions(run: Run, points: Points, orders: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _located(run: Run, place: np.ndarray) -> np.ndarray:
+def _located(context: SolveContext, place: np.ndarray) -> np.ndarray:
     """A junction in the plane, from ever finer points about it."""
-    size = run.extents.max()
+    size = context.extents.max()
     for finest in size * np.array([2e-3, 1e-4, 5e-6]):
 
         def spacing(X: np.ndarray, at: np.ndarray = place, finest: float = finest) -> np.ndarray:
             return np.clip(0.1 * np.linalg.norm(X - at, axis=1), finest, 0.05 * size)
 
-        points = run.domain.sample_graded(spacing, np.ones(2))
-        if len(found := _junctions(run, points, _orders(run, points))):
+        points = context.domain.sample_graded(spacing, np.ones(2))
+        if len(found := _junctions(context, points, _orders(context, points))):
             place = found[np.argmin(np.linalg.norm(found - place, axis=1))]
     return place
 

@@ -7,10 +7,10 @@ import dataclasses
 import numpy as np
 
 from kfpde.kernels.covariance import Covariance, radial
+from kfpde.nonlinear.context import Kernels
+from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean
+from kfpde.nonlinear.gauss_newton import rms
 from kfpde.problem import Collocation
-from kfpde.solver.gauss_newton import rms
-from kfpde.solver.run import Kernels
-from kfpde.solver.stage import Stage, prior_mean
 
 # A field whose average is this many of its standard deviations from its mean gets a new level.
 _FAR = 3.0
@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.3
 
 
 def balanced(
-    collocation: Collocation, kernels: Kernels, names: list[str], stage: Stage | None
+    collocation: Collocation, kernels: Kernels, names: list[str], stage: DiscreteSolution | None
 ) -> dict[str, Covariance]:
     """The named kernels with amplitudes at which each field matters in the rows that read it."""
     kernels = dict(kernels)
@@ -52,7 +52,9 @@ def balanced(
     return kernels
 
 
-def kept_in_balance(stage: Stage, kernels: Kernels, names: list[str]) -> dict[str, Covariance]:
+def kept_in_balance(
+    stage: DiscreteSolution, kernels: Kernels, names: list[str]
+) -> dict[str, Covariance]:
     """With no named field so small that the rows it shares hardly feel it.
 
     The likelihood shrinks a field that vanishes without end. Its equations would then fall on the
@@ -73,7 +75,9 @@ def kept_in_balance(stage: Stage, kernels: Kernels, names: list[str]) -> dict[st
     return raised
 
 
-def levelled(stage: Stage, kernels: Kernels, names: list[str]) -> dict[str, Covariance] | None:
+def levelled(
+    stage: DiscreteSolution, kernels: Kernels, names: list[str]
+) -> dict[str, Covariance] | None:
     """The kernels with a new level for each field that is far from its mean, if there is one."""
     moved = {}
     for name in names:

@@ -11,7 +11,7 @@ from kfpde.kernels.autodiff import AutodiffCovariance
 from kfpde.kernels.covariance import Covariance, RadialCovariance
 from kfpde.kernels.kernel import bind
 from kfpde.kernels.tables import GAUSSIAN
-from kfpde.solver.run import Run
+from kfpde.nonlinear.context import SolveContext
 
 # A scale of this share of the domain is safe, whatever the solution.
 SAFE_SCALE = 0.3
@@ -26,28 +26,30 @@ def smoothness_of(covariance: Covariance) -> int:
     return covariance.smoothness
 
 
-def starting_kernels(run: Run) -> dict[str, Covariance]:
+def starting_kernels(context: SolveContext) -> dict[str, Covariance]:
     """The user's kernels, checked against the problem and the back end, or else the default."""
-    formulation, axes, kernels = run.formulation, run.domain.axes, {}
+    formulation, axes, kernels = context.formulation, context.domain.axes, {}
     for name, field in formulation.fields.items():
         order = formulation.orders[name]
-        kernel = field.kernel or Matern(max(order, 1) + 1.5, tuple(SAFE_SCALE * run.extents))
-        kernels[name] = covariance = bind(kernel, axes, list(run.extents), formulation.periodic)
+        kernel = field.kernel or Matern(max(order, 1) + 1.5, tuple(SAFE_SCALE * context.extents))
+        kernels[name] = covariance = bind(kernel, axes, list(context.extents), formulation.periodic)
         if isinstance(covariance, AutodiffCovariance):
-            covariance.check(run.domain.sample_inside(8), axes)
+            covariance.check(context.domain.sample_inside(8), axes)
         if is_matern(covariance) and smoothness_of(covariance) < order:
             raise ProblemError(
                 f"The kernel of {name} is too rough: with nu = {smoothness_of(covariance) + 0.5} "
                 f"the field has no derivatives of order {order}, which the conditions take. Use "
                 f"nu = {order + 1.5}, or at least {order + 0.5}."
             )
-        if isinstance(run.settings.backend, Sparse) and not is_matern(covariance):
+        if isinstance(context.settings.backend, Sparse) and not is_matern(covariance):
             raise ProblemError(
                 f"The sparse back end needs a Matérn kernel, and {name} has a "
                 f"{type(kernel).__name__}. It relies on near points screening off far ones, which "
                 'they do only for a field of finite smoothness. Use kf.Matern, or backend="dense".'
             )
-    nugget = run.settings.backend.nugget if isinstance(run.settings.backend, Dense) else None
+    nugget = (
+        context.settings.backend.nugget if isinstance(context.settings.backend, Dense) else None
+    )
     if isinstance(nugget, Mapping) and (unknown := set(nugget) - set(kernels)):
         raise ProblemError(
             f"There is a nugget for {min(map(repr, unknown))}, which is no field. Choose from: "

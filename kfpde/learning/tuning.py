@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.solver.evidence import Evidence, Trial
+from kfpde.learning.evidence import Evidence, Trial
 
 _MOST_STEPS = 15
 # In logarithms. The likelihood is far from quadratic in the scales.

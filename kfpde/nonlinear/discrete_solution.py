@@ -10,18 +10,18 @@ from kfpde.backends.interface import Backend, Measured
 from kfpde.backends.sparse import SparseBackend
 from kfpde.factor.pattern import default_neighbors
 from kfpde.geometry import Points
+from kfpde.nonlinear.backend_choice import check_capacity, make_backend
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import smoothness_of
+from kfpde.nonlinear.gauss_newton import GaussNewton, Iterate, Outcome
+from kfpde.nonlinear.identifiability import solve_and_judge
+from kfpde.nonlinear.known_values import known_values
+from kfpde.nonlinear.linear_step import parameter_prior
+from kfpde.nonlinear.spots import focused
 from kfpde.problem import Collocation
+from kfpde.runtime.capacity import SizePerPoint, off_lattice
 from kfpde.solution.fit import Fit
 from kfpde.solution.record import Iteration, Parameters
-from kfpde.solver.capacity import Load, off_lattice
-from kfpde.solver.choices import check_capacity, make_backend
-from kfpde.solver.gauss_newton import GaussNewton, Iterate, Outcome
-from kfpde.solver.identifiability import solve_and_judge
-from kfpde.solver.known_values import known_values
-from kfpde.solver.linear_step import parameter_prior
-from kfpde.solver.run import Kernels, Run
-from kfpde.solver.spots import focused
-from kfpde.solver.starting import smoothness_of
 
 _FITTING_STEPS = 6
 # The points of the whole domain reach at least this share of its time, and a slab's do not.
@@ -29,7 +29,7 @@ _WHOLE_SPAN = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class DiscreteSolution:
     """`values` is z about the mean, and `targets` the right-hand side of the fit's rows."""
 
     points: Points
@@ -64,11 +64,11 @@ class Stage:
         parts = [self.fit.mean(name, each) for name, each in collocation.measurements.items()]
         return collocation.mean() + np.concatenate(parts)
 
-    def probes(self, run: Run, count: int, seed: int = 0) -> np.ndarray:
+    def probes(self, context: SolveContext, count: int, seed: int = 0) -> np.ndarray:
         """Points inside the domain, and within this slab if it is one."""
-        X = run.domain.sample_inside(count, seed)
-        if run.formulation.can_march and np.ptp(self.span) < _WHOLE_SPAN * run.extents[-1]:
-            X[:, -1] = np.interp(X[:, -1], run.domain.bounds[:, -1], self.span)
+        X = context.domain.sample_inside(count, seed)
+        if context.formulation.can_march and np.ptp(self.span) < _WHOLE_SPAN * context.extents[-1]:
+            X[:, -1] = np.interp(X[:, -1], context.domain.bounds[:, -1], self.span)
         return X
 
 
@@ -82,27 +82,30 @@ def _levels(collocation: Collocation, kernels: Kernels) -> np.ndarray:
 
 
 def solve_stage(
-    run: Run, collocation: Collocation, kernels: Kernels, guess: Stage | None = None
-) -> Stage:
-    kernels = focused(run, kernels, collocation.points)
+    context: SolveContext,
+    collocation: Collocation,
+    kernels: Kernels,
+    guess: DiscreteSolution | None = None,
+) -> DiscreteSolution:
+    kernels = focused(context, kernels, collocation.points)
     fields = {
         name: Measured(kernels[name], each) for name, each in collocation.measurements.items()
     }
-    backend = _backend(run, collocation, fields)
+    backend = _backend(context, collocation, fields)
     mean, theta = prior_mean(collocation, kernels), collocation.initial_parameters()
-    parameters = run.formulation.parameters if len(theta) else {}
+    parameters = context.formulation.parameters if len(theta) else {}
     prior = parameter_prior(parameters.values(), theta)
     prior = prior._replace(by_misfit=bool(len(theta) and guess and guess.by_misfit))
-    loop = GaussNewton(run, collocation, backend, mean, prior)
-    start = None if guess is None else _iterate_from(run, loop, kernels, guess)
+    loop = GaussNewton(context, collocation, backend, mean, prior)
+    start = None if guess is None else _iterate_from(context, loop, kernels, guess)
     if start is None or not start.finite_rows.all():
-        start = _first_iterate(run, loop, mean)
+        start = _first_iterate(context, loop, mean)
     outcome, determined = solve_and_judge(loop, start)
 
     now = outcome.iterate
-    return Stage(
+    return DiscreteSolution(
         points=collocation.points,
-        fit=_fit(outcome, backend, fields, run.settings.seed),
+        fit=_fit(outcome, backend, fields, context.settings.seed),
         parameters=Parameters(tuple(parameters), now.theta, prior.positive, determined),
         values=now.values,
         targets=now.targets(outcome.rows)[:, 0],
@@ -114,23 +117,27 @@ def solve_stage(
     )
 
 
-def _backend(run: Run, collocation: Collocation, fields: dict[str, Measured]) -> Backend:
+def _backend(
+    context: SolveContext, collocation: Collocation, fields: dict[str, Measured]
+) -> Backend:
     """A cached one, or else a new one that is known to fit in memory."""
     count = len(collocation.points)
     kernels = {name: field.covariance for name, field in fields.items()}
     sizes = {name: len(field.functionals) / count for name, field in fields.items()}
     X = collocation.points.coordinates
-    load = Load(sizes, len(collocation.owner) / count, X.shape[1], off_lattice(X))
-    fresh = make_backend(run, fields, count, load)
-    backend = fresh if run.store is None else run.store.shared_backend(fresh)
+    load = SizePerPoint(sizes, len(collocation.owner) / count, X.shape[1], off_lattice(X))
+    fresh = make_backend(context, fields, count, load)
+    backend = fresh if context.store is None else context.store.shared_backend(fresh)
     if backend is fresh:
-        check_capacity(run, kernels, count, load)
+        check_capacity(context, kernels, count, load)
     return backend
 
 
-def _iterate_from(run: Run, loop: GaussNewton, kernels: Kernels, guess: Stage) -> Iterate:
+def _iterate_from(
+    context: SolveContext, loop: GaussNewton, kernels: Kernels, guess: DiscreteSolution
+) -> Iterate:
     collocation = loop.collocation
-    with run.monitor.phase("first guess"):
+    with context.monitor.phase("first guess"):
         fit = _local_fit(guess) if isinstance(loop.backend, SparseBackend) else guess.fit
         parts = [fit.mean(name, each) for name, each in collocation.measurements.items()]
         values = np.concatenate(parts) - _levels(collocation, kernels)
@@ -140,7 +147,7 @@ def _iterate_from(run: Run, loop: GaussNewton, kernels: Kernels, guess: Stage) -
     return loop.iterate_at(values, theta, np.zeros(len(collocation.owner)))
 
 
-def _local_fit(stage: Stage) -> Fit:
+def _local_fit(stage: DiscreteSolution) -> Fit:
     """The fit, evaluated from a few near points: enough for a guess, and several times quicker."""
     fields, dimension = stage.fit.backend.fields, len(stage.points.axes)
     share = 0.6 if dimension > 1 else 1.0
@@ -151,19 +158,21 @@ def _local_fit(stage: Stage) -> Fit:
     return replace(stage.fit, backend=SparseBackend(fields, neighbors), coefficients=stage.values)
 
 
-def _first_iterate(run: Run, loop: GaussNewton, mean: np.ndarray) -> Iterate:
+def _first_iterate(context: SolveContext, loop: GaussNewton, mean: np.ndarray) -> Iterate:
     """The user's guess. Where that is a poor place to linearise, a fit to the known values."""
     collocation, backend = loop.collocation, loop.backend
     theta, errors = collocation.initial_parameters(), np.zeros(len(collocation.owner))
     start = loop.iterate_at(collocation.initial() - mean, theta, errors)
-    open_fields = [name for name, field in run.formulation.fields.items() if field.initial is None]
+    open_fields = [
+        name for name, field in context.formulation.fields.items() if field.initial is None
+    ]
     # At the mean, the fields often do not yet depend on the unknowns that the data are to find.
-    has_hidden = len(theta) > 0 or (run.formulation.has_data and len(backend.fields) > 1)
+    has_hidden = len(theta) > 0 or (context.formulation.has_data and len(backend.fields) > 1)
     if not open_fields or (not has_hidden and start.finite_rows.all()):
         return start
     if (known := known_values(collocation)) is None:
         return start
-    aside = run.aside(max_steps=_FITTING_STEPS, tolerance=1e-3)
+    aside = context.aside(max_steps=_FITTING_STEPS, tolerance=1e-3)
     fitting = GaussNewton(aside, known, backend, mean, parameter_prior([], theta[:0]))
     first = fitting.iterate_at(start.values, theta[:0], np.zeros(len(known.owner)))
     if not first.finite_rows.all():

@@ -9,9 +9,15 @@ from kfpde.backends.interface import Backend, Measured
 from kfpde.backends.options import Dense, Sparse
 from kfpde.backends.sparse import SparseBackend
 from kfpde.factor.pattern import default_neighbors
-from kfpde.solver.capacity import Load, available_bytes, check_fits, dense_bytes, sparse_bytes
-from kfpde.solver.run import Kernels, Run
-from kfpde.solver.starting import is_matern, smoothness_of
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import is_matern, smoothness_of
+from kfpde.runtime.capacity import (
+    SizePerPoint,
+    available_bytes,
+    check_fits,
+    dense_bytes,
+    sparse_bytes,
+)
 
 # Up to these sizes the dense back end is about as quick, and exact.
 _DENSE_ROWS, _DENSE_MEASUREMENTS = 2100, 9000
@@ -19,17 +25,19 @@ _DENSE_ROWS, _DENSE_MEASUREMENTS = 2100, 9000
 _LARGEST_DIRECT_BYTES = 4e9
 
 
-def most_dense_points(run: Run) -> int:
+def most_dense_points(context: SolveContext) -> int:
     """The count up to which "auto" is sure to choose the dense back end."""
-    size = sum(run.load.measurements.values())
-    room = min(_DENSE_ROWS / run.load.rows, _DENSE_MEASUREMENTS / size)
-    return int(0.98 * room) - len(run.formulation.fixed_points)
+    size = sum(context.load.measurements.values())
+    room = min(_DENSE_ROWS / context.load.rows, _DENSE_MEASUREMENTS / size)
+    return int(0.98 * room) - len(context.formulation.fixed_points)
 
 
-def is_dense(run: Run, kernels: Kernels, count: float, load: Load | None = None) -> bool:
-    if run.settings.backend is not None:
-        return isinstance(run.settings.backend, Dense)
-    load = load or run.load
+def is_dense(
+    context: SolveContext, kernels: Kernels, count: float, load: SizePerPoint | None = None
+) -> bool:
+    if context.settings.backend is not None:
+        return isinstance(context.settings.backend, Dense)
+    load = load or context.load
     small = (
         count * load.rows <= _DENSE_ROWS
         and count * sum(load.measurements.values()) <= _DENSE_MEASUREMENTS
@@ -37,8 +45,8 @@ def is_dense(run: Run, kernels: Kernels, count: float, load: Load | None = None)
     return small or not all(map(is_matern, kernels.values()))
 
 
-def _neighbors(run: Run, kernels: Kernels, count: float) -> dict[str, int]:
-    options, dimension = run.settings.backend, len(run.domain.axes)
+def _neighbors(context: SolveContext, kernels: Kernels, count: float) -> dict[str, int]:
+    options, dimension = context.settings.backend, len(context.domain.axes)
     given = options.neighbors if isinstance(options, Sparse) else None
     return {
         n: given or default_neighbors(dimension, smoothness_of(k), count)
@@ -46,46 +54,54 @@ def _neighbors(run: Run, kernels: Kernels, count: float) -> dict[str, int]:
     }
 
 
-def _is_direct(run: Run) -> bool:
-    return isinstance(run.settings.backend, Sparse) and run.settings.backend.solver == "direct"
+def _is_direct(context: SolveContext) -> bool:
+    return (
+        isinstance(context.settings.backend, Sparse) and context.settings.backend.solver == "direct"
+    )
 
 
-def bytes_needed(run: Run, kernels: Kernels, count: float, load: Load | None = None) -> float:
-    load = load or run.load
-    if is_dense(run, kernels, count, load):
+def bytes_needed(
+    context: SolveContext, kernels: Kernels, count: float, load: SizePerPoint | None = None
+) -> float:
+    load = load or context.load
+    if is_dense(context, kernels, count, load):
         return dense_bytes(load, count)
     neighbors = {
-        name: min(each, int(count)) for name, each in _neighbors(run, kernels, count).items()
+        name: min(each, int(count)) for name, each in _neighbors(context, kernels, count).items()
     }
     # No two blocks are alike under such kernels, and a periodic axis is no line of a lattice.
     if any(each.spots or each.warps or any(each.periods) for each in kernels.values()):
         load = load._replace(off_lattice=1.0)
-    return sparse_bytes(load, count, neighbors, _is_direct(run))
+    return sparse_bytes(load, count, neighbors, _is_direct(context))
 
 
-def check_capacity(run: Run, kernels: Kernels, count: int, load: Load | None = None) -> None:
+def check_capacity(
+    context: SolveContext, kernels: Kernels, count: int, load: SizePerPoint | None = None
+) -> None:
     """With no load the points are yet to be placed, and are taken to be the most favourable."""
-    load, remedy = load or run.load._replace(off_lattice=0.0), "Use fewer points."
-    if dense := is_dense(run, kernels, count, load):
+    load, remedy = load or context.load._replace(off_lattice=0.0), "Use fewer points."
+    if dense := is_dense(context, kernels, count, load):
         remedy = 'Use fewer points, or Matérn kernels and backend="sparse".'
-    elif _is_direct(run):
+    elif _is_direct(context):
         remedy = "Use fewer points, or solver='cg'."
     what = f"A {'dense' if dense else 'sparse'} solve on {count:,} points"
-    check_fits(bytes_needed(run, kernels, count, load), what, remedy)
+    check_fits(bytes_needed(context, kernels, count, load), what, remedy)
 
 
-def make_backend(run: Run, fields: Mapping[str, Measured], count: int, load: Load) -> Backend:
+def make_backend(
+    context: SolveContext, fields: Mapping[str, Measured], count: int, load: SizePerPoint
+) -> Backend:
     kernels, options = (
         {name: each.covariance for name, each in fields.items()},
-        run.settings.backend,
+        context.settings.backend,
     )
-    if is_dense(run, kernels, count, load):
+    if is_dense(context, kernels, count, load):
         options = options if isinstance(options, Dense) else Dense()
         nuggets = options.nugget
         if not isinstance(nuggets, Mapping):
             nuggets = {} if nuggets is None else dict.fromkeys(fields, nuggets)
         return DenseBackend(fields, nuggets, options.adaptive)
-    neighbors = _neighbors(run, kernels, count)
+    neighbors = _neighbors(context, kernels, count)
     if isinstance(options, Sparse):
         return SparseBackend(fields, neighbors, options.solver)
     room = min(_LARGEST_DIRECT_BYTES, available_bytes() / 2)

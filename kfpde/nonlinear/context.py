@@ -13,12 +13,12 @@ import numpy as np
 from kfpde.geometry import Domain, Points
 from kfpde.kernels.covariance import Covariance, metric_of
 from kfpde.kernels.distortion import warped
+from kfpde.nonlinear.cache import Store
+from kfpde.nonlinear.settings import Settings
 from kfpde.problem import Formulation
+from kfpde.runtime.capacity import SizePerPoint
+from kfpde.runtime.progress import Progress
 from kfpde.solution.fields import Shape
-from kfpde.solver.cache import Store
-from kfpde.solver.capacity import Load
-from kfpde.solver.progress import Progress
-from kfpde.solver.settings import Settings
 
 Kernels = Mapping[str, Covariance]
 
@@ -28,7 +28,7 @@ def count_of(request: int | Points) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class SolveContext:
     """`notes` are sentences for the report, by topic, so that each topic stands once.
 
     `growth` is the rate at which an evolution multiplies disturbances, in e-folds per unit of
@@ -56,19 +56,19 @@ class Run:
         return {n: Shape(formulation.mean(n), formulation.transform(n)) for n in formulation.fields}
 
     @cached_property
-    def load(self) -> Load:
+    def load(self) -> SizePerPoint:
         """What one interior point brings."""
         probe = self.formulation.probe(self.domain.sample_inside(1))
         counts = {name: len(each) for name, each in probe.measurements.items()}
-        return Load(counts, max(len(probe.owner), 1), len(self.domain.axes))
+        return SizePerPoint(counts, max(len(probe.owner), 1), len(self.domain.axes))
 
-    def but(self, **changes: Any) -> Run:
+    def but(self, **changes: Any) -> SolveContext:
         return dataclasses.replace(self, **changes)
 
-    def with_settings(self, **settings: Any) -> Run:
+    def with_settings(self, **settings: Any) -> SolveContext:
         return self.but(settings=dataclasses.replace(self.settings, **settings))
 
-    def aside(self, **settings: Any) -> Run:
+    def aside(self, **settings: Any) -> SolveContext:
         """For a solve that only serves the real one: its notes are dropped."""
         return self.with_settings(**settings).but(notes={})
 

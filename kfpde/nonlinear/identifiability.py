@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.backends.interface import Backend, Rows, row_deviations
-from kfpde.solver.gauss_newton import GaussNewton, Iterate, Outcome, rms
-from kfpde.solver.linear_step import ParameterPrior, misfits, propose
+from kfpde.nonlinear.gauss_newton import GaussNewton, Iterate, Outcome, rms
+from kfpde.nonlinear.linear_step import ParameterPrior, misfits, propose
 
 # A parameter is determined if the misfit to the data supplies this share of its information,
 _DATA_SHARE = 0.3

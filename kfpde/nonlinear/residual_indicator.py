@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.solver.gauss_newton import rms
-from kfpde.solver.run import Run
-from kfpde.solver.stage import Stage, prior_mean
+from kfpde.nonlinear.context import SolveContext
+from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean
+from kfpde.nonlinear.gauss_newton import rms
 
 # A relative residual above this suggests that the points do not resolve the solution.
 SUSPECT = 0.01
@@ -45,9 +45,11 @@ class Residuals(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def residuals_at(run: Run, stage: Stage, X: np.ndarray, *, offsets: bool = True) -> Residuals:
+def residuals_at(
+    context: SolveContext, stage: DiscreteSolution, X: np.ndarray, *, offsets: bool = True
+) -> Residuals:
     """Without `offsets`, a field's values count in the terms only by their variation."""
-    collocation, kernels = run.formulation.probe(X), stage.kernels
+    collocation, kernels = context.formulation.probe(X), stage.kernels
     z = stage.measured(collocation)
     residual, jacobian, _ = collocation.linearize(z, stage.parameters.estimates)
     departures = z - prior_mean(collocation, kernels)

@@ -1,0 +1,1 @@
+"""Matérn kernels fitted to coarse solves and to data."""

@@ -1,0 +1,1 @@
+"""The solve on one set of points: Gauss–Newton, and parameters."""

@@ -1,0 +1,1 @@
+"""Progress, and the memory that a solve may use."""
