@@ -1,7 +1,8 @@
 """A problem with its reference solution, and how errors are measured."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,14 @@ import kfpde as kf
 
 
 class Case(NamedTuple):
-    """`exact` maps a field's name to a NumPy function of the axes."""
+    """`exact` maps a field's name to a NumPy function of the axes.
+
+    `figures` maps a name to a function of the solution, and the number that it should give.
+    """
 
     problem: kf.Problem
     exact: Mapping[str, Callable[..., np.ndarray]]
+    figures: Mapping[str, tuple[Callable[[Any], float], float]] = MappingProxyType({})
 
     def probes(self, count: int = 4000) -> np.ndarray:
         """Random points, which are not collocation points."""
@@ -28,6 +33,18 @@ class Case(NamedTuple):
 
     def relative_error(self, solution, names=None, X=None) -> float:
         return self.error(solution, names, X, relative=True)
+
+    def variation_error(self, solution, names=None, X=None) -> float:
+        """The error over the RMS of each reference about its own mean: an offset hides nothing."""
+        X = self.probes() if X is None else X
+        names = list(self.exact) if names is None else names
+        exact = np.array([self.exact[name](*X.T) for name in names])
+        return self.error(solution, names, X) / rms(exact - exact.mean(axis=1, keepdims=True))
+
+
+def value_at(name: str, *point: float, offset: float = 0.0) -> Callable[[Any], float]:
+    """The figure that is a field's value at a point, less an offset."""
+    return lambda solution: float(solution[name](np.array([point], float))[0]) - offset
 
 
 def rms(values: np.ndarray) -> float:
