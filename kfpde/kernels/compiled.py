@@ -7,12 +7,15 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from numba import extending
 from threadpoolctl import ThreadpoolController
+
+from kfpde.kernels.cache_key import cache_key
 
 T = TypeVar("T")
 
@@ -22,6 +25,9 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 
     def decorate(function: Callable[..., Any]) -> Any:
+        if options.get("cache"):
+            # Numba checks only the function's own file, but names its cache files after this.
+            function.__qualname__ += "_" + cache_key(Path(function.__code__.co_filename))
         try:
             return numba.njit(**options)(function)
         except RuntimeError:  # Neither the installation nor the home folder can hold a cache.
