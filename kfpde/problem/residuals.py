@@ -110,7 +110,7 @@ class Traced(Residual):
         )
         tracing.warn_of_float32(closed, [each.function for each in functions], what)
         used: list[list[Any]] = [
-            [keys[k] for k in np.flatnonzero(row)] for row in dependence(closed.jaxpr)
+            [keys[k] for k in np.flatnonzero(row)] for row in dependence(closed)
         ]
         self._varying = [[key for key in row if self._is_unknown(key)] for row in used]
         self.reads = [[key for key in row if isinstance(key, Read)] for row in used]
