@@ -16,7 +16,7 @@ ALLOWED = {
     "errors": [],
     "kernels": [],
     "factor": ["kernels"],
-    "geometry": ["factor.ordering", "factor.maximin_order"],
+    "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree"],
     "problem": ["geometry", "kernels"],
     "backends": ["kernels", "factor"],
     "io": ["geometry"],

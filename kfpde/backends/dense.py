@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from kfpde.backends.interface import Backend, Measured, Monitor, Rows, Step, Unm
 from kfpde.errors import CapacityError, ConvergenceError
 from kfpde.kernels.compiled import in_threads, serial_blas
 from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.threads import limited_blas
 
 # With no nugget given, these are tried in turn.
 _NUGGETS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8)
@@ -31,7 +32,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
 
 
 def _threads_for(rows: int) -> AbstractContextManager[None]:
-    return serial_blas() if rows <= _SERIAL_ROWS else nullcontext()
+    return serial_blas() if rows <= _SERIAL_ROWS else limited_blas()
 
 
 def _chunks(asked: Functionals, others: int) -> Iterator[Functionals]:

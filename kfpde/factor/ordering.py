@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pykdtree.kdtree import KDTree
 
 from kfpde.errors import ProblemError
 from kfpde.factor.splitting import bounding_box, partition
 from kfpde.kernels.compiled import compiled
 from kfpde.kernels.functionals import point_array
+from kfpde.kernels.kdtree import KDTree
 
 _LEAF_SIZE = 32
 # Control returns to Python this often, so that Ctrl-C is heard.

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from pykdtree.kdtree import KDTree
 
 from kfpde.kernels.compiled import compiled, compiled_part, in_threads
 from kfpde.kernels.functionals import ranges
+from kfpde.kernels.kdtree import KDTree
 
 NONE = np.iinfo(np.int32).max
 # In mean radii of a block: how much farther than its nearest point a block's centre may lie.

@@ -8,7 +8,6 @@ asked.
 from __future__ import annotations
 
 import numpy as np
-from pykdtree.kdtree import KDTree
 
 from kfpde.factor.conditional import ROUNDING_NUGGET, Source, workspace_for
 from kfpde.factor.congruence import Groups, originals
@@ -20,6 +19,7 @@ from kfpde.factor.splitting import compact_groups, group_centers
 from kfpde.kernels.compiled import in_threads
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import Functionals, Operator, ranges
+from kfpde.kernels.kdtree import KDTree
 from kfpde.kernels.simd import padded_zeros
 
 # A query farther out in its cell's neighbourhood than this gets one of its own.

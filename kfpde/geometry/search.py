@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from pykdtree.kdtree import KDTree
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+
+from kfpde.kernels.kdtree import KDTree
 
 _PAIRS_AT_ONCE = 100_000
 

@@ -16,6 +16,7 @@ from kfpde.io.files import PathLike
 from kfpde.io.plots import plot_history, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
+from kfpde.kernels.threads import limited_blas
 from kfpde.solution import saving
 from kfpde.solution.fields import Fields
 from kfpde.solution.queries import inside_only, parameter_noise
@@ -74,13 +75,15 @@ class Solution:
     @cached_property
     def error_estimate(self) -> float:
         """The relative RMS error of the worst field. The first use solves on fewer points."""
-        return self._estimate_error()
+        with limited_blas():
+            return self._estimate_error()
 
     def sample(self, X: Any, count: int = 1, *, seed: int = 0) -> dict[str, np.ndarray]:
         """Joint posterior draws: (count, n) values of each field, (count,) of each parameter."""
         white, rng = parameter_noise(self._fields, count, seed)
         wanted = dict.fromkeys(self._fields.shapes, (0,) * len(self.domain.axes))
-        draws = self._fields.draws(wanted, inside_only(self._fields, X), white, rng)
+        with limited_blas():
+            draws = self._fields.draws(wanted, inside_only(self._fields, X), white, rng)
         parameters = self._parameters
         drawn = parameters.estimates + (self._fields.parameter_root @ white).T
         drawn = np.where(parameters.determined, parameters.in_own_units(drawn), np.nan)

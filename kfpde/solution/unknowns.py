@@ -14,6 +14,7 @@ from kfpde.io.plots import plot_field
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import MultiIndex
 from kfpde.kernels.tables import GAUSSIAN
+from kfpde.kernels.threads import limited_blas
 from kfpde.solution.fields import Fields
 from kfpde.solution.queries import inside_only, located, parameter_noise, refuse_outside
 
@@ -87,7 +88,8 @@ class SolvedField:
         """Draws from the posterior, of shape (count, n)."""
         white, rng = parameter_noise(self._fields, count, seed)
         X = inside_only(self._fields, X)
-        return self._fields.draws({self._name: self._orders}, X, white, rng)[self._name]
+        with limited_blas():
+            return self._fields.draws({self._name: self._orders}, X, white, rng)[self._name]
 
     def plot(
         self,
@@ -147,5 +149,6 @@ class SolvedField:
             refuse_outside(self.axes, X, inside, ", or pass outside=np.nan to get NaN there")
         out = np.full(len(X), np.nan if outside is None else float(outside))
         if inside.any():
-            out[inside] = function(self._name, self._orders, X if inside.all() else X[inside])
+            with limited_blas():
+                out[inside] = function(self._name, self._orders, X if inside.all() else X[inside])
         return out

@@ -12,6 +12,7 @@ import numpy as np
 from kfpde.backends.options import Dense, Sparse, whole_number
 from kfpde.errors import AccuracyWarning, ConvergenceError, ProblemError
 from kfpde.geometry import Points
+from kfpde.kernels.threads import limited_blas
 from kfpde.problem import Problem, formulate
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
@@ -64,7 +65,7 @@ def solve(
     Raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError`.
     """
     settings = checked_settings(backend, accuracy, learn, max_steps, tolerance, seed)
-    with Progress(progress) as monitor, opened(cache) as store:
+    with Progress(progress) as monitor, opened(cache) as store, limited_blas():
         with monitor.phase("equations"):
             run = Run(formulate(problem), settings, monitor, store)
             kernels, request = starting_kernels(run), _request(run, points)

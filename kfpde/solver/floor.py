@@ -8,13 +8,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from pykdtree.kdtree import KDTree
 
 from kfpde.factor.ordering import maximin_order
 from kfpde.factor.parents import nearest
 from kfpde.factor.prior import SMOOTHEST_MAGNIFIED
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.kdtree import KDTree
 from kfpde.solver.run import Kernels, Run
 from kfpde.solver.starting import is_matern, smoothness_of
 

@@ -6,9 +6,9 @@ import math
 from functools import cached_property
 
 import numpy as np
-from pykdtree.kdtree import KDTree
 
 from kfpde.factor.parents import nearest
+from kfpde.kernels.kdtree import KDTree
 
 
 class Spacing:
