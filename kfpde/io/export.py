@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from numbers import Integral
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -34,6 +34,12 @@ _CELL_TYPES = {(1, 2): 3, (2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 8): 12}
 _STORED_AS = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+
+
+class _Grid(NamedTuple):
+    points: np.ndarray
+    cells: np.ndarray
+    cell_type: int
 
 
 def export(
@@ -70,7 +76,7 @@ def export(
         if suffix == ".csv":
             _write_csv(file, domain.axes, X, _fields(evaluate, X))
         else:
-            _write_vtu(file, X, cells_within(X, domain.contains), _fields(evaluate, X))
+            _write_vtu(file, _grid(domain, X), _fields(evaluate, X))
     return target
 
 
@@ -145,23 +151,40 @@ def _write_series(
         # Begun first, the index takes its place last.
         with replacing(index, together) as file:
             file.write(_opening("Collection") + f"{listing}</Collection>\n</VTKFile>\n".encode())
-        cells = cells_within(places, space.contains)
+        grid = _grid(space, places)
         for time, frame in zip(instants, frames, strict=True):
             with replacing(frame, together) as file:
-                _write_vtu(file, places, cells, _fields(evaluate, _at(places, time)))
+                _write_vtu(file, grid, _fields(evaluate, _at(places, time)))
 
 
-def _write_vtu(
-    file: BinaryIO, X: np.ndarray, cells: np.ndarray, fields: dict[str, np.ndarray]
-) -> None:
+def _directions(axes: tuple[str, ...]) -> list[int]:
+    """VTK's direction for each axis: x, y and z keep theirs, and others take the first free one."""
+    names = [axis.lower() for axis in axes]
+    own = {names.index(name): k for k, name in enumerate("xyz") if name in names}
+    free = (k for k in range(3) if k not in own.values())
+    return [own[axis] if axis in own else next(free) for axis in range(len(axes))]
+
+
+def _grid(space: Domain, X: np.ndarray) -> _Grid:
+    directions = _directions(space.axes)
+    points = np.zeros((len(X), 3))
+    points[:, directions] = X
+    # Built in VTK's order of the axes, since exchanging two would turn the cells inside out.
+    order = np.argsort(directions)
+    cells = cells_within(X[:, order], lambda Y: space.contains(Y[:, np.argsort(order)]))
+    return _Grid(points, cells, _CELL_TYPES[X.shape[1], cells.shape[1]])
+
+
+def _write_vtu(file: BinaryIO, grid: _Grid, fields: dict[str, np.ndarray]) -> None:
+    X, cells, cell_type = grid
     count, corners = cells.shape
     file.write(_opening("UnstructuredGrid"))
     file.write(f'<Piece NumberOfPoints="{len(X)}" NumberOfCells="{count}">\n<Points>\n'.encode())
-    _write_array(file, "Points", "Float64", np.pad(X, [(0, 0), (0, 3 - X.shape[1])]))
+    _write_array(file, "Points", "Float64", X)
     file.write(b"</Points>\n<Cells>\n")
     _write_array(file, "connectivity", "Int64", cells.ravel())
     _write_array(file, "offsets", "Int64", corners * np.arange(1, count + 1))
-    _write_array(file, "types", "UInt8", np.full(count, _CELL_TYPES[X.shape[1], corners]))
+    _write_array(file, "types", "UInt8", np.full(count, cell_type))
     file.write(f"</Cells>\n<PointData Scalars={quoteattr(next(iter(fields), ''))}>\n".encode())
     for name, values in fields.items():
         _write_array(file, name, "Float64", values)

@@ -64,6 +64,50 @@ def test_cells_fill_the_domain_and_no_more(tmp_path, domain, layout, kind, size,
     np.testing.assert_array_equal(mesh.point_data["u"], points.coordinates.sum(axis=1))
 
 
+@pytest.mark.parametrize(
+    ("domain", "layout", "area", "tolerance"),
+    [
+        (Ball((0, 0, 0), 1), "uniform", 4 * np.pi, 0.01),
+        (Ball((0, 0, 0), 1), "grid", 4 * np.pi, 0.01),
+        (CUBE, "uniform", 6, 1e-9),
+        (CUBE - Ball((0.5, 0.5, 0.5), 0.3), "uniform", 6 + 0.36 * np.pi, 0.01),
+        (CUBE - Box(x=(0.5, 2), y=(0.5, 2), z=(-1, 2), name="cut"), "uniform", 5.5, 1e-9),
+    ],
+)
+def test_tetrahedra_meet_face_to_face(tmp_path, domain, layout, area, tolerance):
+    points = domain.sample(3000, layout)
+    mesh = meshio.read(export(tmp_path / "u.vtu", domain, points, fields_on(domain)))
+    cells = np.sort(mesh.cells_dict["tetra"], axis=1)
+    sides = np.concatenate([np.delete(cells, k, axis=1) for k in range(4)])
+    sides, counts = np.unique(sides, axis=0, return_counts=True)
+    assert counts.max() == 2 and len(np.unique(cells)) == len(points)
+    a, b, c = mesh.points[sides[counts == 1].T]
+    surface = np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2
+    assert surface == pytest.approx(area, rel=tolerance)
+
+
+@pytest.mark.parametrize("layout", ["grid", "random"])
+@pytest.mark.parametrize(
+    ("axes", "directions"),
+    [
+        ("xz", [0, 2]),
+        ("yx", [1, 0]),
+        ("rz", [0, 2]),
+        ("ab", [0, 1]),
+        ("z", [2]),
+        ("zyx", [2, 1, 0]),
+    ],
+)
+def test_axes_are_drawn_along_their_names(tmp_path, axes, directions, layout):
+    domain = Box(**{axis: (0, k + 1) for k, axis in enumerate(axes)})
+    points = domain.sample(300, layout)
+    mesh = meshio.read(export(tmp_path / "u.vtu", domain, points, fields_on(domain)))
+    np.testing.assert_array_equal(mesh.points[:, directions], points.coordinates)
+    assert not np.delete(mesh.points, directions, axis=1).any()
+    mesh.points = mesh.points[:, sorted(directions)]
+    assert measure(mesh, len(axes)) == pytest.approx(math.factorial(len(axes)), rel=0.1)
+
+
 @pytest.mark.parametrize(("name", "layout"), [("a&b.vtu", "uniform"), ("a&b.pvd", "random")])
 def test_space_and_time_give_a_series(tmp_path, name, layout):
     domain = SpaceTime(HOLED, t=(0, 2))
