@@ -17,7 +17,7 @@ ALLOWED = {
     "kernels": [],
     "factor": ["kernels"],
     "cholesky": ["kernels.compiled"],
-    "geometry": ["factor.ordering", "factor.maximin_order"],
+    "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree"],
     "problem": ["geometry", "kernels"],
     "backends": ["kernels", "factor", "cholesky"],
     "io": ["geometry"],
@@ -25,7 +25,7 @@ ALLOWED = {
     "runtime": ["factor"],
 }
 # Each of these may import every part before it.
-for _part in "nonlinear", "learning", "solver":
+for _part in "discretize", "nonlinear", "learning", "adapt", "solver":
     ALLOWED[_part] = list(ALLOWED)
 
 PROBE = """
