@@ -13,7 +13,7 @@ from kfpde.errors import (
 from kfpde.geometry import Ball, Box, PointCloud, Points, Polygon, SpaceTime
 from kfpde.io.meshes import read_mesh
 from kfpde.io.tables import Table, read_table
-from kfpde.kernels import Gaussian, Kernel, Matern
+from kfpde.kernels import Gaussian, Kernel, Matern, ScaleFree
 from kfpde.nonlinear.cache import Cache
 from kfpde.nonlinear.settings import Learning
 from kfpde.problem import (
@@ -61,6 +61,7 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Robin",
+    "ScaleFree",
     "Solution",
     "SpaceTime",
     "Sparse",

@@ -2,170 +2,176 @@
 
 Independent noise becomes one more unknown at its point, so that every row of a point is exact and
 can be eliminated there: y = particular + basis · free. What is left is the least-squares problem
-min |Uᵀ y|, solved by its normal equations. Rows that tie points together follow by a Schur
-complement.
+min |Uᵀ y|, solved by its normal equations. Rows that tie points together border those, and follow
+by a Schur complement.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import pinvh
 
-from kfpde.backends.factored import FactoredPrior
-from kfpde.backends.interface import Monitor, Rows, Step, scaled_matrix
-from kfpde.backends.krylov import Linear, conjugate_gradients, dots
+from kfpde.backends.interface import BALANCE, Monitor, Rows, Step, scaled_matrix
+from kfpde.backends.krylov import conjugate_gradients, dots
+from kfpde.backends.point_elimination import eliminate_by_point
+from kfpde.backends.threaded import threaded_product
+from kfpde.cholesky import Analysis, Factor, analyse
 from kfpde.errors import ConvergenceError
 from kfpde.kernels.compiled import serial_blas
 
-
-def sparse_cholesky() -> tuple[str, Callable[[sp.csc_array, float], Linear | None]]:
-    """The best library at hand, and its way from a matrix and a shift to a solver, or to None."""
-    try:
-        from sksparse import cholmod
-    except ImportError:
-        return "SciPy's sparse LU", _by_lu
-
-    def by_cholmod(matrix: sp.csc_array, shift: float) -> Linear | None:
-        try:
-            return cholmod.cholesky(sp.csc_matrix(matrix), beta=shift, mode="supernodal")
-        except cholmod.CholmodNotPositiveDefiniteError:
-            return None
-
-    return "CHOLMOD", by_cholmod
+# Relative to the diagonal. A shift that the factorisation needs is undone by the refinement.
+_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
+# A combination of the bordering rows with less than this share of their variance is not free:
+# the rows of single points have fixed it.
+_FIXED = 1e-13
+# Refinement ends once its corrections are this small, or stop shrinking.
+_REFINED, _MOST_REFINEMENTS = 1e-11, 12
+# Corrections above this that shrink slowly show a poor factor, which then only preconditions.
+_UNREFINED = 1e-7
 
 
-def _by_lu(matrix: sp.csc_array, shift: float) -> Linear | None:
-    from scipy.sparse.linalg import splu
+class Whitener(NamedTuple):
+    """Uᵀ over z, with Θ⁻¹ = U Uᵀ. Entry j of z belongs to the point coordinates[owner[j]]."""
 
-    shifted = sp.csc_array(matrix + shift * sp.eye_array(matrix.shape[0]))
-    try:
-        factor = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    return factor.solve if (factor.U.diagonal() > 0).all() else None
-
-
-def _members(owner: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    counts = np.bincount(owner, minlength=points)
-    return np.argsort(owner, kind="stable"), np.cumsum(counts) - counts, counts
-
-
-def _block_matrix(blocks: list[tuple], shape: tuple[int, int]) -> sp.csr_array:
-    """The sum of stacks of small matrices, each with its rows and its columns."""
-    parts = [np.broadcast_arrays(data, i[:, :, None], j[:, None, :]) for data, i, j in blocks]
-    data, i, j = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
-    return sp.csr_array((data, (i, j)), shape=shape)
-
-
-def eliminate_by_point(
-    matrix: sp.csr_array, row_owner: np.ndarray, column_owner: np.ndarray
-) -> tuple[sp.csr_array, sp.csr_array]:
-    """A right inverse of the block-diagonal matrix, and an orthonormal basis of its null space."""
-    points = column_owner.max() + 1
-    rows, row_starts, heights = _members(row_owner, points)
-    columns, column_starts, widths = _members(column_owner, points)
-    inverses, bases, free = [], [], 0
-    for height, width in np.unique(np.column_stack([heights, widths]), axis=0):
-        chosen = np.flatnonzero((heights == height) & (widths == width))
-        i = rows[row_starts[chosen, None] + np.arange(height)]
-        j = columns[column_starts[chosen, None] + np.arange(width)]
-        blocks = np.zeros((len(chosen), height, width))
-        if height:
-            at = np.broadcast_arrays(i[:, :, None], j[:, None, :])
-            blocks = matrix[at[0].ravel(), at[1].ravel()].reshape(blocks.shape)
-        sizes = np.linalg.norm(blocks, axis=2, keepdims=True)
-        left, singular, right = np.linalg.svd(blocks / sizes)
-        if height > width or (singular < 1e-14).any():
-            raise ConvergenceError(
-                "The conditions at one point repeat or contradict each other, so they cannot be "
-                "eliminated. Remove one of them, or give it some slack."
-            )
-        inverse = (right[:, :height].mT / singular[:, None]) @ left.mT / sizes.mT
-        number = free + np.arange(len(chosen) * (width - height)).reshape(len(chosen), -1)
-        inverses.append((inverse, j, i))
-        bases.append((right[:, height:].mT, j, number))
-        free += number.size
-    height, width = matrix.shape
-    return _block_matrix(inverses, (width, height)), _block_matrix(bases, (width, free))
+    matrix: sp.csr_array
+    owner: np.ndarray
+    coordinates: np.ndarray
 
 
 class DirectSystem:
-    def __init__(self, prior: FactoredPrior, rows: Rows, monitor: Monitor) -> None:
-        self._prior, self.monitor = prior, monitor
-        rows, factors = prior.unit_rows(rows)
-        self._factors, variances = factors[:, None], rows.noise.diagonal()
+    """`analysis` may be that of an earlier system on the same points."""
+
+    def __init__(
+        self,
+        whitener: Whitener,
+        rows: Rows,
+        monitor: Monitor,
+        library: str = "native",
+        analysis: Analysis | None = None,
+    ) -> None:
+        self.monitor, self._size, variances = monitor, len(whitener.owner), rows.noise.diagonal()
         correlated = abs(rows.noise).sum(axis=1) > variances * (1 + 1e-12)
         self._local = local = (rows.owner >= 0) & ~correlated
         noisy = np.flatnonzero(local & (variances > 0))
-        entries = np.sqrt(variances[noisy]), (noisy, np.arange(len(noisy)))
-        noise = sp.csr_array(entries, shape=(len(local), len(noisy)))
-        jacobian = sp.hstack([prior.reordered(rows.jacobian), noise], format="csr")
-        whitener = sp.block_diag([prior.whitener, sp.eye_array(len(noisy))], format="csr")
+        matrix, jacobian = whitener.matrix, rows.jacobian
+        if len(noisy):
+            entries = np.sqrt(variances[noisy]), (noisy, np.arange(len(noisy)))
+            noise = sp.csr_array(entries, shape=(len(local), len(noisy)))
+            jacobian = sp.hstack([jacobian, noise], format="csr")
+            matrix = sp.block_diag([matrix, sp.eye_array(len(noisy))], format="csr")
 
         # A value weighs far more in the norm than a derivative, and mixed unscaled would drown it.
-        self._units = 1 / np.sqrt((whitener * whitener).sum(axis=0))
+        squares = np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
+        self._units = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
         jacobian = scaled_matrix(jacobian, np.ones(len(local)), self._units)
-        self._whitener = scaled_matrix(whitener, np.ones(len(self._units)), self._units)
-        owner = np.concatenate([unit.owner for unit in prior.unit.values()])[prior.order]
-        owner = np.concatenate([owner, rows.owner[noisy]])
+        self._whitener = scaled_matrix(matrix, np.ones(matrix.shape[0]), self._units)
+        owner = np.concatenate([whitener.owner, rows.owner[noisy]])
         self._inverse, self._basis = eliminate_by_point(jacobian[local], rows.owner[local], owner)
-        self._approximate = self._factored(self._normal_matrix(len(noisy)))
+        self._spread, self._spread_noise = jacobian[~local], rows.noise[~local][:, ~local]
+        self._is_balance = rows.kind[~local] == BALANCE
 
-        self._spread = jacobian[~local]
-        self._spread_noise = rows.noise[~local][:, ~local].toarray()
-        self._responses = self._minimiser((self._spread @ self._basis).T.toarray())
-        self._schur = pinvh(self._spread @ self._responses + self._spread_noise, rtol=1e-15)
+        reduced = threaded_product(self._whitener, self._basis)
+        by_column = self._basis.tocsc()
+        free_owner = owner[by_column.indices[by_column.indptr[:-1]]]
+        self.analysis = analysis or analyse(reduced, free_owner, whitener.coordinates, library)
+        self._reduced: sp.csr_array | None = reduced
+        self._is_poor = False
 
-    def _normal_matrix(self, noisy: int) -> sp.csc_array:
-        basis = scaled_matrix(self._basis, self._units, np.ones(self._basis.shape[1]))
-        fields, noise = basis[: len(self._units) - noisy], basis[len(self._units) - noisy :]
-        normal = fields.T.tocsr() @ (self._prior.precision @ fields) + (noise.T @ noise).tocsr()
-        return sp.csc_array(normal.T)
-
-    def _forces(self, y: np.ndarray) -> np.ndarray:
-        return self._basis.T @ (self._whitener.T @ (self._whitener @ y))
-
-    @staticmethod
-    def _factored(normal: sp.csc_array) -> Linear:
-        if not normal.shape[0]:
-            return np.copy
-        # A shift that the factorisation needs is undone by the refinement.
-        for shift in (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-10):
-            with serial_blas():
-                if (solver := sparse_cholesky()[1](normal, shift)) is not None:
-                    return solver
+    def factor(self) -> None:
+        """Apart from the set-up, so that the caller can first see what it will cost."""
+        assert self._reduced is not None
+        border = self._spread @ self._basis
+        for shift in _SHIFTS:
+            if (factor := self.analysis.factor(self._reduced, border, shift)) is not None:
+                self._factor: Factor = factor
+                self._reduced, self._is_poor = None, shift > 0
+                self._schur = factor.schur + self._spread_noise.toarray()
+                self._schur_root = self._inverse_root(np.ones(len(self._schur), bool))
+                return
         raise ConvergenceError(
-            "The sparse factorisation failed: the step's equations are singular to rounding. Use "
-            "fewer points or a smaller kernel scale, or kf.Sparse(solver='cg')."
+            "The sparse factorisation failed: the step's equations are singular to rounding. Check "
+            "that the conditions fix the solution, or use fewer points."
         )
 
-    def _minimiser(self, forces: np.ndarray) -> np.ndarray:
-        """basis · (normal matrix)⁻¹ · forces, refined to undo what squaring Uᵀ has lost."""
-        free = np.zeros(forces.shape)
-
-        def multiply(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self._forces(self._basis @ x), x[:0].copy()
-
+    def _inverse_root(self, kept: np.ndarray) -> np.ndarray:
+        """R, with R Rᵀ the pseudo-inverse of the Schur complement of the rows that are kept."""
+        schur, spread = self._schur[np.ix_(kept, kept)], self._spread[kept]
+        units = np.sqrt(schur.diagonal() + _FIXED * (spread * spread).sum(axis=1) + 1e-300)
         with serial_blas():
-            if forces.size:
-                reference = dots(forces, self._approximate(forces))
-                arguments = forces.copy(), free, free[:0], reference, 1e-12, 200
-                conjugate_gradients(multiply, self._approximate, *arguments, self.monitor.update)
+            variances, directions = np.linalg.eigh(schur / units / units[:, None])
+        is_free = variances > _FIXED
+        root = np.zeros((len(kept), is_free.sum()))
+        root[kept] = directions[:, is_free] / np.sqrt(variances[is_free]) / units[:, None]
+        return root
+
+    def _normal(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        white = self._whitener @ (self._basis @ free)
+        return self._basis.T @ (self._whitener.T @ white), free[:0].copy()
+
+    def _response(self, forces: np.ndarray) -> np.ndarray:
+        """How y moves under these forces, along the rows of single points."""
+        forces = self._basis.T @ forces
+        if not self._is_poor:
+            return self._basis @ self._factor.solve(forces)
+        free, reference = np.zeros(forces.shape), dots(forces, self._factor.solve(forces))
+        arguments = forces, free, free[:0], reference, 1e-5, 200, self.monitor.update
+        conjugate_gradients(self._normal, self._factor.solve, *arguments)
         return self._basis @ free
+
+    def _refined(
+        self, y: np.ndarray, spread: np.ndarray, white: np.ndarray | float, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The minimiser and the bordering rows' multipliers, less what squaring Uᵀ has lost."""
+        multipliers, before = np.zeros(spread.shape), np.inf
+        for _ in range(_MOST_REFINEMENTS):
+            forces = self._whitener.T @ (white - self._whitener @ y) + self._spread.T @ multipliers
+            change = self._response(forces)
+            if root.size:
+                missed = spread - self._spread @ (y + change) - self._spread_noise @ multipliers
+                multipliers += (more := root @ (root.T @ missed))
+                change += self._response(self._spread.T @ more)
+            y = y + change
+            size = np.sqrt(np.max(dots(change, change) / (dots(y, y) + 1e-300)))
+            if size > 0.2 * before and size > _UNREFINED and not self._is_poor:
+                self._is_poor, size = True, np.inf
+            elif size > 0.5 * before or size * min(size / before + (before == np.inf), 1) < _REFINED:
+                break
+            before = size
+        return y, multipliers
 
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
         with self.monitor.phase("direct solve"):
-            targets = targets * self._factors
-            y = self._inverse @ targets[self._local]
-            # The first pass starts from a rough y, whose forces are large and so inexact.
-            for _ in range(2):
-                y -= self._minimiser(self._forces(y))
-            multipliers = self._schur @ (targets[~self._local] - self._spread @ y)
-            y += self._responses @ multipliers
+            start, spread = self._inverse @ targets[self._local], targets[~self._local]
+            y, multipliers = self._refined(start, spread, 0.0, self._schur_root)
             white = self._whitener @ y
-            energy = white.T @ white + multipliers.T @ self._spread_noise @ multipliers
-            z = self._prior.restored((y * self._units[:, None])[: len(self._prior.order)])
+            energy = white.T @ white + multipliers.T @ (self._spread_noise @ multipliers)
+            z = self._restored(y)
         return Step(z, z, energy)
+
+    def without_balances(self, targets: np.ndarray) -> np.ndarray:
+        """The z that the other rows alone would give."""
+        start, spread = self._inverse @ targets[self._local], targets[~self._local]
+        root = self._inverse_root(~self._is_balance)
+        return self._restored(self._refined(start, spread, 0.0, root)[0])
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Deviations from the most probable z: the minimisers when the innovations are noise."""
+        white = rng.normal(size=(self._whitener.shape[0], count))
+        spread = noise_draws(self._spread_noise, count, rng)
+        start = np.zeros((len(self._units), count))
+        return self._restored(self._refined(start, spread, white, self._schur_root)[0])
+
+    def _restored(self, y: np.ndarray) -> np.ndarray:
+        return (y * self._units[:, None])[: self._size]
+
+
+def noise_draws(noise: sp.csr_array, count: int, rng: np.random.Generator) -> np.ndarray:
+    variances = noise.diagonal()
+    draws = rng.normal(size=(len(variances), count))
+    tied = np.flatnonzero(np.diff(noise.indptr) > 1)
+    together = np.linalg.cholesky(noise[tied][:, tied].toarray()) @ draws[tied]
+    draws *= np.sqrt(variances)[:, None]
+    draws[tied] = together
+    return draws

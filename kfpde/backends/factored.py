@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix, slices_of
-from kfpde.backends.threaded import gram_of_columns
+from kfpde.backends.direct import Whitener
 from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.pattern import Pattern, build_pattern, default_growth
 from kfpde.factor.prior import describe_prior
-from kfpde.kernels.covariance import radial
+from kfpde.kernels.covariance import metric_of, radial
 from kfpde.kernels.functionals import Functionals
 
 
@@ -79,15 +79,15 @@ class FactoredPrior:
         return {name: self._factor(name, precision=False) for name in self.fields}
 
     @cached_property
-    def whitener(self) -> sp.csr_array:
-        """Uᵀ, with Θ⁻¹ = U Uᵀ."""
+    def whitener(self) -> Whitener:
         roots = [self._factor(name, precision=True).transposed_root() for name in self.fields]
-        return sp.csr_array(sp.block_diag(roots, format="csr"))
-
-    @cached_property
-    def precision(self) -> sp.csr_array:
-        """Θ⁻¹."""
-        return gram_of_columns(self.whitener)
+        ordered = sp.csr_array(sp.block_diag(roots, format="csr"))
+        columns = self.order.astype(np.int32)[ordered.indices]
+        entries = ordered.data / self.deviations[columns], columns, ordered.indptr
+        owner = np.concatenate([unit.owner for unit in self.unit.values()])
+        metric = metric_of([field.covariance for field in self.fields.values()])
+        embedded = metric.embed(self.points, self.points[0])
+        return Whitener(sp.csr_array(entries, shape=ordered.shape), owner, embedded)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Θ x, in place."""

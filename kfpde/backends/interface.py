@@ -19,7 +19,7 @@ from kfpde.kernels.covariance import Covariance
 from kfpde.kernels.functionals import Functionals
 
 # The kinds of rows.
-BOUNDARY, DATA, INTERIOR = range(3)
+BOUNDARY, DATA, INTERIOR, BALANCE = range(4)
 
 
 class Measured(NamedTuple):

@@ -8,9 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from kfpde.backends.direct import DirectSystem, sparse_cholesky
+from kfpde.backends.direct import DirectSystem, Whitener, noise_draws
 from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import (
     Backend,
@@ -23,6 +22,8 @@ from kfpde.backends.interface import (
 )
 from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
 from kfpde.backends.krylov import Stalled
+from kfpde.cholesky import Analysis
+from kfpde.runtime.capacity import check_fits
 from kfpde.factor.prediction import LocalPredictor
 from kfpde.kernels.compiled import beside
 from kfpde.kernels.covariance import radial
@@ -54,6 +55,7 @@ class SparseBackend(Backend):
         self._neighbors, self._solver, self._may_turn = dict(neighbors), solver, may_turn
         self._predictors: dict[str, LocalPredictor] = {}
         self._layout: RowPattern | None = None
+        self._analysis: Analysis | None = None
         self._last: tuple[Rows, IterativeSystem | DirectSystem] | None = None
 
     def settings(self) -> dict[str, Any]:
@@ -64,8 +66,9 @@ class SparseBackend(Backend):
         counts = " and ".join(map(str, sorted(set(self._neighbors.values()))))
         if self._solver == "cg":
             return f"sparse, {counts} neighbors, conjugate gradients"
+        library = "CHOLMOD" if self._solver == "cholmod" else "nested dissection"
         reason = ", since conjugate gradients stalled" * self._may_turn
-        return f"sparse, {counts} neighbors, direct by {sparse_cholesky()[0]}{reason}"
+        return f"sparse, {counts} neighbors, direct by {library}{reason}"
 
     @cached_property
     def _stationary(self) -> dict[str, Measured]:
@@ -86,7 +89,7 @@ class SparseBackend(Backend):
         if self._last is not None:
             before, system = self._last
             if not _same_points(before, rows):
-                self._layout = None
+                self._layout = self._analysis = None
             elif same_matrix(before.jacobian, rows.jacobian) and same_matrix(
                 before.noise, rows.noise
             ):
@@ -112,16 +115,27 @@ class SparseBackend(Backend):
             self._layout, patience = layout, _PATIENCE if self._may_turn else _LAST_PATIENCE
             return IterativeSystem(prior, rows, layout, patience, monitor)
 
+    @property
+    def whitener(self) -> Whitener:
+        return self.prior.whitener
+
     def _direct(self, rows: Rows, monitor: Monitor) -> DirectSystem:
         with monitor.phase("factor"):
-            whitener = self.prior.whitener
-        _log.debug("factors: %d entries", whitener.nnz)
+            whitener = self.whitener
+        _log.debug("factors: %d entries", whitener.matrix.nnz)
         with monitor.phase("direct solve"):
-            return DirectSystem(self.prior, rows, monitor)
+            library = "cholmod" if self._solver == "cholmod" else "native"
+            system = DirectSystem(whitener, rows, monitor, library, self._analysis)
+            if self._analysis is None:
+                what = f"A direct solve on {len(whitener.coordinates):,} points"
+                check_fits(system.analysis.bytes, what, "Use fewer points, or solver='cg'.")
+            self._analysis = system.analysis
+            system.factor()
+        return system
 
     def turn_to_direct(self) -> bool:
         """Give up on conjugate gradients, if that is allowed."""
-        if not self._may_turn or self._solver == "direct":
+        if not self._may_turn or self._solver != "cg":
             return False
         _log.info("Conjugate gradients stalled, so the direct solver takes over.")
         self._solver, self._last = "direct", None
@@ -145,8 +159,8 @@ class SparseBackend(Backend):
         asked = radial(self.fields[name].covariance).pulled_back(asked)
         return self._predictor(name).variance(asked)
 
-    def posterior(self, rows: Rows, rng: np.random.Generator) -> _SampledPosterior:
-        return _SampledPosterior(self, lambda count, rng: self._draws(rows, count, rng), rng)
+    def posterior(self, rows: Rows, rng: np.random.Generator) -> SampledPosterior:
+        return SampledPosterior(self, lambda count, rng: self._draws(rows, count, rng), rng)
 
     def _draws(self, rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws from the prior, less the most probable z that has the same rows."""
@@ -154,7 +168,7 @@ class SparseBackend(Backend):
         system, batches = working.linearize(rows, Unmonitored()), []
         for start in range(0, count, _DRAWS):
             draws = working.prior.draw(min(_DRAWS, count - start), rng)
-            targets = rows.jacobian @ draws + _noise_draws(rows.noise, draws.shape[1], rng)
+            targets = rows.jacobian @ draws + noise_draws(rows.noise, draws.shape[1], rng)
             draws -= system.solve(targets, _DRAW_TOLERANCE).values
             batches.append(draws)
         return np.hstack(batches)
@@ -174,7 +188,7 @@ class _SparseSystem:
         return self.solve(targets, tolerance)
 
 
-class _SampledPosterior:
+class SampledPosterior:
     """Draws of z carry the uncertainty at the points, and local conditionals that between them."""
 
     def __init__(
@@ -203,16 +217,6 @@ class _SampledPosterior:
             results[name] = self._backend.predict(name, draws, each)
             results[name] += between * rng.normal(size=(len(each), count))
         return results
-
-
-def _noise_draws(noise: sp.csr_array, count: int, rng: np.random.Generator) -> np.ndarray:
-    variances = noise.diagonal()
-    draws = rng.normal(size=(len(variances), count))
-    tied = np.flatnonzero(np.diff(noise.indptr) > 1)
-    together = np.linalg.cholesky(noise[tied][:, tied].toarray()) @ draws[tied]
-    draws *= np.sqrt(variances)[:, None]
-    draws[tied] = together
-    return draws
 
 
 def _same_points(left: Rows, right: Rows) -> bool:

@@ -30,8 +30,6 @@ class ThreadedMatrix:
         return out
 
 
-def gram_of_columns(matrix: sp.csr_array) -> sp.csr_array:
-    """matrixᵀ matrix."""
-    transposed = matrix.T.tocsr()
-    bands = in_threads(lambda start, stop: transposed[start:stop] @ matrix, matrix.shape[1], 512)
-    return sp.csr_array(sp.vstack(bands, format="csr"))
+def threaded_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    bands = in_threads(lambda start, stop: left[start:stop] @ right, left.shape[0], 8192)
+    return sp.csr_array(sp.vstack(bands, format="csr")) if bands else left @ right

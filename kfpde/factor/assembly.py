@@ -104,13 +104,14 @@ def _condition(
 
     Parents on a few lines or planes, as in a thin part of the domain, leave some polynomials
     undetermined. Their large variance would pass into Θ and stall conjugate gradients, so such a
-    block is factored again without it.
+    block is factored again without it, unless the field is scale-free.
     """
     reproducing = surrounded and bool(prior.polynomials.least_variances.any())
     while True:
         fill_matrix(prior, edges, edges[3], edges[3], reproducing, work)
         lost = eliminate(work.matrix, edges, edges[3], work.pivots)
-        if not (reproducing and _is_inflated(work.matrix, edges, stop)):
+        may_retry = reproducing and prior.fine_radii[0] < np.inf
+        if not (may_retry and _is_inflated(work.matrix, edges, stop)):
             return lost
         reproducing = not reproducing
 

@@ -183,7 +183,9 @@ def fill_matrix(
     flat = _frame(prior.table.periods, framed, width, work)
     for field in range(len(prior.table.smoothness)):
         radius = _radius(prior.table.units[field], framed, work)
-        is_fine = prior.magnify and flat and parents > 0 and 0 < radius < prior.fine_radii[field]
+        # A scale-free field has no covariance round a circle, so its blocks are always unrolled.
+        is_flat = flat or prior.fine_radii[field] == np.inf
+        is_fine = prior.magnify and is_flat and parents > 0 and 0 < radius < prior.fine_radii[field]
         g = max(prior.radii[field] / radius, 1.0) if is_fine else 1.0
         _magnify(prior, field, g, width, work)
         for segment in range(0, 3, 2):

@@ -10,13 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.kernels.functionals import MultiIndex, Operator
-from kfpde.kernels.tables import MonomialList, Radial, Table, in_kernel_units, tabulate, unsigned
+from kfpde.kernels.tables import FREE_DEGREES_BEYOND, MonomialList, Radial, Table, in_kernel_units, tabulate, unsigned
 
 # The variance, in a magnified block, of polynomials that the conditional mean is to reproduce.
 LARGE_VARIANCE = 1e8
 # Smoother kernels than this (ν − ½) are left as they are: a block of theirs is singular to rounding
 # at any radius at which the magnified process still resembles the true one.
 SMOOTHEST_MAGNIFIED = 3
+# A scale-free field is a Matérn field of this many times the scale, with every block magnified.
+_INFINITE = 1e6
+import os
+_FREE_RADIUS = float(os.environ.get("FR", 0.4))
+_FREE_VARIANCE = float(os.environ.get("FV", 1e6))
 
 
 class Polynomials(NamedTuple):
@@ -55,14 +60,19 @@ def describe_prior(
 
     The conditional means reproduce as many polynomials as `reproducing` neighbours determine.
     """
-    dimension = len(kernels[0].units)
+    dimension, kernels = len(kernels[0].units), [_in_the_limit(each) for each in kernels]
     monomials, first = MonomialList(dimension), 0
     bounds, term_bounds = [0], [0]
     degrees: list[int] = []
     variances, least, anchored, terms, coefficients = [], [], [], [], []
     for kernel, own in zip(kernels, operators, strict=True):
         p = kernel.smoothness
-        exact = [k for k in range(p + 3) if math.comb(k + dimension, k) <= 0.9 * reproducing]
+        exact = [
+            k
+            for k in range(p + FREE_DEGREES_BEYOND + 1)
+            if kernel.is_scale_free or math.comb(k + dimension, k) <= 0.9 * reproducing
+        ]
+        large = _FREE_VARIANCE if kernel.is_scale_free else LARGE_VARIANCE
         for powers in _monomials(dimension, max([p, *exact])) if magnify else []:
             for number, operator in enumerate(own, first):
                 for orders, factor in in_kernel_units(operator, kernel):
@@ -74,7 +84,7 @@ def describe_prior(
                 anchored.append(len(degrees))
             degrees.append(sum(powers))
             variances.append(_taylor_variance(powers, p))
-            least.append(LARGE_VARIANCE * (sum(powers) in exact))
+            least.append(large * (sum(powers) in exact))
             term_bounds.append(len(terms))
         bounds.append(len(degrees))
         first += len(own)
@@ -89,8 +99,10 @@ def describe_prior(
         terms=unsigned(terms).reshape(-1, 2),
         coefficients=np.array(coefficients, float),
     )
-    radii = np.array([_radius(kernel.smoothness, dimension) for kernel in kernels])
-    fine_radii = np.array([max(kernel.smoothness / 2 - 0.5, 1.0) for kernel in kernels])
+    radii = np.array([_radius(kernel, dimension) for kernel in kernels])
+    fine_radii = np.array(
+        [np.inf if k.is_scale_free else max(k.smoothness / 2 - 0.5, 1.0) for k in kernels]
+    )
     table = tabulate(kernels, operators)
     return Prior(table, polynomials, float(nugget), bool(magnify), fine_radii, radii)
 
@@ -102,11 +114,22 @@ def in_units(prior: Prior, lengths: np.ndarray) -> Prior:
     return prior._replace(table=table)
 
 
-def _radius(smoothness: int, dimension: int) -> float:
+def _in_the_limit(kernel: Radial) -> Radial:
+    """For a scale-free kernel, a far wider Matérn kernel with the same term in r^(2ν)."""
+    if not kernel.is_scale_free:
+        return kernel
+    amplitude = kernel.amplitude * _INFINITE ** (kernel.smoothness + 0.5)
+    units = tuple(unit / _INFINITE for unit in kernel.units)
+    return kernel._replace(units=units, amplitude=amplitude)
+
+
+def _radius(kernel: Radial, dimension: int) -> float:
     """A smaller one is truer to the kernel, until the block is singular to rounding again."""
-    if smoothness > SMOOTHEST_MAGNIFIED:
+    if kernel.is_scale_free:
+        return _FREE_RADIUS * max(kernel.smoothness, 2) ** 2 / 3
+    if kernel.smoothness > SMOOTHEST_MAGNIFIED:
         return 0.0
-    return 0.2 * max(smoothness, 2) * (1.6 if dimension == 1 else 1)
+    return 0.2 * max(kernel.smoothness, 2) * (1.6 if dimension == 1 else 1)
 
 
 def _taylor_variance(powers: MultiIndex, smoothness: int) -> float:

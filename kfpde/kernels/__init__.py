@@ -1,5 +1,5 @@
 """Covariances and their derivatives."""
 
-from kfpde.kernels.kernel import Gaussian, Kernel, Matern
+from kfpde.kernels.kernel import Gaussian, Kernel, Matern, ScaleFree
 
-__all__ = ["Gaussian", "Kernel", "Matern"]
+__all__ = ["Gaussian", "Kernel", "Matern", "ScaleFree"]

@@ -13,7 +13,7 @@ from kfpde.kernels.distortion import Spot, Warp, pulled_back, warped
 from kfpde.kernels.functionals import Functionals
 from kfpde.kernels.gram import Placed, add_gram, scratch_for
 from kfpde.kernels.simd import padded_zeros
-from kfpde.kernels.tables import GAUSSIAN, Radial, tabulate
+from kfpde.kernels.tables import FREE_DEGREES_BEYOND, GAUSSIAN, Radial, tabulate
 
 
 class Covariance(ABC):
@@ -111,6 +111,27 @@ class RadialCovariance(Covariance):
         weights = padded_zeros(len(functionals.operators), count)
         weights[:, :count] = functionals.weights.toarray().T
         return Placed(positions, weights)
+
+
+@dataclass(frozen=True)
+class ScaleFreeCovariance(RadialCovariance):
+    """The limit of infinite scale: r^(2ν), with a flat prior on polynomials up to `degree`.
+
+    It has no variances. Those that it inherits are of the Matérn kernel that looks the same from
+    close by, and serve as units.
+    """
+
+    @property
+    def radial(self) -> Radial:
+        return super().radial._replace(is_scale_free=True)
+
+    @property
+    def degree(self) -> int:
+        return self.smoothness + FREE_DEGREES_BEYOND
+
+
+def is_scale_free(covariance: Covariance) -> bool:
+    return isinstance(covariance, ScaleFreeCovariance)
 
 
 def radial(covariance: Covariance) -> RadialCovariance:

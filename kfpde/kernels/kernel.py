@@ -13,7 +13,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.kernels.autodiff import AutodiffCovariance
-from kfpde.kernels.covariance import Covariance, RadialCovariance
+from kfpde.kernels.covariance import Covariance, RadialCovariance, ScaleFreeCovariance
 from kfpde.kernels.tables import GAUSSIAN
 
 Scale = float | Mapping[str, float] | Sequence[float]
@@ -103,6 +103,22 @@ class Matern(Kernel):
 
 
 @dataclass(frozen=True)
+class ScaleFree(Matern):
+    """Matérn's limit of infinite scale, and the default prior of fields that equations determine.
+
+    Its covariance is r^(2ν), and polynomials up to degree ν + 3/2 cost nothing, so it has no
+    length to learn. Only the ratios of `scale` between the axes matter. Called on two points, it
+    gives the Matérn kernel that looks the same from close by.
+
+    >>> ScaleFree(3.5, scale={"x": 1.0, "y": 0.1}).nu
+    3.5
+    """
+
+    nu: float = 3.5
+    scale: Scale = 1.0
+
+
+@dataclass(frozen=True)
 class Gaussian(Kernel):
     """amplitude² exp(−r² / (2 scale²)), for the dense back end; the arguments are `Matern`'s."""
 
@@ -149,7 +165,8 @@ def bind(
     if isinstance(kernel, Matern | Gaussian) and is_radial(kernel):
         smoothness = int(kernel.nu) if isinstance(kernel, Matern) else GAUSSIAN
         scales = scales_on(kernel.scale, axes)
-        return RadialCovariance(smoothness, scales, kernel.amplitude, periods, kernel.level)
+        kind = ScaleFreeCovariance if isinstance(kernel, ScaleFree) else RadialCovariance
+        return kind(smoothness, scales, kernel.amplitude, periods, kernel.level)
     return AutodiffCovariance(kernel, tuple(map(float, extents)), periods)
 
 
@@ -162,4 +179,5 @@ def unbind(covariance: Covariance, axes: Sequence[str]) -> Kernel:
     scale = dict(zip(axes, covariance.scales, strict=True))
     if covariance.smoothness == GAUSSIAN:
         return Gaussian(scale, covariance.amplitude, level=covariance.level)
-    return Matern(covariance.smoothness + 0.5, scale, covariance.amplitude, level=covariance.level)
+    kind = ScaleFree if isinstance(covariance, ScaleFreeCovariance) else Matern
+    return kind(covariance.smoothness + 0.5, scale, covariance.amplitude, level=covariance.level)

@@ -20,6 +20,8 @@ from kfpde.kernels.functionals import MultiIndex, Operator, order_of
 
 # The smoothness that stands for the Gaussian kernel.
 GAUSSIAN = -1
+# Polynomials are reproduced up to this many degrees beyond a field's smoothness.
+FREE_DEGREES_BEYOND = 2
 
 # Exponents of s on every axis, then of c, then of w.
 Monomial = tuple[int, ...]
@@ -32,6 +34,7 @@ class Radial(NamedTuple):
     units: tuple[float, ...]  # What turns the user's lengths into the kernel's own.
     amplitude: float
     periods: tuple[float, ...]  # Zero on an axis that does not repeat.
+    is_scale_free: bool = False  # Whether it stands for its own limit of infinite scale.
 
 
 class Table(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Rows, Step, row_deviations
+from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Rows, Step, row_deviations
 from kfpde.problem import Collocation, Linearization, Parameter
 
 # A combination of parameters with less than this share of their information has none.
@@ -55,6 +55,7 @@ def rows_at(
     """The linearised rows, and which of them depend on no unknown here."""
     kind = np.full(len(collocation.owner), BOUNDARY, np.int8)
     kind[collocation.is_data], kind[collocation.is_interior] = DATA, INTERIOR
+    kind[collocation.is_interior & (collocation.owner < 0)] = BALANCE
     rows = Rows(at.jacobian, collocation.noise, collocation.owner, kind)
     flat = row_deviations(rows, deviations) == 0
     if not flat.any():

@@ -38,7 +38,7 @@ class Layout:
             # Beside all its terms, a Laplacian would make the covariance singular.
             has[LAPLACIAN] &= ~np.all([has[second] for second in axes.pure(2)], axis=0)
         if NORMAL in has:
-            self._normal = self._settle_normals(has, [n for n in needs if n.derivative == NORMAL])
+            self.normal = self._settle_normals(has, [n for n in needs if n.derivative == NORMAL])
         ranked = sorted(has, key=lambda each: (derivative_order(each), str(each)))
         self.has = {each: has[each] for each in ranked if has[each].any() or each == ranked[0]}
         self._counts = np.sum(list(self.has.values()), axis=0, dtype=np.int32)
@@ -89,7 +89,7 @@ class Layout:
         single = Functionals.single(self._X, [self._operator(each) for each in plain], owner, kind)
         if NORMAL not in self.has:
             return single
-        rows, normal = self._rows(NORMAL), self._normal[self.has[NORMAL]]
+        rows, normal = self._rows(NORMAL), self.normal[self.has[NORMAL]]
         columns = np.array([plain.index(first) for first in gradient], dtype=np.int32)
         single.weights.data[rows] = 0
         along = sp.csr_array(
@@ -107,7 +107,7 @@ class Layout:
         for each, mask in self.has.items():
             X = self._X[mask]
             terms = (
-                zip(self._axes.pure(1), self._normal[mask].T, strict=True)
+                zip(self._axes.pure(1), self.normal[mask].T, strict=True)
                 if each == NORMAL
                 else self._operator(each)
             )

@@ -1,0 +1,1 @@
+"""The levels of a solve: their error, the verdict, and where to refine."""

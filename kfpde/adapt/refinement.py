@@ -1,0 +1,85 @@
+"""More points where the finest innovations are large. It knows nothing of corners or fronts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kfpde.geometry import Domain, Points
+from kfpde.geometry.search import nearest
+from kfpde.kernels.kdtree import KDTree
+
+import os
+# How much the spacing may grow over a unit of distance.
+_GRADING = float(os.environ.get("GRADE", 0.25))
+# The power of the spacing that an indicator is expected to fall with, and the most that the
+# spacing shrinks by at once.
+_ORDER, _MOST_SHRINKING = float(os.environ.get("ORD", 3.0)), float(os.environ.get("SHRINK", 4.0))
+# Of the domain's longest side. Closer points cannot be triangulated.
+_LEAST_SPACING = 3e-7
+
+
+def indicators(
+    X: np.ndarray, spacing: np.ndarray, lengths: np.ndarray, details: np.ndarray
+) -> np.ndarray:
+    """By point, the share of the error that the finest `details` round it stand for."""
+    finest = np.flatnonzero((lengths <= 1.6 * spacing) & np.isfinite(details))
+    if not len(finest):
+        return np.ones(len(X))
+    # An RMS error would weigh them by h^(d/2), and a rough spot spoils the solution far away too.
+    sizes = (details * spacing ** ((X.shape[1] - 1) / 2))[finest]
+    return sizes[nearest(X[finest], X, 2 ** X.shape[1])[1]].max(axis=1)
+
+
+def refined(
+    domain: Domain,
+    points: np.ndarray,
+    scales: np.ndarray,
+    spacing: np.ndarray,
+    indicator: np.ndarray,
+    count: float,
+    seed: int,
+) -> Points:
+    """About `count` points that even out the indicator. Spacings are in x / scales."""
+    X, dimension = points / scales, points.shape[1]
+    least = _LEAST_SPACING * np.ptp(X, axis=0).max()
+    steps = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-12)) / _ORDER
+
+    def wanted(level: float) -> np.ndarray:
+        shrinking = np.exp(np.clip(steps + level, 0, np.log(_MOST_SHRINKING)))
+        return np.maximum(spacing / shrinking, least)
+
+    def level_for(count: float) -> float:
+        low, high = 0.0, np.log(_MOST_SHRINKING) - steps.min()
+        for _ in range(20):
+            middle = (low + high) / 2
+            too_many = np.sum((spacing / wanted(middle)) ** dimension) > count
+            low, high = (low, middle) if too_many else (middle, high)
+        return low
+
+    asked = count
+    for _ in range(4):
+        graded = _graded(X, wanted(level_for(asked)))
+        found = domain.sample_graded(lambda Y: graded(Y / scales), scales, seed)  # noqa: B023
+        if 0.85 * count <= len(found) <= 1.1 * count:
+            break
+        gained = max(len(found) - len(X), 0.1 * (count - len(X)))
+        asked = len(X) + (asked - len(X)) * (count - len(X)) / gained
+    return found
+
+
+def _graded(X: np.ndarray, spacing: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The spacing anywhere: that of the nearest point, or less if a finer point is close."""
+    octaves = np.floor(2 * np.log2(spacing / spacing.max()))
+    groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
+    trees = [KDTree(X[group]) for group in groups]
+
+    def at(Y: np.ndarray) -> np.ndarray:
+        least = np.full(len(Y), spacing.max())
+        for group, tree in zip(groups, trees, strict=True):
+            distance, index = tree.query(np.ascontiguousarray(Y))
+            least = np.minimum(least, spacing[group[index]] + _GRADING * distance)
+        return least
+
+    return at

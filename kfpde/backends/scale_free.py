@@ -1,0 +1,145 @@
+"""The back end for scale-free priors, whose deviations vary from point to point."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.backends.direct import DirectSystem, Whitener
+from kfpde.backends.interface import Measured, Rows, Unmonitored, same_matrix, scaled_matrix
+from kfpde.backends.sparse import SampledPosterior, SparseBackend
+from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
+from kfpde.geometry.spacing import local_spacing
+from kfpde.kernels.covariance import is_scale_free, metric_of, radial
+from kfpde.kernels.functionals import Functionals, order_of
+
+
+class Innovations(NamedTuple):
+    """By point, what a field has beyond its prediction from the coarser points. NaN if flat.
+
+    `whitened` is the RMS over the point's functionals, in units of the prior without roughness,
+    and `deviation` is that prior's conditional deviation of the value.
+    """
+
+    whitened: np.ndarray
+    deviation: np.ndarray
+
+
+class PointFactors:
+    """What depends on the points and the measurements alone, and so serves any roughness."""
+
+    def __init__(self, fields: Mapping[str, Measured], neighbors: Mapping[str, int]) -> None:
+        self._fields, self._neighbors = fields, neighbors
+        points = next(iter(fields.values())).functionals.points
+        self.metric = metric_of([field.covariance for field in fields.values()])
+        self.embedded = self.metric.embed(points, points[0])
+        self.spacing = local_spacing(points / np.array(self.metric.scales))
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return hierarchy(self.embedded, max(self._neighbors.values()))
+
+    @cached_property
+    def roots(self) -> dict[str, Root]:
+        pattern, roots = self.hierarchy.pattern, {}
+        flat = min(max(self._neighbors.values()), len(pattern.order) // 3)
+        for name, (covariance, functionals) in self._fields.items():
+            twin = next((n for n in roots if _same(self._fields[n], self._fields[name])), None)
+            arguments = radial(covariance), functionals, pattern, flat * is_scale_free(covariance)
+            roots[name] = pointwise_root(*arguments) if twin is None else roots[twin]
+        return roots
+
+    def innovations(self, name: str, values: np.ndarray) -> Innovations:
+        (matrix, functional), measured = self.roots[name], self._fields[name].functionals
+        point, count = measured.owner[functional], len(self.embedded)
+        with np.errstate(invalid="ignore"):
+            squares = np.bincount(point, (matrix @ values) ** 2, count)
+            whitened = np.sqrt(squares / np.bincount(point, minlength=count))
+        rows, deviation = np.flatnonzero(measured.of_constant()[functional]), np.full(count, np.nan)
+        own = np.abs(matrix[rows, functional[rows]]) if len(rows) else np.zeros(0)
+        deviation[point[rows]] = 1 / np.where(own > 0, own, np.nan)
+        return Innovations(whitened, deviation)
+
+
+def _same(left: Measured, right: Measured) -> bool:
+    return (
+        left.covariance == right.covariance
+        and left.functionals.operators == right.functionals.operators
+        and np.array_equal(left.functionals.owner, right.functionals.owner)
+        and same_matrix(left.functionals.weights, right.functionals.weights)
+    )
+
+
+class ScaleFreeBackend(SparseBackend):
+    """`roughness` multiplies each field's conditional deviations, point by point.
+
+    Such a prior has no size of its own. So where `errors` gives a field's RMS error, its posterior
+    is scaled to that.
+    """
+
+    def __init__(
+        self,
+        fields: Mapping[str, Measured],
+        neighbors: Mapping[str, int],
+        roughness: Mapping[str, np.ndarray],
+        solver: str = "direct",
+        errors: Mapping[str, float] | None = None,
+        factors: PointFactors | None = None,
+    ) -> None:
+        super().__init__(fields, neighbors, solver)
+        self.roughness, self.errors, self._factors = dict(roughness), dict(errors or {}), factors
+
+    def settings(self) -> dict[str, Any]:
+        settings = {"neighbors": self._neighbors, "solver": self._solver}
+        return settings | {"roughness": self.roughness, "errors": self.errors}
+
+    @cached_property
+    def factors(self) -> PointFactors:
+        return self._factors or PointFactors(self.fields, self._neighbors)
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """Units for the measurements. Where the points are closer, derivatives are larger."""
+        closeness = self.factors.spacing.max() / self.factors.spacing
+
+        def own(name: str, where: slice) -> np.ndarray:
+            covariance, measured = self.fields[name]
+            kind = measured.weights.indices[measured.weights.indptr[:-1]]
+            orders = np.array(list(map(order_of, measured.operators)))[kind]
+            return np.sqrt(covariance.variances(measured)) * closeness[measured.owner] ** orders
+
+        return self.by_field(own)
+
+    @cached_property
+    def whitener(self) -> Whitener:
+        blocks = []
+        for name, (matrix, functional) in self.factors.roots.items():
+            if name in self.roughness:
+                own = self.roughness[name][self.fields[name].functionals.owner[functional]]
+                matrix = scaled_matrix(matrix, 1 / own, np.ones(matrix.shape[1]))
+            blocks.append(matrix)
+        owner = np.concatenate([field.functionals.owner for field in self.fields.values()])
+        return Whitener(_block_diagonal(blocks), owner, self.factors.embedded)
+
+    def posterior(self, rows: Rows, rng: np.random.Generator) -> SampledPosterior:
+        def sampler(count: int, rng: np.random.Generator) -> np.ndarray:
+            system = type(self)(self.fields, **self.settings()).system_for(rows, Unmonitored())
+            assert isinstance(system, DirectSystem)
+            return system.draw(count, rng)
+
+        return SampledPosterior(self, sampler, rng)
+
+
+def _block_diagonal(blocks: list[sp.csr_array]) -> sp.csr_array:
+    """SciPy's own goes through triplets, at several times the memory."""
+    widths, first = [each.shape[1] for each in blocks], 0
+    shifted = []
+    for each, width in zip(blocks, widths, strict=True):
+        parts = each.data, each.indices + np.int32(first), each.indptr
+        shifted.append(sp.csr_array(parts, shape=(each.shape[0], sum(widths))))
+        first += width
+    return sp.csr_array(sp.vstack(shifted, format="csr"))

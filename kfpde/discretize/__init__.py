@@ -1,0 +1,1 @@
+"""From a problem and points to rows beyond collocation: balances over patches."""

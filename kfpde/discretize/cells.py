@@ -1,0 +1,103 @@
+"""Simplices between the points. They serve only to integrate, so their shape does not matter."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import Delaunay
+
+from kfpde.geometry.lattice import tensor
+from kfpde.geometry.search import nearest
+
+# Of the local spacing. A lattice has no one Delaunay triangulation, and a shaken one does.
+_SHAKE = 1e-3
+
+
+class Cells(NamedTuple):
+    """Each row of `corners` is a simplex, turned the right way round. Some may be flat.
+
+    `edges` has the two ends of every edge, and `cell_edges` each simplex's own, in the order of
+    `corner_pairs`.
+    """
+
+    corners: np.ndarray
+    edges: np.ndarray
+    cell_edges: np.ndarray
+    is_outer_edge: np.ndarray
+
+
+def corner_pairs(dimension: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations(range(dimension + 1), 2))
+
+
+def triangulate(
+    X: np.ndarray, on_boundary: np.ndarray, contains: Callable[[np.ndarray], np.ndarray]
+) -> Cells:
+    """The simplices of these points that lie in the domain."""
+    count, dimension = X.shape
+    if dimension == 1:
+        order = np.argsort(X[:, 0])
+        corners = np.column_stack([order[:-1], order[1:]])
+        corners = corners[contains(X[corners].mean(axis=1))]
+        return _with_edges(corners, np.zeros(corners.shape, bool))
+    shaken = _shaken(X)
+    # Points far outside keep flat faces off the hull, where they would be covered by slivers.
+    mesh = Delaunay(np.vstack([shaken, _enclosing_box(X, margin=np.ptp(X, axis=0).max())]))
+    is_kept = (mesh.simplices < count).all(axis=1)
+    doubtful = np.flatnonzero(is_kept)
+    doubtful = doubtful[on_boundary[mesh.simplices[doubtful]].any(axis=1)]
+    is_kept[doubtful] = contains(X[mesh.simplices[doubtful]].mean(axis=1))
+    corners, faces_outwards = mesh.simplices[is_kept], ~is_kept[mesh.neighbors[is_kept]]
+    is_turned = np.linalg.det(shaken[corners[:, 1:]] - shaken[corners[:, :1]]) < 0
+    for each in corners, faces_outwards:
+        each[is_turned, :2] = each[is_turned, 1::-1]
+    return _with_edges(corners, faces_outwards)
+
+
+def hat_values(X: np.ndarray, nodes: np.ndarray) -> sp.csr_array:
+    """A row for each piecewise linear hat on the nodes, with its values at the points.
+
+    The corners of a box round the points are nodes too, so that the hats sum to one everywhere.
+    """
+    count, dimension = X.shape
+    box = _enclosing_box(X, margin=0.02 * np.ptp(X, axis=0))
+    vertices = np.vstack([_shaken(nodes), box])
+    if dimension == 1:
+        line = np.sort(vertices[:, 0])
+        right = np.searchsorted(line, X[:, 0])
+        share = (X[:, 0] - line[right - 1]) / (line[right] - line[right - 1])
+        hats, values = np.column_stack([right - 1, right]), np.column_stack([1 - share, share])
+    else:
+        mesh = Delaunay(vertices)
+        cell = mesh.find_simplex(X)
+        maps, hats = mesh.transform[cell], mesh.simplices[cell]
+        values = np.einsum("nij,nj->ni", maps[:, :dimension], X - maps[:, dimension])
+        values = np.nan_to_num(np.column_stack([values, 1 - values.sum(axis=1)]))
+    entries = values.ravel(), (hats.ravel(), np.repeat(np.arange(count), dimension + 1))
+    matrix = sp.csr_array(entries, shape=(len(vertices), count))
+    return matrix[matrix.sum(axis=1) > 0.1]
+
+
+def _shaken(X: np.ndarray) -> np.ndarray:
+    gaps = nearest(X, X, 2)[0][:, -1:]
+    return X + _SHAKE * gaps * np.random.default_rng(0).uniform(-1, 1, X.shape)
+
+
+def _enclosing_box(X: np.ndarray, margin: float | np.ndarray) -> np.ndarray:
+    return tensor(list(np.column_stack([X.min(axis=0) - margin, X.max(axis=0) + margin])))
+
+
+def _with_edges(corners: np.ndarray, faces_outwards: np.ndarray) -> Cells:
+    """`faces_outwards` marks the corners whose opposite face has no simplex beyond it."""
+    pairs, limit = np.array(corner_pairs(corners.shape[1] - 1)), int(corners.max(initial=0)) + 1
+    ends = np.sort(corners[:, pairs], axis=2).astype(np.int64)
+    keys, cell_edges = np.unique(ends[..., 0] * limit + ends[..., 1], return_inverse=True)
+    cell_edges = cell_edges.reshape(ends.shape[:2])
+    outer_faces = faces_outwards.sum(axis=1)[:, None] - faces_outwards[:, pairs].sum(axis=2)
+    is_outer = np.zeros(len(keys), bool)
+    is_outer[cell_edges[outer_faces > 0]] = True
+    return Cells(corners, np.column_stack(np.divmod(keys, limit)), cell_edges, is_outer)

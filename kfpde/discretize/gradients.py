@@ -1,0 +1,76 @@
+"""Gradients of a quantity that is known at points, by local polynomial fits."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.geometry.search import nearest
+from kfpde.kernels.compiled import in_threads, serial_blas
+
+# By dimension: the degree of a fit, and the points that it reads.
+_FITS = {1: (4, 6), 2: (4, 25), 3: (3, 40)}
+# Holds down the higher terms where the points lie on too few lines to determine them.
+_RIDGE = 1e-11
+# Points of a surface whose normals agree less than this lie beyond a crease.
+_SAME_SIDE = 0.7
+_POINTS_AT_ONCE = 2048
+
+
+def gradient_matrices(X: np.ndarray) -> list[sp.csr_array]:
+    """For each axis, the matrix from values at the points to their slopes along it."""
+    degree, count = _FITS[X.shape[1]]
+    near = nearest(X, X, count)[1]
+    weights = _slope_weights(X[near] - X[:, None], np.ones(near.shape), degree)
+    return _matrices(weights, near)
+
+
+def surface_gradient_matrices(X: np.ndarray, normals: np.ndarray) -> list[sp.csr_array]:
+    """The same for points of a smooth surface, and for the part of the gradient along it."""
+    degree, count = _FITS[X.shape[1] - 1]
+    near = nearest(X, X, count)[1]
+    tangents = np.linalg.svd(normals[:, None, :])[2][:, 1:]
+    is_near = np.einsum("nki,ni->nk", normals[near], normals) > _SAME_SIDE
+    offsets = (X[near] - X[:, None]) @ tangents.mT * is_near[..., None]
+    return _matrices(tangents.mT @ _slope_weights(offsets, is_near, degree), near)
+
+
+def _slope_weights(offsets: np.ndarray, is_used: np.ndarray, degree: int) -> np.ndarray:
+    """Of shape (points, axes, neighbours). Each fit passes through its own point, the first."""
+    count, _, dimension = offsets.shape
+    products = [
+        axes
+        for order in range(1, degree + 1)
+        for axes in itertools.combinations_with_replacement(range(dimension), order)
+    ]
+    ridge = np.diag([_RIDGE * 10.0 ** (len(axes) - degree) for axes in products])
+    ridge[:dimension] *= 1e-6
+
+    def fit(start: int, stop: int) -> np.ndarray:
+        reach = np.abs(offsets[start:stop]).max(axis=1, keepdims=True)
+        reach = np.maximum(reach, 1e-3 * reach.max(axis=2, keepdims=True) + 1e-300)
+        local = np.moveaxis(offsets[start:stop] / reach, 2, 0)
+        roots = is_used[start:stop] / (0.05 + np.sum(local**2, axis=0))
+        terms = {(): roots}
+        for axes in products:
+            terms[axes] = terms[axes[:-1]] * local[axes[-1]]
+        basis = np.stack([terms[axes] for axes in products], axis=1)
+        first = np.broadcast_to(np.eye(len(products), dimension), (*basis.shape[:2], dimension))
+        weights = np.linalg.solve(basis @ basis.mT + ridge, first).mT @ basis
+        weights *= roots[:, None] / reach.mT
+        weights[..., 0] -= weights.sum(axis=2)
+        return weights
+
+    with serial_blas():
+        return np.concatenate(in_threads(fit, count, _POINTS_AT_ONCE))
+
+
+def _matrices(weights: np.ndarray, near: np.ndarray) -> list[sp.csr_array]:
+    count, width = near.shape
+    pattern = near.ravel().astype(np.int32), np.arange(count + 1, dtype=np.int32) * width
+    return [
+        sp.csr_array((each.ravel(), pattern[0].copy(), pattern[1].copy()), shape=(count, count))
+        for each in np.moveaxis(weights, 1, 0)
+    ]
