@@ -9,7 +9,7 @@ from benchmarks.cases.case import Case, unit_square, value_at
 
 YOUNG, POISSON = 1000.0, 0.3
 # The deflection of the middle of a cantilever's end, by its length.
-TIPS = {5.0: -0.971999}
+TIPS = {5.0: -0.971999, 20.0: -240.360}
 
 
 def _lame(young, dimension):
@@ -130,6 +130,7 @@ def cantilever_3d():
     ]
     figures = {
         "reaction": (reaction(quadrature.unit_face(), (-1, 0, 0), "y"), 5.0),
+        "tip": (value_at("v", 5, 0.5, 0.5), -0.95993),
     }
     return Case(solid(kf.Box(x=(0, 5), y=(0, 1), z=(0, 1)), conditions), {}, figures)
 
