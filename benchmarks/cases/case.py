@@ -13,15 +13,17 @@ class Case(NamedTuple):
     """`exact` maps a field's name to a NumPy function of the axes.
 
     `figures` maps a name to a function of the solution, and the number that it should give.
+    `judged_on` is where errors are measured, if that is not the whole domain.
     """
 
     problem: kf.Problem
     exact: Mapping[str, Callable[..., np.ndarray]]
     figures: Mapping[str, tuple[Callable[[Any], float], float]] = MappingProxyType({})
+    judged_on: kf.SpaceTime | None = None
 
     def probes(self, count: int = 4000) -> np.ndarray:
         """Random points, which are not collocation points."""
-        return self.problem.domain.sample_inside(count, seed=12345)
+        return (self.judged_on or self.problem.domain).sample_inside(count, seed=12345)
 
     def error(self, solution, names=None, X=None, relative=False) -> float:
         """The RMS difference from the reference, over these fields together."""
