@@ -16,15 +16,16 @@ ALLOWED = {
     "errors": [],
     "kernels": [],
     "factor": ["kernels"],
-    "geometry": ["factor.ordering", "factor.maximin_order"],
+    "cholesky": ["kernels.compiled"],
+    "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree"],
     "problem": ["geometry", "kernels"],
-    "backends": ["kernels", "factor"],
+    "backends": ["kernels", "factor", "cholesky"],
     "io": ["geometry"],
     "solution": ["geometry", "kernels", "factor", "backends", "io"],
     "runtime": ["factor"],
 }
 # Each of these may import every part before it.
-for _part in "nonlinear", "learning", "solver":
+for _part in "discretize", "nonlinear", "learning", "adapt", "solver":
     ALLOWED[_part] = list(ALLOWED)
 
 PROBE = """
