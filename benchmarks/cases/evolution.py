@@ -160,7 +160,7 @@ def chaos(fineness=1):
     states = _spectral_steps(linear, nonlinear, fft.rfft(np.cos(x) * (1 + np.sin(x))), times)
     u = 4 * fft.irfft([each for n, each in enumerate(states) if n % 20 == 0], 4 * count).T
     grids = np.linspace(0, 2 * np.pi, len(u) + 1), times[::20]
-    return {"u": _spline(grids, np.vstack([u, u[:1]]))}
+    return {"u": _spline(grids, np.vstack([u, u[:1]]), degree=7)}
 
 
 @functools.cache
