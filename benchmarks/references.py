@@ -53,7 +53,7 @@ def disc(center, radius):
 
 
 def meshed(shape, size, level, singular=True, **sides):
-    """Triangles that shrink towards each corner. A side is named by an axis and a value on it."""
+    """Triangles, which shrink towards `singular` corners. A side is an axis and a value on it."""
     shape = shape.UnifySameDomain()
     shape.edges.name = "rest"
     for name, (axis, value) in sides.items():
@@ -63,8 +63,9 @@ def meshed(shape, size, level, singular=True, **sides):
     if singular:
         shape.vertices.maxh = size * 1e-4 / 10**level
     size /= 1.5**level
+    grading = 0.5 if singular else 0.2
     geometry = occ.OCCGeometry(shape, dim=2)
-    mesh = ng.Mesh(geometry.GenerateMesh(maxh=size, grading=0.5, curvaturesafety=5 + 3 * level))
+    mesh = ng.Mesh(geometry.GenerateMesh(maxh=size, grading=grading, curvaturesafety=5 + 3 * level))
     mesh.Curve(5 + level)
     return mesh
 
@@ -159,10 +160,10 @@ def ell(level):
 
 def cylinder(level):
     obstacle = disc((0.2, 0.2), 0.05)
-    obstacle.edges.maxh = 0.0045 / 1.5**level
+    obstacle.edges.maxh = 0.006 / 1.5**level
     shape = box((0, 2.2), (0, 0.41)) - obstacle
-    mesh = meshed(shape, 0.06, level, singular=False, inlet=("x", 0), outlet=("x", 2.2))
-    return flow(mesh, 5 + level, 1e-3, 1.2 * ng.y * (0.41 - ng.y) / 0.41**2)
+    mesh = meshed(shape, 0.09, level, singular=False, inlet=("x", 0), outlet=("x", 2.2))
+    return flow(mesh, 6 + level, 1e-3, 1.2 * ng.y * (0.41 - ng.y) / 0.41**2)
 
 
 def step(level):
