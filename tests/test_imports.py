@@ -19,7 +19,7 @@ ALLOWED = {
     "cholesky": ["kernels.compiled"],
     "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree"],
     "problem": ["geometry", "kernels"],
-    "backends": ["kernels", "factor", "cholesky", "runtime.capacity"],
+    "backends": ["kernels", "factor", "cholesky", "geometry.spacing", "runtime.capacity"],
     "io": ["geometry"],
     "solution": ["geometry", "kernels", "factor", "backends", "io"],
     "runtime": ["factor"],

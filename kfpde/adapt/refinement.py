@@ -10,14 +10,14 @@ from kfpde.geometry import Domain, Points
 from kfpde.geometry.search import nearest
 from kfpde.kernels.kdtree import KDTree
 
-import os
 # How much the spacing may grow over a unit of distance.
-_GRADING = float(os.environ.get("GRADE", 0.25))
+_GRADING = 0.25
 # The power of the spacing that an indicator is expected to fall with, and the most that the
 # spacing shrinks by at once.
-_ORDER, _MOST_SHRINKING = float(os.environ.get("ORD", 3.0)), float(os.environ.get("SHRINK", 4.0))
+_ORDER, _MOST_SHRINKING = 2.0, 16.0
 # Of the domain's longest side. Closer points cannot be triangulated.
 _LEAST_SPACING = 3e-7
+_SPREAD = 0.3
 
 
 def indicators(
@@ -32,6 +32,11 @@ def indicators(
     return sizes[nearest(X[finest], X, 2 ** X.shape[1])[1]].max(axis=1)
 
 
+def is_spread(indicator: np.ndarray) -> bool:
+    """Whether so much of the domain shares the error that grading would gain little."""
+    return bool(np.mean(indicator > 0.1 * indicator.max()) > _SPREAD)
+
+
 def refined(
     domain: Domain,
     points: np.ndarray,
@@ -39,9 +44,10 @@ def refined(
     spacing: np.ndarray,
     indicator: np.ndarray,
     count: float,
+    most: float,
     seed: int,
 ) -> Points:
-    """About `count` points that even out the indicator. Spacings are in x / scales."""
+    """About `count` points, and at `most` so many, that even out the indicator. Spacings are in x / scales."""
     X, dimension = points / scales, points.shape[1]
     least = _LEAST_SPACING * np.ptp(X, axis=0).max()
     steps = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-12)) / _ORDER
@@ -58,11 +64,11 @@ def refined(
             low, high = (low, middle) if too_many else (middle, high)
         return low
 
-    asked = count
-    for _ in range(4):
+    asked = count = min(count, 0.93 * most)
+    for tries in range(12):
         graded = _graded(X, wanted(level_for(asked)))
         found = domain.sample_graded(lambda Y: graded(Y / scales), scales, seed)  # noqa: B023
-        if 0.85 * count <= len(found) <= 1.1 * count:
+        if len(found) <= most and (tries >= 3 or 0.85 * count <= len(found) <= 1.1 * count):
             break
         gained = max(len(found) - len(X), 0.1 * (count - len(X)))
         asked = len(X) + (asked - len(X)) * (count - len(X)) / gained

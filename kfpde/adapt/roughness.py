@@ -7,21 +7,21 @@ where the solution is smooth.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.geometry.search import nearest
 
-import os
 # With nothing learned, a refined patch must be no stiffer than its surroundings, or the flow
 # goes round it.
 _SPACING_POWER = -3.0
 _AVERAGED, _INHERITED = 16, 4
 # So many of the coarsest points form one octave.
 _COARSEST = 80
-# Of the median in the coarsest octave.
-_LEAST = float(os.environ.get("LEAST", 0.01))
+# Of the median in the coarsest octave, in the roughest field.
+_LEAST = 0.01
 
 
 class Roughness(NamedTuple):
@@ -42,8 +42,22 @@ def _octaves(lengths: np.ndarray) -> np.ndarray:
     return np.minimum(octaves, np.sort(octaves)[-min(_COARSEST, len(octaves))])
 
 
-def learned(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray) -> Roughness:
-    """From the whitened innovations, which are NaN where the prior is flat."""
+def learned(
+    embedded: np.ndarray, lengths: np.ndarray, innovations: Mapping[str, np.ndarray]
+) -> dict[str, Roughness]:
+    """From each field's whitened innovations, which are NaN where the prior is flat."""
+    octaves = _octaves(lengths)
+    factors = {name: _averaged(embedded, lengths, each) for name, each in innovations.items()}
+    usual = max(np.median(each[octaves == octaves.max()]) for each in factors.values())
+    # A solution that is a polynomial has no innovations at all.
+    usual = usual if usual > 0 else 1.0
+    return {
+        name: Roughness(embedded, lengths, np.maximum(each / usual, _LEAST))
+        for name, each in factors.items()
+    }
+
+
+def _averaged(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray) -> np.ndarray:
     octaves, factors, known = _octaves(lengths), np.zeros(len(lengths)), np.isfinite(innovations)
     for octave in np.unique(octaves[known]):
         own, width = octaves == octave, 1.5 * 2**octave * lengths.max()
@@ -51,8 +65,7 @@ def learned(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray) 
         weights = np.exp(-0.5 * (distances**2 - distances[:, :1] ** 2) / width**2)
         squares = innovations[own & known][near] ** 2
         factors[own] = np.sqrt(np.sum(weights * squares, axis=1) / weights.sum(axis=1))
-    least = _LEAST * np.median(factors[octaves == octaves.max()])
-    return Roughness(embedded, lengths, np.maximum(factors, least))
+    return factors
 
 
 def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -30,6 +30,12 @@ _FIXED = 1e-13
 _REFINED, _MOST_REFINEMENTS = 1e-11, 12
 # Corrections above this that shrink slowly show a poor factor, which then only preconditions.
 _UNREFINED = 1e-7
+# A last correction above this leaves no digit that can be trusted.
+_FAILED = 1e-3
+_SINGULAR = (
+    "The sparse factorisation failed: the step's equations are singular to rounding. Check that "
+    "the conditions fix the solution, or use fewer points."
+)
 
 
 class Whitener(NamedTuple):
@@ -90,10 +96,7 @@ class DirectSystem:
                 self._schur = factor.schur + self._spread_noise.toarray()
                 self._schur_root = self._inverse_root(np.ones(len(self._schur), bool))
                 return
-        raise ConvergenceError(
-            "The sparse factorisation failed: the step's equations are singular to rounding. Check "
-            "that the conditions fix the solution, or use fewer points."
-        )
+        raise ConvergenceError(_SINGULAR)
 
     def _inverse_root(self, kept: np.ndarray) -> np.ndarray:
         """R, with R Rᵀ the pseudo-inverse of the Schur complement of the rows that are kept."""
@@ -136,9 +139,13 @@ class DirectSystem:
             size = np.sqrt(np.max(dots(change, change) / (dots(y, y) + 1e-300)))
             if size > 0.2 * before and size > _UNREFINED and not self._is_poor:
                 self._is_poor, size = True, np.inf
-            elif size > 0.5 * before or size * min(size / before + (before == np.inf), 1) < _REFINED:
+            elif (
+                size > 0.5 * before or size * min(size / before + (before == np.inf), 1) < _REFINED
+            ):
                 break
             before = size
+        if not size < _FAILED:
+            raise ConvergenceError(_SINGULAR)
         return y, multipliers
 
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix, slices_of
 from kfpde.backends.direct import Whitener
+from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix, slices_of
 from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.pattern import Pattern, build_pattern, default_growth

@@ -41,20 +41,27 @@ class Dense:
 
 @dataclass(frozen=True)
 class Sparse:
-    """The sparse back end, for up to millions of points and Matérn kernels.
+    """The sparse back end, for up to millions of points, and scale-free or Matérn kernels.
 
     Each point is conditioned on its `neighbors` nearest earlier ones; by default as many as suit
-    the dimension and the kernel. `solver` is "cg", or "direct" for a sparse factorisation.
+    the dimension and the kernel. `solver` is "cg" for conjugate gradients, "direct" for a sparse
+    factorisation, "cholmod" for that of scikit-sparse, or "auto" for whichever should cost less.
     """
 
     neighbors: int | None = None
-    solver: str = "cg"
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         if self.neighbors is not None:
             object.__setattr__(self, "neighbors", whole_number(self.neighbors, "neighbors"))
-        if self.solver not in ("cg", "direct"):
-            raise ProblemError(f'There is no solver {self.solver!r}. Choose "cg" or "direct".')
+        if self.solver not in ("auto", "cg", "direct", "cholmod"):
+            raise ProblemError(
+                f'There is no solver {self.solver!r}. Choose "auto", "cg", "direct" or "cholmod".'
+            )
+
+    @property
+    def is_direct(self) -> bool:
+        return self.solver in ("direct", "cholmod")
 
 
 def whole_number(value: Any, what: str, least: int = 1) -> int:

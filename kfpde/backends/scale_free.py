@@ -15,7 +15,7 @@ from kfpde.backends.sparse import SampledPosterior, SparseBackend
 from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
 from kfpde.geometry.spacing import local_spacing
 from kfpde.kernels.covariance import is_scale_free, metric_of, radial
-from kfpde.kernels.functionals import Functionals, order_of
+from kfpde.kernels.functionals import order_of
 
 
 class Innovations(NamedTuple):
@@ -36,7 +36,7 @@ class PointFactors:
         self._fields, self._neighbors = fields, neighbors
         points = next(iter(fields.values())).functionals.points
         self.metric = metric_of([field.covariance for field in fields.values()])
-        self.embedded = self.metric.embed(points, points[0])
+        self.embedded = self.metric.embed(points, np.zeros(points.shape[1]))
         self.spacing = local_spacing(points / np.array(self.metric.scales))
 
     @cached_property

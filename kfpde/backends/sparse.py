@@ -23,11 +23,11 @@ from kfpde.backends.interface import (
 from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
 from kfpde.backends.krylov import Stalled
 from kfpde.cholesky import Analysis
-from kfpde.runtime.capacity import check_fits
 from kfpde.factor.prediction import LocalPredictor
 from kfpde.kernels.compiled import beside
 from kfpde.kernels.covariance import radial
 from kfpde.kernels.functionals import Functionals
+from kfpde.runtime.capacity import check_fits
 
 _log = logging.getLogger("kfpde")
 

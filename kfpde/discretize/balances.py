@@ -27,9 +27,8 @@ from kfpde.problem.fluxes import BalanceLaw, Linearized, State
 from kfpde.problem.jets import Read
 from kfpde.problem.transformed import latent_reads, through_transform
 
-import os
 # The hats are at least this many spacings wide, and there are at most so many for each equation.
-_NARROWEST, _MOST_HATS = float(os.environ.get("NARROW", 2.7)), int(os.environ.get("HATS", 200))
+_NARROWEST, _MOST_HATS = 2.0, 400
 
 
 class Balances:
@@ -49,7 +48,9 @@ class Balances:
         spacing = local_spacing(X)
         self._spacing = spacing[:, None] * scales
         self.hats = hat_values(X, X[_hat_nodes(X, spacing)])
-        cells = triangulate(X, on_boundary, lambda Y: formulation.domain.contains(origin + Y * scales))
+        cells = triangulate(
+            X, on_boundary, lambda Y: formulation.domain.contains(origin + Y * scales)
+        )
         contacts = points.contacts._replace(normal=normalized(points.contacts.normal * scales))
         gradient = gradient_matrices(X)
         integrals = hat_integrals(X, contacts, cells, gradient, self.hats)
@@ -95,7 +96,9 @@ class Balances:
         return State(self._X, self._spacing, lambda r: visible(r).value, self._known[law.rule])
 
     def _terms(self, parts: Sequence[Linearized]) -> list[np.ndarray]:
-        return [each @ _finite(part.value) for each, part in zip(self._integrals, parts, strict=True)]
+        return [
+            each @ _finite(part.value) for each, part in zip(self._integrals, parts, strict=True)
+        ]
 
     def _usable(self, parts: Sequence[Linearized]) -> np.ndarray:
         """The hats that keep clear of points where the equation is not finite, like 1/r at r = 0."""

@@ -11,9 +11,9 @@ from kfpde.geometry.search import nearest
 from kfpde.kernels.compiled import in_threads, serial_blas
 
 # By dimension: the degree of a fit, and the points that it reads.
-_FITS = {1: (4, 6), 2: (4, 25), 3: (3, 40)}
-# Holds down the higher terms where the points lie on too few lines to determine them.
-_RIDGE = 1e-11
+_FITS = {1: (4, 6), 2: (4, 29), 3: (3, 40)}
+# By degree. Where the points lie on too few lines to tell two terms apart, the lower one is taken.
+_RIDGES = (1e-20, 1e-16, 1e-13, 1e-6)
 # Points of a surface whose normals agree less than this lie beyond a crease.
 _SAME_SIDE = 0.7
 _POINTS_AT_ONCE = 2048
@@ -45,8 +45,7 @@ def _slope_weights(offsets: np.ndarray, is_used: np.ndarray, degree: int) -> np.
         for order in range(1, degree + 1)
         for axes in itertools.combinations_with_replacement(range(dimension), order)
     ]
-    ridge = np.diag([_RIDGE * 10.0 ** (len(axes) - degree) for axes in products])
-    ridge[:dimension] *= 1e-6
+    ridge = np.diag([_RIDGES[len(axes) - 1] for axes in products])
 
     def fit(start: int, stop: int) -> np.ndarray:
         reach = np.abs(offsets[start:stop]).max(axis=1, keepdims=True)

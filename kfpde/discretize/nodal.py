@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.problem.jets import NORMAL, Axes, Read
+from kfpde.problem.jets import Axes, Read
 from kfpde.problem.layout import Layout
 
 
@@ -36,13 +36,7 @@ class NodalDerivatives:
         else:
             axis = int(np.argmax(read.derivative))
             orders = tuple(order - (k == axis) for k, order in enumerate(read.derivative))
-            lower = self[Read(read.field, orders)]
-            fitted = self._gradient[axis] @ lower
-            if read.order == 1 and NORMAL in layout.has:
-                # The fit gives the slope along the boundary, and the measurement that across it.
-                normal = layout.normal * layout.has[NORMAL][:, None]
-                across = sum(map(by_row, normal.T, self._gradient)) @ lower
-                fitted += by_row(normal[:, axis], self._measured(Read(read.field, NORMAL)) - across)
+            fitted = self._gradient[axis] @ self[Read(read.field, orders)]
         return measured + by_row(is_missing, fitted)
 
     def _measured(self, read: Read) -> sp.csr_array:

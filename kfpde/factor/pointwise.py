@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-
 from kfpde.factor.blockwise import BlockFactor
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.ordering import maximin_order

@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.kernels.functionals import MultiIndex, Operator
-from kfpde.kernels.tables import FREE_DEGREES_BEYOND, MonomialList, Radial, Table, in_kernel_units, tabulate, unsigned
+from kfpde.kernels.tables import (
+    FREE_DEGREES_BEYOND,
+    MonomialList,
+    Radial,
+    Table,
+    in_kernel_units,
+    tabulate,
+    unsigned,
+)
 
 # The variance, in a magnified block, of polynomials that the conditional mean is to reproduce.
 LARGE_VARIANCE = 1e8
@@ -19,9 +27,8 @@ LARGE_VARIANCE = 1e8
 SMOOTHEST_MAGNIFIED = 3
 # A scale-free field is a Matérn field of this many times the scale, with every block magnified.
 _INFINITE = 1e6
-import os
-_FREE_RADIUS = float(os.environ.get("FR", 0.4))
-_FREE_VARIANCE = float(os.environ.get("FV", 1e6))
+# What its blocks are magnified to, and the variance of its polynomials there.
+_FREE_RADIUS, _FREE_VARIANCE = 0.4, 1e6
 
 
 class Polynomials(NamedTuple):

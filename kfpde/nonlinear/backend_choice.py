@@ -54,10 +54,9 @@ def _neighbors(context: SolveContext, kernels: Kernels, count: float) -> dict[st
     }
 
 
-def _is_direct(context: SolveContext) -> bool:
-    return (
-        isinstance(context.settings.backend, Sparse) and context.settings.backend.solver == "direct"
-    )
+def is_direct(context: SolveContext) -> bool:
+    """Whether the user asked for a sparse factorisation."""
+    return isinstance(context.settings.backend, Sparse) and context.settings.backend.is_direct
 
 
 def bytes_needed(
@@ -72,7 +71,7 @@ def bytes_needed(
     # No two blocks are alike under such kernels, and a periodic axis is no line of a lattice.
     if any(each.spots or each.warps or any(each.periods) for each in kernels.values()):
         load = load._replace(off_lattice=1.0)
-    return sparse_bytes(load, count, neighbors, _is_direct(context))
+    return sparse_bytes(load, count, neighbors, is_direct(context))
 
 
 def check_capacity(
@@ -82,7 +81,7 @@ def check_capacity(
     load, remedy = load or context.load._replace(off_lattice=0.0), "Use fewer points."
     if dense := is_dense(context, kernels, count, load):
         remedy = 'Use fewer points, or Matérn kernels and backend="sparse".'
-    elif _is_direct(context):
+    elif is_direct(context):
         remedy = "Use fewer points, or solver='cg'."
     what = f"A {'dense' if dense else 'sparse'} solve on {count:,} points"
     check_fits(bytes_needed(context, kernels, count, load), what, remedy)
@@ -102,7 +101,7 @@ def make_backend(
             nuggets = {} if nuggets is None else dict.fromkeys(fields, nuggets)
         return DenseBackend(fields, nuggets, options.adaptive)
     neighbors = _neighbors(context, kernels, count)
-    if isinstance(options, Sparse):
+    if isinstance(options, Sparse) and options.solver != "auto":
         return SparseBackend(fields, neighbors, options.solver)
     room = min(_LARGEST_DIRECT_BYTES, available_bytes() / 2)
     return SparseBackend(

@@ -10,6 +10,7 @@ from kfpde.backends.interface import Backend, Measured
 from kfpde.backends.sparse import SparseBackend
 from kfpde.factor.pattern import default_neighbors
 from kfpde.geometry import Points
+from kfpde.kernels.covariance import is_scale_free
 from kfpde.nonlinear.backend_choice import check_capacity, make_backend
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import smoothness_of
@@ -91,7 +92,18 @@ def solve_stage(
     fields = {
         name: Measured(kernels[name], each) for name, each in collocation.measurements.items()
     }
-    backend = _backend(context, collocation, fields)
+    return solve_with(context, collocation, fields, _backend(context, collocation, fields), guess)
+
+
+def solve_with(
+    context: SolveContext,
+    collocation: Collocation,
+    fields: dict[str, Measured],
+    backend: Backend,
+    guess: DiscreteSolution | None,
+) -> DiscreteSolution:
+    """Gauss–Newton on a back end for these fields."""
+    kernels = {name: field.covariance for name, field in fields.items()}
     mean, theta = prior_mean(collocation, kernels), collocation.initial_parameters()
     parameters = context.formulation.parameters if len(theta) else {}
     prior = parameter_prior(parameters.values(), theta)
@@ -150,6 +162,8 @@ def _iterate_from(
 def _local_fit(stage: DiscreteSolution) -> Fit:
     """The fit, evaluated from a few near points: enough for a guess, and several times quicker."""
     fields, dimension = stage.fit.backend.fields, len(stage.points.axes)
+    if any(is_scale_free(field.covariance) for field in fields.values()):
+        return stage.fit
     share = 0.6 if dimension > 1 else 1.0
     neighbors = {
         name: round(share * default_neighbors(dimension, smoothness_of(field.covariance)))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 
 import numpy as np
 
 from kfpde.factor.parents import nearest
+from kfpde.geometry.spacing import local_spacing
 from kfpde.kernels.kdtree import KDTree
 
 
@@ -23,13 +23,7 @@ class Spacing:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        """The side of the cube that each point has to itself, on average over its neighbours."""
-        dimension = self.X.shape[1]
-        distances, index = self.neighbors(self.X, 3**dimension + 2)
-        ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
-        lengths = distances[:, -1] * (ball / (distances.shape[1] - 0.5)) ** (1 / dimension)
-        # At the boundary half of the ball is empty, so the lower values are the true ones.
-        return np.maximum(np.quantile(lengths[index], 0.25, axis=1), 1e-12 * lengths.max())
+        return local_spacing((self.X - self.X[0]) / self.scales)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         return self.lengths[self.neighbors(X, 1)[1][:, 0]]

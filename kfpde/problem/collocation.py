@@ -14,8 +14,8 @@ from kfpde.errors import CapacityError
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
 from kfpde.kernels.functionals import Functionals
-from kfpde.problem.jets import Axes
-from kfpde.problem.layout import Layout
+from kfpde.problem.jets import Axes, derivative_order
+from kfpde.problem.layout import Layout, Need
 from kfpde.problem.priors import Prior
 from kfpde.problem.rows import Filled, Rows, WeightedRows, needs_of
 from kfpde.problem.sites import Sites
@@ -43,11 +43,18 @@ class Collocation:
 
     Rows come condition by condition. Row i belongs to the point `owner[i]`, or to none if that is
     −1, and to the problem's `conditions[condition[i]]`. Without `latent`, transforms are left out,
-    so that z measures the fields as the equations see them.
+    so that z measures the fields as the equations see them. With `boundary_slopes` it also holds
+    the gradients on the boundary, which carry the fluxes through it.
     """
 
     def __init__(
-        self, points: Points, placed: Sequence[Sites], model: Model, *, latent: bool = True
+        self,
+        points: Points,
+        placed: Sequence[Sites],
+        model: Model,
+        *,
+        latent: bool = True,
+        boundary_slopes: bool = False,
     ) -> None:
         self.points, self._model = points, model
         axes = model.axes
@@ -57,6 +64,10 @@ class Collocation:
             if latent and prior.transform
         }
         needs = [need for sites in placed for need in needs_of(sites, axes, transforms)]
+        if boundary_slopes and len(points.contacts.index):
+            index, _, normal = points.contacts
+            curved = {name for name, need in needs if derivative_order(need.derivative) == 2}
+            needs += [(name, Need(each, index, normal)) for name in curved for each in axes.pure(1)]
         self.layouts: dict[str, Layout] = {}
         self.size = 0
         for name in model.priors:

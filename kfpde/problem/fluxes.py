@@ -23,7 +23,6 @@ _STEP = 1e-4
 _JUMP = 0.02
 
 
-
 class Linearized(NamedTuple):
     """A quantity at the points, and its derivative by each read that it depends on."""
 
@@ -122,7 +121,9 @@ class BalanceLaw:
         # A coefficient that jumps at a point has no slope there: F goes through unchanged.
         for read, slope in here[0].slopes.items():
             change = np.abs(sides[1].slopes[read] - sides[0].slopes[read])
-            factor = np.where((read not in self.causes) & (change > _JUMP * np.abs(slope)), 0, factor)
+            factor = np.where(
+                (read not in self.causes) & (change > _JUMP * np.abs(slope)), 0, factor
+            )
         by_slopes = {_along(read, axis): slope for read, slope in here[1].items()}
         return _sum([(factor, sides[1]), (-factor, sides[0]), (1.0, Linearized(0 * x, by_slopes))])
 

@@ -115,7 +115,9 @@ class Formulation:
             if rule.is_side_condition
         ]
 
-    def collocate(self, points: Points, *, data_share: int | None = None) -> Collocation:
+    def collocate(
+        self, points: Points, *, data_share: int | None = None, boundary_slopes: bool = False
+    ) -> Collocation:
         """The constraints at these points, with at most `data_share` of independent data."""
         points, placed = self._place_rules(points, data_share)
         settle_corners(placed, points, self.model.axes)
@@ -127,7 +129,8 @@ class Formulation:
             check_coverage(placed, points, self.model)
             self.notices.give("surplus", surplus(placed, points, self.model))
         self.notices.give("time", time_in_laplacian(self.rules, self.model.axes))
-        return Collocation(points, [s.pruned() for s in placed if s.active.any()], self.model)
+        active = [sites.pruned() for sites in placed if sites.active.any()]
+        return Collocation(points, active, self.model, boundary_slopes=boundary_slopes)
 
     def probe(self, X: Any) -> Collocation:
         """The interior equations alone, at any points and unchecked."""

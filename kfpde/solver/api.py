@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-import functools
-import sys
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 
+from kfpde.adapt.goal import DEFAULT_ACCURACY, Goal
+from kfpde.adapt.verdict import undetermined, warnings_about
 from kfpde.backends.options import Dense, Sparse, whole_number
 from kfpde.errors import AccuracyWarning, ConvergenceError, ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.threads import limited_blas
-from kfpde.learning.rounds import KernelsAndGuess
 from kfpde.nonlinear.cache import Cache, opened
-from kfpde.nonlinear.context import SolveContext, count_of
-from kfpde.nonlinear.default_kernels import starting_kernels
+from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.settings import Learning, checked_settings
-from kfpde.nonlinear.singularities import survey
 from kfpde.problem import Problem, formulate
 from kfpde.runtime.progress import Progress
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
-from kfpde.solver.doubts import doubts_about, undetermined
-from kfpde.solver.estimate import Estimate, estimate_error
-from kfpde.solver.pilots import prepare
-from kfpde.solver.refinement import refine
-from kfpde.solver.slabs import SlabSolutions, slabs_for_growth, solve_course
-
-# With no count given, for one, two and more axes: in all, and in each slab of a growing solution.
-_DEFAULT_POINTS, _DEFAULT_POINTS_IN_A_SLAB = (400, 1600, 2000), (200, 900, 3000)
-_MOST_DEFAULT_SLABS = 40
+from kfpde.solver.loop import Result, solve_levels
+from kfpde.solver.matern_plans import MaternPlanner
 
 
 def solve(
@@ -68,43 +57,41 @@ def solve(
     with Progress(progress) as monitor, opened(cache) as store, limited_blas():
         with monitor.phase("equations"):
             context = SolveContext(formulate(problem), settings, monitor, store)
-            kernels, request = starting_kernels(context), _request(context, points)
-            found = survey(context)
-        cap = None if points is None else count_of(request)
-        if settings.accuracy is not None and isinstance(request, int):
-            request = min(request, _default_count(context))
-        context, pilot = prepare(context, kernels, request, found)
-        if context.growth and isinstance(request, int):
-            request = min(max(request, _default_count(context)), cap or sys.maxsize)
-        if settings.accuracy is None:
-            course = solve_course(context, request, pilot)
-            error, failure = _estimator(context, course, request, pilot), course.failure
-        else:
-            course, reached, failure = refine(context, request, cap, pilot, found)
-            error = functools.partial(Estimate, reached, reached)
-        doubts = [] if failure else doubts_about(context, course, error, found, pilot.guess)
-    solution = _solution(context, course, error, failure is None, doubts)
+        goal = _goal(context, _checked_points(context, points))
+        result = solve_levels(_aimed_at(context, goal), goal)
+        failure = _failure(goal, result)
+        doubts = [] if failure else _doubts(goal, result)
+    solution = _solution(result, failure is None, doubts)
     if failure:
-        raise ConvergenceError(" ".join(filter(None, [undetermined(course), failure])), solution)
+        message = " ".join(filter(None, [undetermined(result.best.course), failure]))
+        raise ConvergenceError(message, solution)
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
 
 
-def _default_count(context: SolveContext) -> int:
-    entry, slabs = (
-        min(len(context.extents), 3) - 1,
-        min(slabs_for_growth(context), _MOST_DEFAULT_SLABS),
-    )
-    return context.domain.size or max(
-        _DEFAULT_POINTS[entry], slabs * _DEFAULT_POINTS_IN_A_SLAB[entry]
-    )
+def _goal(context: SolveContext, points: int | Points | None) -> Goal:
+    """The noise of data sets an accuracy of its own, and a point cloud has its points."""
+    formulation, accuracy = context.formulation, context.settings.accuracy
+    if points is not None or accuracy is not None:
+        return Goal(points, accuracy)
+    if context.domain.size or formulation.has_data or formulation.parameters:
+        return Goal(context.domain.size, None)
+    return Goal(None, DEFAULT_ACCURACY, is_default=True)
 
 
-def _request(context: SolveContext, points: int | Points | None) -> int | Points:
+def _aimed_at(context: SolveContext, goal: Goal) -> SolveContext:
+    """Gauss–Newton steps far below the accuracy would be wasted."""
+    formulation, tolerance = context.formulation, context.settings.tolerance
+    if goal.accuracy and not (tolerance or formulation.has_data or formulation.parameters):
+        tolerance = min(1e-3 * goal.accuracy, 1e-6)
+    return context.with_settings(accuracy=goal.accuracy, tolerance=tolerance)
+
+
+def _checked_points(context: SolveContext, points: int | Points | None) -> int | Points | None:
     domain = context.domain
     if points is None:
-        return _default_count(context)
+        return None
     if isinstance(points, Points):
         if points.axes != domain.axes or not len(points):
             raise ProblemError(
@@ -121,23 +108,29 @@ def _request(context: SolveContext, points: int | Points | None) -> int | Points
     return min(count, domain.size or count)
 
 
-def _estimator(
-    context: SolveContext, course: SlabSolutions, request: int | Points, pilot: KernelsAndGuess
-) -> Callable[[], Estimate]:
-    aside, kernels = context.but(store=None), pilot._replace(guess=None)
-    return functools.cache(functools.partial(estimate_error, aside, course, request, kernels))
+def _failure(goal: Goal, result: Result) -> str | None:
+    if result.best.course.failure or result.obstacle is None or goal.is_default:
+        return result.best.course.failure
+    return (
+        f"The accuracy of {goal.accuracy:g} was not reached: the estimated error is "
+        f"{result.estimate().relative:.1e}, on {result.best.size:,} points. {result.obstacle}"
+    )
 
 
-def _solution(
-    context: SolveContext,
-    course: SlabSolutions,
-    error: Callable[[], Estimate],
-    converged: bool,
-    doubts: list[str],
-) -> Solution:
+def _doubts(goal: Goal, result: Result) -> list[str]:
+    planner = result.planner
+    found, coarse = (
+        (planner.found, planner.guess) if isinstance(planner, MaternPlanner) else (None, None)
+    )
+    return warnings_about(goal, result.best, result.estimate, result.obstacle, found, coarse)
+
+
+def _solution(result: Result, converged: bool, doubts: list[str]) -> Solution:
+    context, course = result.best.plan.context, result.best.course
     history = tuple(step for stage in course.stages for step in stage.history)
     record = Record(
         converged, history, dict(context.monitor.phases), [*context.notes.values(), *doubts]
     )
     fields, parameters = course.fields(context), course.stages[-1].parameters
-    return Solution(fields, parameters, course.points(), record, lambda: error().relative)
+    estimate = result.estimate
+    return Solution(fields, parameters, course.points(), record, lambda: estimate().relative)

@@ -21,10 +21,11 @@ from kfpde.nonlinear.context import Kernels, SolveContext, count_of
 from kfpde.nonlinear.discrete_solution import solve_stage
 from kfpde.nonlinear.rounding_floor import most_points
 from kfpde.nonlinear.singularities import Survey
+from kfpde.nonlinear.slab_solutions import slabs_for_growth
 from kfpde.nonlinear.spots import with_spots
 from kfpde.problem.initial_value import as_evolution
 from kfpde.solver.growth import growth_rate
-from kfpde.solver.slabs import slabs_for_growth, solve_course
+from kfpde.solver.slabs import solve_course
 
 # One solve follows a mode that grows by this many e-folds over the whole time.
 _HARMLESS_FOLDS = 2.0

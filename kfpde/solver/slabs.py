@@ -9,69 +9,26 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.geometry import Contacts, Points
+from kfpde.geometry import Points
 from kfpde.learning.rounds import KernelsAndGuess
 from kfpde.nonlinear.backend_choice import is_dense
 from kfpde.nonlinear.cache import Store
 from kfpde.nonlinear.cascade import solve_from_coarse
 from kfpde.nonlinear.context import Kernels, SolveContext, count_of
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
+from kfpde.nonlinear.slab_solutions import SlabSolutions, is_initial, slabs_for_growth
 from kfpde.problem.initial_value import initial_part
 from kfpde.solution.fields import Fields
 
 # The layers of points in a slab, and how many of them lie beyond its handover: a slab is least
 # accurate at its last instant, which nothing follows.
 _LAYERS, _OVERLAP = 64, 4
-# The e-folds that a disturbance may grow by within a slab, as long as that leaves each slab this
-# many layers of given points, or this many points of a count along each axis.
-_FOLDS, _FEWEST_LAYERS, _FEWEST_ACROSS = 1.5, 5, 7
-
-
-class SlabSolutions(NamedTuple):
-    """A solve for each slab, as far as the first that failed, and the instants between them."""
-
-    stages: list[DiscreteSolution]
-    handovers: list[float]
-
-    @property
-    def failure(self) -> str | None:
-        return self.stages[-1].failure
-
-    def fields(self, context: SolveContext) -> Fields:
-        domain = context.domain
-        if self.failure and len(self.stages) <= len(self.handovers):
-            span = domain.bounds[0, -1], self.stages[-1].span[1]
-            domain = context.formulation.continued(span, None).domain
-        fits = [stage.fit for stage in self.stages]
-        return Fields(domain, context.shapes, fits, self.handovers[: len(fits) - 1])
-
-    def points(self) -> Points:
-        """All that were used."""
-        first, *later = (stage.points for stage in self.stages)
-        return _without_seams(first.joined(*later)) if later else first
-
-
-def _is_initial(points: Points) -> np.ndarray:
-    return np.isin(points.contacts.piece, points.parts[initial_part(points.parts)])
-
-
-def _without_seams(points: Points) -> Points:
-    """Where slabs meet is no boundary of the whole."""
-    times = points.coordinates[points.contacts.index, -1]
-    keep = ~_is_initial(points) | (times == times.min())
-    if len(points.axes) == 1:
-        keep = (times == times.min()) | (times == times.max())
-    contacts = Contacts(*(each[keep] for each in points.contacts))
-    return Points(points.axes, points.coordinates, contacts, points.parts)
-
-
-def slabs_for_growth(context: SolveContext) -> int:
-    """How many slabs keep the growth within each one harmless."""
-    return math.ceil(context.growth * context.extents[-1] / _FOLDS)
+# Growth may shorten a slab to this many layers of given points, or this many points of a count
+# along each axis.
+_FEWEST_LAYERS, _FEWEST_ACROSS = 5, 7
 
 
 def _layers(context: SolveContext, request: int | Points, kernels: Kernels) -> float:
@@ -114,7 +71,7 @@ def _points_within(points: Points, span: np.ndarray, spacing: float) -> Points:
     if span[0] <= times.min():
         return points.select(times <= span[1])
     initial = np.zeros(len(points), bool)
-    initial[points.contacts.index[_is_initial(points)]] = True
+    initial[points.contacts.index[is_initial(points)]] = True
     first = points.select(initial)
     moved = np.column_stack([first.coordinates[:, :-1], np.full(len(first), span[0])])
     first = Points(first.axes, moved, first.contacts, first.parts)

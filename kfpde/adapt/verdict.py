@@ -1,0 +1,156 @@
+"""What makes a converged solution less certain than it looks, in sentences for the user."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kfpde.adapt.estimate import FAINT, Estimate
+from kfpde.adapt.goal import Goal
+from kfpde.adapt.levels import Level
+from kfpde.geometry.checks import location
+from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.discrete_solution import DiscreteSolution
+from kfpde.nonlinear.gauss_newton import rms
+from kfpde.nonlinear.residual_indicator import SUSPECT, residuals_at, variation
+from kfpde.nonlinear.singularities import Survey
+from kfpde.nonlinear.slab_solutions import SlabSolutions, slabs_for_growth
+from kfpde.nonlinear.spots import adaptable
+
+# A solve whose estimated error is above this warns.
+_UNRESOLVED = 0.015
+# A default solve warns if it misses its aim by more than the estimate's own uncertainty.
+_MISSED = 3.0
+# With slabs this many times too long for their growth, coarser solves may share the error.
+_OVERLONG = 3.0
+# The error that the difference from a coarse solve must suggest, at second order, to be suspect.
+_DRIFT = 0.02
+
+
+def warnings_about(
+    goal: Goal,
+    level: Level,
+    estimate: Callable[[], Estimate],
+    obstacle: str | None,
+    found: Survey | None,
+    coarse: DiscreteSolution | None,
+) -> list[str]:
+    """`found` and `coarse` are the corners and the first guess of a solve under Matérn kernels."""
+    context, course = level.plan.context, level.course
+    with context.monitor.phase("checks", absorb=True):
+        doubts = [undetermined(course)]
+        if level.structure is None and found is not None:
+            doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
+            singular = _uncovered(context, found, course.stages[0].kernels)
+            if singular and _is_suspect(context, course, FAINT):
+                return [doubt for doubt in [*doubts, singular] if doubt]
+        if goal.is_default and obstacle and goal.accuracy:
+            doubts.append(_missed(level, estimate().relative, goal.accuracy, obstacle))
+        elif goal.accuracy is None and (level.structure or _is_doubtful(context, course, coarse)):
+            doubts.append(_unresolved(context, estimate()))
+    return [doubt for doubt in doubts if doubt]
+
+
+def undetermined(course: SlabSolutions) -> str | None:
+    stage = course.stages[-1]
+    names = np.array(stage.parameters.names)[~stage.parameters.determined].tolist()
+    if not names or not stage.history:
+        return None
+    which, they = ", ".join(names), "them" if len(names) > 1 else "it"
+    return (
+        f"The data do not determine {which}: other values fit as well, or only a combination "
+        f"matters. Add observations that depend on {they}, fix a value, "
+        "or give a prior with kf.Parameter(..., std=...)."
+    )
+
+
+def _thin_gap(context: SolveContext, stage: DiscreteSolution) -> str | None:
+    if (gap := context.domain.thin_gap(stage.points, context.scales(stage.kernels))) is None:
+        return None
+    return (
+        f"The boundary faces itself across a thin gap near {tuple(gap.round(6).tolist())}. "
+        "The kernel ties the two sides together, so the solution may be wrong there. Use "
+        "enough points to put three spacings across the gap."
+    )
+
+
+def _uncovered(context: SolveContext, found: Survey, kernels: Kernels) -> str | None:
+    """A warning about the first singular place that the kernels do not allow for."""
+    places = found.others
+    if not all(kernel.spots for kernel in kernels.values()):
+        places = places + [corner.place for corner in found.singular]
+    if not places:
+        return None
+    place = places[0][: len(context.domain.space_axes)]
+    remedy = "Round the corner, or check the result against a known one."
+    if len(adaptable(context, kernels)) < len(kernels) and not found.others:
+        remedy = "Leave the kernel to the solver, which then allows for the corner."
+    return (
+        f"The solution may be singular near {location(place)}, "
+        "where the boundary turns inwards or its condition changes. That can spoil it everywhere, "
+        f"by more than the error estimate shows and however many points there are. {remedy}"
+    )
+
+
+def _outgrown(context: SolveContext, course: SlabSolutions) -> str | None:
+    if slabs_for_growth(context) <= _OVERLONG * len(course.stages):
+        return None
+    return (
+        f"Disturbances grow by a factor of e in a time of {1 / context.growth:.2g}, and the "
+        "points are too few to follow that. The solution may have lost a growing mode, whatever "
+        "its error estimate. Give a larger count of points, or a shorter time."
+    )
+
+
+def _is_suspect(context: SolveContext, course: SlabSolutions, bar: float) -> bool:
+    """Whether the residual between the points is large, in the first slab or in the last."""
+    ends = course.stages[:: max(1, len(course.stages) - 1)]
+    residuals = (residuals_at(context, s, s.probes(context, 400), offsets=False) for s in ends)
+    return any(each.relative > bar / len(course.stages) for each in residuals)
+
+
+def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteSolution) -> bool:
+    """Whether the solution is far from a coarse one. Growing modes hide behind a small residual."""
+    if len(course.points()) > _DRIFT ** (-len(context.extents) / 2) * len(coarse.points):
+        return False
+    X, value = context.domain.sample_inside(300), (0,) * len(context.extents)
+    fine, rough = course.fields(context), SlabSolutions([coarse], []).fields(context)
+    pairs = ((fine.values(name, value, X), rough.values(name, value, X)) for name in context.shapes)
+    gain = max(len(course.points()) / len(coarse.points), 1) ** (2 / len(context.extents))
+    return any(rms(a - b) > _DRIFT * gain * variation(a) for a, b in pairs)
+
+
+def _is_doubtful(
+    context: SolveContext, course: SlabSolutions, coarse: DiscreteSolution | None
+) -> bool:
+    """Whether the estimate is worth its coarser solves. Growth leaves no trace in the residual."""
+    if context.growth or _is_suspect(context, course, SUSPECT):
+        return True
+    return not (coarse is None or context.formulation.has_data) and _has_drifted(
+        context, course, coarse
+    )
+
+
+def _missed(level: Level, error: float, aim: float, obstacle: str) -> str | None:
+    if error <= _MISSED * aim:
+        return None
+    return (
+        f"The points do not resolve the solution to {aim:g}: its error is about {error:.1g} of "
+        f"its variation, on {level.size:,} points. {obstacle}"
+    )
+
+
+def _unresolved(context: SolveContext, estimate: Estimate) -> str | None:
+    if not estimate.from_points > _UNRESOLVED and not estimate.relative > 4 * _UNRESOLVED:
+        return None
+    cause = "the problem may have no smooth solution."
+    if context.formulation.has_data:
+        cause = "the data leave that much unknown: see .std, and add observations."
+    elif context.growth:
+        cause = "its growing modes may multiply errors too much: solve for a shorter time."
+    return (
+        "The solve converged, but the points do not resolve the solution: its error is about "
+        f"{estimate.relative:.1g} of its variation. Use more points, or pass accuracy=. If that "
+        f"does not help, {cause}"
+    )

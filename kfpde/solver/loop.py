@@ -1,0 +1,108 @@
+"""The one loop over levels: plan, Gauss–Newton, judge, adapt."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from kfpde.adapt.estimate import Estimate, estimate_error
+from kfpde.adapt.goal import AT_CAP, MARGIN, Goal, best_of, is_idle, wanted_count
+from kfpde.adapt.levels import Level, Plan
+from kfpde.errors import ProblemError
+from kfpde.nonlinear.context import SolveContext
+from kfpde.nonlinear.default_kernels import starting_kernels
+from kfpde.solver.matern_plans import MaternPlanner
+from kfpde.solver.planner import Planner
+from kfpde.solver.scale_free_plans import ScaleFreePlanner, suits_scale_free
+
+_log = logging.getLogger("kfpde")
+
+# If a solve on this many points fails, more would only fail more slowly.
+_CONCLUSIVE = 3000
+
+
+class Result(NamedTuple):
+    """The `best` of the levels, and the `obstacle` that kept it from the accuracy, if any.
+
+    `estimate` may have coarser levels still to solve, so it is called only when needed.
+    """
+
+    levels: list[Level]
+    best: Level
+    estimate: Callable[[], Estimate]
+    planner: Planner
+    obstacle: str | None = None
+
+
+def solve_levels(context: SolveContext, goal: Goal) -> Result:
+    with context.monitor.phase("equations"):
+        given = starting_kernels(context)
+    kind = ScaleFreePlanner if suits_scale_free(context, goal, given) else MaternPlanner
+    planner: Planner = kind(context, goal, given)
+    levels: list[Level] = []
+    estimates: list[Callable[[], Estimate]] = []
+    plan: Plan | str | None = planner.first()
+    while isinstance(plan, Plan):
+        level = _solved(planner, plan, levels, goal)
+        if (plan := planner.revised(level)) is not None:
+            continue
+        levels.append(level)
+        estimates.append(functools.cache(functools.partial(_estimate, planner, levels.copy())))
+        if isinstance(plan := _judged(goal, planner, levels, estimates), int):
+            planner, count = planner.successor(levels, plan), plan
+            plan = planner.finer(levels, count)
+    best = best_of([each().relative for each in estimates]) if goal.chooses_points else -1
+    if goal.accuracy is not None and estimates[best]().relative <= goal.accuracy:
+        plan = None
+    return Result(levels, levels[best], estimates[best], planner, plan)
+
+
+def _solved(planner: Planner, plan: Plan, levels: list[Level], goal: Goal) -> Level:
+    """A first level that is too coarse to meet every condition is given more points."""
+    while not levels and isinstance(planner, ScaleFreePlanner) and plan.points is not goal.points:
+        assert isinstance(plan.points, int)
+        try:
+            return planner.solve(plan, levels)
+        except ProblemError:
+            more = 4 * plan.points
+            if more > _CONCLUSIVE and goal.points is None:
+                raise
+            is_last = goal.points is not None and more > min(_CONCLUSIVE, goal.cap / 2)
+            plan = plan._replace(points=goal.points if is_last and goal.points else more)
+    return planner.solve(plan, levels)
+
+
+def _estimate(planner: Planner, levels: list[Level]) -> Estimate:
+    return estimate_error(planner.comparable(levels))
+
+
+def _judged(
+    goal: Goal, planner: Planner, levels: list[Level], estimates: list[Callable[[], Estimate]]
+) -> int | str | None:
+    """The count of points to go on to, or the obstacle to going on, or None at the goal."""
+    level, context = levels[-1], levels[-1].plan.context
+    if not goal.chooses_points:
+        is_last = goal.points is None or level.plan.points is goal.points
+        is_last |= isinstance(planner, MaternPlanner)
+        is_hopeless = level.course.failure and level.size > _CONCLUSIVE
+        return (AT_CAP if goal.accuracy else None) if is_last or is_hopeless else int(goal.cap)
+    assert goal.accuracy is not None
+    with context.monitor.phase("error estimates", absorb=True):
+        errors = [each().relative for each in estimates]
+    _log.info("%d points: estimated error %.1e", level.size, errors[-1])
+    if errors[-1] <= goal.accuracy / MARGIN:
+        return None
+    if level.size > 0.75 * min(goal.cap, context.domain.size or math.inf):
+        return AT_CAP
+    is_stuck = len(levels) > 1 and level.size < 1.1 * levels[-2].size
+    patience = planner.extra_patience * (level.course.failure is None)
+    if is_stuck or is_idle(context, errors, patience):
+        noise = "the noise of the data, " if context.formulation.has_data else ""
+        return (
+            f"More points stopped helping. The cause may be {noise}the rounding floor, or a "
+            "solution that is not smooth."
+        )
+    return wanted_count(context, goal, level.size, errors[-1])

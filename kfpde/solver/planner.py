@@ -1,0 +1,37 @@
+"""What the loop over levels asks of a prior."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from kfpde.adapt.levels import Level, Plan
+
+
+class Planner(ABC):
+    """`extra_patience` is how many more levels than usual may pass without a gain."""
+
+    extra_patience = 0
+
+    @abstractmethod
+    def first(self) -> Plan: ...
+
+    @abstractmethod
+    def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
+        """Gauss–Newton on the plan. `levels` are those that came before."""
+
+    @abstractmethod
+    def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
+        """The next plan on the way to so many points, or why there can be none."""
+
+    def revised(self, level: Level) -> Plan | None:
+        """The same level under a prior that suits its solution better, if there is one."""
+        return None
+
+    def comparable(self, levels: Sequence[Level]) -> list[Level]:
+        """The levels that the last one's error is estimated from, with that one last."""
+        return [*(level for level in levels[:-1] if not level.course.failure), levels[-1]]
+
+    def successor(self, levels: Sequence[Level], count: int) -> Planner:
+        """Who plans the level of so many points."""
+        return self
