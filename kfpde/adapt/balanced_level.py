@@ -63,7 +63,7 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         lengths, whitened = factors.hierarchy.lengths, {n: found[n].whitened for n in fields}
         details = [found[n].whitened * found[n].deviation for n in fields] / sizes[:, None]
         structure = Structure(
-            learned(factors.embedded, lengths, whitened),
+            learned(factors.embedded, lengths, factors.spacing, whitened),
             factors.spacing,
             indicators(factors.embedded, factors.spacing, lengths, details.max(axis=0)),
             balanced,
@@ -80,7 +80,7 @@ def _backend(plan: Plan, fields: dict[str, Measured]) -> ScaleFreeBackend:
     factors = PointFactors(fields, neighbors)
     roughness = dict.fromkeys(fields, from_spacing(factors.spacing))
     if plan.roughness is not None:
-        where = factors.embedded, factors.hierarchy.lengths
+        where = factors.embedded, factors.hierarchy.lengths, factors.spacing
         roughness = {name: inherited(plan.roughness[name], *where) for name in fields}
     options, solver = plan.context.settings.backend, "direct"
     if isinstance(options, Dense):

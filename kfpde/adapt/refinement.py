@@ -18,6 +18,7 @@ _ORDER, _MOST_SHRINKING = 2.0, 16.0
 # Of the domain's longest side. Closer points cannot be triangulated.
 _LEAST_SPACING = 3e-7
 _SPREAD = 0.3
+_MOST_WIDENING = 1.3
 
 
 def indicators(
@@ -50,11 +51,12 @@ def refined(
     """About `count` points, and at `most` so many, that even out the indicator. Spacings are in x / scales."""
     X, dimension = points / scales, points.shape[1]
     least = _LEAST_SPACING * np.ptp(X, axis=0).max()
+    widest = np.quantile(spacing, 0.7, weights=spacing**dimension, method="inverted_cdf")
     steps = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-12)) / _ORDER
 
     def wanted(level: float) -> np.ndarray:
-        shrinking = np.exp(np.clip(steps + level, 0, np.log(_MOST_SHRINKING)))
-        return np.maximum(spacing / shrinking, least)
+        shrinking = np.exp(np.clip(steps + level, -np.log(_MOST_WIDENING), np.log(_MOST_SHRINKING)))
+        return np.clip(spacing / shrinking, least, widest)
 
     def level_for(count: float) -> float:
         low, high = 0.0, np.log(_MOST_SHRINKING) - steps.min()

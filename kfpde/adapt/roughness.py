@@ -22,13 +22,15 @@ _AVERAGED, _INHERITED = 16, 4
 _COARSEST = 80
 # Of the median in the coarsest octave, in the roughest field.
 _LEAST = 0.01
+_UNSEEN, _FLOOR = 2.0, 2.0
 
 
 class Roughness(NamedTuple):
-    """A field's factors at some points, with those points' maximin lengths."""
+    """A field's factors at some points, with those points' maximin lengths and spacing."""
 
     embedded: np.ndarray
     lengths: np.ndarray
+    spacing: np.ndarray
     factors: np.ndarray
 
 
@@ -43,7 +45,7 @@ def _octaves(lengths: np.ndarray) -> np.ndarray:
 
 
 def learned(
-    embedded: np.ndarray, lengths: np.ndarray, innovations: Mapping[str, np.ndarray]
+    embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray, innovations: Mapping[str, np.ndarray]
 ) -> dict[str, Roughness]:
     """From each field's whitened innovations, which are NaN where the prior is flat."""
     octaves = _octaves(lengths)
@@ -52,7 +54,7 @@ def learned(
     # A solution that is a polynomial has no innovations at all.
     usual = usual if usual > 0 else 1.0
     return {
-        name: Roughness(embedded, lengths, np.maximum(each / usual, _LEAST))
+        name: Roughness(embedded, lengths, spacing, np.maximum(each / usual, _LEAST))
         for name, each in factors.items()
     }
 
@@ -68,7 +70,7 @@ def _averaged(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray
     return factors
 
 
-def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """At new points: the largest factor near by in their own octave, or the next coarser there."""
     factors, before = np.full(len(lengths), old.factors.min()), _octaves(old.lengths)
     for octave in np.unique(before)[::-1]:
@@ -77,4 +79,7 @@ def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray) -> np.n
         distances, near = nearest(old.embedded[source], embedded[target], _INHERITED)
         is_near = (distances[:, 0] <= width) | (octave == before.max())
         factors[target[is_near]] = old.factors[source][near[is_near]].max(axis=1)
-    return factors
+    before = old.spacing[nearest(old.embedded, embedded)[1][:, 0]]
+    general = max(old.spacing.max() / spacing.max(), 1.0)
+    unseen = np.maximum(before / general / np.maximum(lengths, spacing), 1.0)
+    return np.maximum(factors * unseen**_UNSEEN, _LEAST * (spacing.max() / spacing) ** _FLOOR)

@@ -41,7 +41,7 @@ class PointFactors:
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        return hierarchy(self.embedded, max(self._neighbors.values()))
+        return hierarchy(self.embedded, self.spacing, max(self._neighbors.values()))
 
     @cached_property
     def roots(self) -> dict[str, Root]:

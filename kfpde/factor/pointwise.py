@@ -19,6 +19,8 @@ from kfpde.kernels.kdtree import KDTree
 
 # Each search looks among this many times the points of the search before.
 _PREFIX_GROWTH = 1.3
+# Points at half the widest spacing wait until the lengths are this share of the domain.
+_HELD = 0.15
 
 
 class Hierarchy(NamedTuple):
@@ -35,9 +37,9 @@ class Root(NamedTuple):
     functional: np.ndarray
 
 
-def hierarchy(embedded: np.ndarray, neighbors: int) -> Hierarchy:
+def hierarchy(embedded: np.ndarray, spacing: np.ndarray, neighbors: int) -> Hierarchy:
     """The maximin order, in which each point has its nearest earlier ones as parents."""
-    order, ordered_lengths = maximin_order(embedded)
+    order, ordered_lengths = _graded_order(embedded, spacing)
     count, lengths = len(order), np.empty(len(order))
     lengths[order] = np.minimum(ordered_lengths, ordered_lengths[min(1, count - 1)])
     parents = _nearest_earlier(embedded[order], min(neighbors, count))
@@ -51,6 +53,25 @@ def hierarchy(embedded: np.ndarray, neighbors: int) -> Hierarchy:
         neighbors=0,
     )
     return Hierarchy(pattern, lengths)
+
+
+def _graded_order(embedded: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The maximin order, with closely spaced points held back until its lengths near their own.
+
+    Points crowd where the solution is singular. An early point there would pass its huge
+    derivatives on to the predictions of points far away.
+    """
+    shares, waiting = spacing / spacing.max(), np.ones(len(spacing), bool)
+    length, share, orders, lengths = _HELD * np.ptp(embedded, axis=0).max(), 0.5, [], []
+    while waiting.any():
+        ready = np.flatnonzero(waiting & (shares >= share))
+        given = embedded[~waiting] if not waiting.all() else None
+        order, found = maximin_order(embedded[ready], given)
+        is_taken = (found >= length) | (share <= shares.min())
+        orders.append(ready[order[is_taken]])
+        lengths.append(found[is_taken])
+        waiting[orders[-1]], length, share = False, length / 2, share / 2
+    return np.concatenate(orders), np.concatenate(lengths)
 
 
 def _nearest_earlier(points: np.ndarray, count: int) -> np.ndarray:
