@@ -25,7 +25,7 @@ ALLOWED = {
     "runtime": ["factor"],
 }
 # Each of these may import every part before it.
-for _part in "discretize", "nonlinear", "learning", "adapt", "solver":
+for _part in "discretize", "nonlinear", "learning", "adapt", "stepping", "solver":
     ALLOWED[_part] = list(ALLOWED)
 
 PROBE = """

@@ -26,7 +26,8 @@ from kfpde.geometry.usage import usage
 class SpaceTime(Domain):
     """`SpaceTime(space, t=(0, 1))`: the keyword names the time axis, which comes last.
 
-    "initial" is the first instant, "boundary" is only the sides, and the last instant is interior.
+    "initial" is the first instant, and "boundary" is only the sides. "final" is the last instant,
+    for a problem that runs backwards from there.
     """
 
     @usage("Give the space, and name the axis of time: kf.SpaceTime(space, t=(0, 1)).")
@@ -51,6 +52,10 @@ class SpaceTime(Domain):
     def __repr__(self) -> str:
         start, end = self.interval
         return f"SpaceTime({self.space!r}, {self.time_axis}=({start:g}, {end:g}))"
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return (*self._pieces, "final")
 
     def to_state(self) -> State:
         space, arrays = self.space.to_state()

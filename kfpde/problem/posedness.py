@@ -158,8 +158,11 @@ def _check_initial(equations: Sequence[Rule], others: Sequence[Rule], model: Mod
     by_equation = [max(axes.time_order(r.derivative) for r in row) for row in _residuals(equations)]
     needed = min(sum(orders.values()), sum(by_equation))
     # A row of single points can stand for an instant, such as the last.
+    part = "final" if any("final" in rule.parts for rule in others) else "initial"
     starts = [
-        r for r in others if "initial" in r.parts or (r.points is not None and len(r.points) > 1)
+        r
+        for r in others
+        if {"initial", "final"} & set(r.parts) or (r.points is not None and len(r.points) > 1)
     ]
     stated = {(r.field, axes.time_order(r.derivative)) for rule in starts for r in rule.reads}
     missing = [(name, k) for name, n in orders.items() for k in range(n) if (name, k) not in stated]
@@ -167,11 +170,11 @@ def _check_initial(equations: Sequence[Rule], others: Sequence[Rule], model: Mod
         return
     (name, k), time = missing[0], axes.names[-1]
     along = ", ".join([f'"{time}"'] * k)
-    remedy = f'kf.Dirichlet(0.0, on="initial"{_field_argument(name, model)})'
+    remedy = f'kf.Dirichlet(0.0, on="{part}"{_field_argument(name, model)})'
     if k:
-        remedy = f'kf.Equation(lambda {name}: {name}.d({along}), on="initial")'
+        remedy = f'kf.Equation(lambda {name}: {name}.d({along}), on="{part}")'
     raise ProblemError(
-        f"The initial {('value', 'velocity', 'time derivative')[min(k, 2)]} of {name} is missing: "
+        f"The {part} {('value', 'velocity', 'time derivative')[min(k, 2)]} of {name} is missing: "
         f"the equations are of order {orders[name]} in {time}. Add a condition such as {remedy}."
     )
 

@@ -120,7 +120,8 @@ class Problem:
             parts = ("interior", *self.domain.parts)
             for name in (on,) if isinstance(on, str) else on:
                 if name not in parts:
-                    hint = " A first instant needs kf.SpaceTime." if name == "initial" else ""
+                    is_instant = name in ("initial", "final")
+                    hint = " A first or last instant needs kf.SpaceTime." if is_instant else ""
                     raise ProblemError(
                         f"There is no part {name!r}. Choose from: {', '.join(parts)}.{hint}"
                     )

@@ -182,7 +182,7 @@ def _check(rule: Rule) -> None:
                 f"{which}{rule.label} does not depend on any field. Make it read one; what is "
                 "known of a parameter alone belongs in kf.Parameter(initial, std=...)."
             )
-    if rule.residual.needs_normal and {"interior", "initial"} & set(rule.parts):
+    if rule.residual.needs_normal and {"interior", "initial", "final"} & set(rule.parts):
         raise ProblemError(
             f"{rule.label} uses the normal, which exists only on the boundary of space. Put it on "
             'a part of that with on=, or use a derivative along an axis, such as u.d("t").'

@@ -37,6 +37,9 @@ class Fields:
     fits: Sequence[Fit]
     handovers: Sequence[float] = ()
 
+    # Whether the kernels' smoothness bounds the order of the derivatives.
+    limits_derivatives = True
+
     @property
     def covariances(self) -> dict[str, Covariance]:
         """Each field's kernel, in the first slab."""

@@ -49,7 +49,7 @@ def record_lines(record: Record) -> list[tuple[str, str]]:
     total = sum(seconds for seconds, _ in phases), max((peak for _, peak in phases), default=0)
     costs = {"time, memory": total} | {f"  {name}": cost for name, cost in record.phases.items()}
     return [
-        ("steps", steps),
+        *([("steps", steps)] if record.history else []),
         *((name, f"{time:.2f} s, {peak / 1e9:.2f} GB") for name, (time, peak) in costs.items()),
         *(("note", note) for note in record.notes),
     ]

@@ -28,6 +28,7 @@ from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
 from kfpde.solution.portable import TabulatedTransform, without_functions
 from kfpde.solution.record import Iteration, Parameters, Record
+from kfpde.solution.stepped import SteppedFields
 
 _BACKENDS: dict[str, Any] = {"dense": DenseBackend, "sparse": SparseBackend}
 
@@ -68,6 +69,8 @@ def write(path: PathLike, contents: Contents) -> None:
         "notes": list(record.notes),
         "error_estimate": np.array([error]),
     }
+    if isinstance(fields, SteppedFields):
+        tree["steps"] = fields.to_tree()
     write_archive(path, {"solution": _flatten(tree, arrays, {})}, arrays)
 
 
@@ -100,8 +103,9 @@ def _contents(tree: Tree) -> Contents:
         {name: (seconds, peak) for name, seconds, peak in tree["phases"]},
         tree["notes"],
     )
+    fields = Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"])
     return Contents(
-        Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"]),
+        SteppedFields.from_tree(fields.domain, shapes, tree["steps"]) if "steps" in tree else fields,
         Parameters(**tree["parameters"] | {"names": tuple(tree["parameters"]["names"])}),
         Points(axes, coordinates, contacts, dict(parts)),
         record,

@@ -22,6 +22,7 @@ from kfpde.solution.fields import Fields
 from kfpde.solution.queries import inside_only, parameter_noise
 from kfpde.solution.record import Iteration, Parameters, Record
 from kfpde.solution.report import Report, describe_kernel, record_lines
+from kfpde.solution.stepped import SteppedFields
 from kfpde.solution.unknowns import SolvedField, SolvedParameter
 
 
@@ -140,6 +141,8 @@ class Solution:
             *((f"kernel of {name}", describe_kernel(k)) for name, k in self.kernels.items()),
             *((name, f"{self[name].value:.6g} ± {self[name].std:.2g}") for name in parameters),
         ]
+        if isinstance(self._fields, SteppedFields):
+            lines = self._fields.summary()
         # The estimate costs a solve, so it is shown only once it has been asked for.
         if "error_estimate" in vars(self):
             lines.append(("error estimate", f"{self.error_estimate:.0e}, relative"))

@@ -136,7 +136,7 @@ class SolvedField:
         covariance = self._fields.covariances[self._name]
         if not isinstance(covariance, RadialCovariance) or covariance.smoothness == GAUSSIAN:
             return
-        if covariance.smoothness < order:
+        if covariance.smoothness < order and self._fields.limits_derivatives:
             raise ProblemError(
                 f"{self._name} has a Matérn kernel of nu = {covariance.smoothness + 0.5}, which is "
                 f"too rough for a derivative of order {order}. Solve with "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 
 import numpy as np
@@ -21,6 +22,7 @@ from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
 from kfpde.solver.loop import Result, solve_levels
 from kfpde.solver.matern_plans import MaternPlanner
+from kfpde.stepping import Outcome, solve_in_time
 
 
 def solve(
@@ -35,6 +37,7 @@ def solve(
     progress: bool | None = None,
     seed: int = 0,
     cache: Cache | None = None,
+    time: str | None = None,
 ) -> Solution:
     """Find the most probable fields and parameters that meet the problem's conditions.
 
@@ -50,6 +53,8 @@ def solve(
     progress: True or False; by default, long solves show it in a terminal or a notebook.
     seed: for the placement of points and for the draws behind `.std`.
     cache: a `kf.Cache`, to share kernels and factors between solves.
+    time: "steps" or "slabs", for an initial-value problem; by default the solver chooses. With
+        steps, `points` is the most that one instant may have.
 
     Raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError`.
     """
@@ -57,17 +62,24 @@ def solve(
     with Progress(progress) as monitor, opened(cache) as store, limited_blas():
         with monitor.phase("equations"):
             context = SolveContext(formulate(problem), settings, monitor, store)
-        goal = _goal(context, _checked_points(context, points))
-        result = solve_levels(_aimed_at(context, goal), goal)
-        failure = _failure(goal, result)
-        doubts = [] if failure else _doubts(goal, result)
-    solution = _solution(result, failure is None, doubts)
-    if failure:
-        message = " ".join(filter(None, [undetermined(result.best.course), failure]))
-        raise ConvergenceError(message, solution)
+        points = _checked_points(context, points)
+        by_levels = functools.partial(_by_levels, context, points)
+        solution, failure, doubts = solve_in_time(context, points, time, by_levels)
+    if failure or solution is None:
+        raise ConvergenceError(str(failure), solution)
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
+
+
+def _by_levels(context: SolveContext, points: int | Points | None) -> Outcome:
+    goal = _goal(context, points)
+    result = solve_levels(_aimed_at(context, goal), goal)
+    if failure := _failure(goal, result):
+        message = " ".join(filter(None, [undetermined(result.best.course), failure]))
+        return Outcome(_solution(result, False, []), message, [])
+    doubts = _doubts(goal, result)
+    return Outcome(_solution(result, True, doubts), None, doubts)
 
 
 def _goal(context: SolveContext, points: int | Points | None) -> Goal:

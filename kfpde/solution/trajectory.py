@@ -1,0 +1,96 @@
+"""What time steps leave: on each set of nodes, a polynomial in time for each step."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from kfpde.factor.stencils import Nodes
+from kfpde.kernels.functionals import MultiIndex, derivative
+
+_PLACES_AT_ONCE = 20_000
+
+
+@functools.cache
+def instants_of_a_step(stages: int) -> np.ndarray:
+    """From 0 to 1: the start, and then Radau's points."""
+    roots = legendre.legroots([0.0] * (stages - 1) + [-1.0, 1.0])
+    return np.concatenate([[0.0], (1 + roots[:-1].real) / 2, [1.0]])
+
+
+@functools.cache
+def _cardinal_series(stages: int, order: int) -> np.ndarray:
+    series = np.linalg.inv(legendre.legvander(2 * instants_of_a_step(stages) - 1, stages))
+    return legendre.legder(series, order, scl=2)
+
+
+def weights_in_time(stages: int, shares: np.ndarray, order: int = 0) -> np.ndarray:
+    """For each share of a step of length 1, a row from its values to their derivative there."""
+    series = _cardinal_series(stages, order)
+    return legendre.legvander(2 * shares - 1, len(series) - 1) @ series
+
+
+class Segment(NamedTuple):
+    """Step k runs from clocks[k] to clocks[k + 1]. `values` is by field, step, node and instant.
+
+    The first `len(shares)` nodes lie in the domain, and stand for those shares of it.
+    """
+
+    nodes: Nodes
+    shares: np.ndarray
+    clocks: np.ndarray
+    values: np.ndarray
+
+    def weights(self, clocks: np.ndarray, order: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The step that holds each instant, and the weights of its values."""
+        step = np.searchsorted(self.clocks[1:-1], clocks)
+        lengths, stages = np.diff(self.clocks)[step], self.values.shape[-1] - 1
+        shares = np.clip((clocks - self.clocks[step]) / lengths, 0, 1)
+        return step, weights_in_time(stages, shares, order) / lengths[:, None] ** order
+
+    def state(self, clock: float) -> np.ndarray:
+        """By field and node."""
+        step, weights = self.weights(np.array([clock]))
+        return self.values[:, step[0]] @ weights[0]
+
+
+class Trajectory:
+    """The segments follow each other on a clock that starts at 0."""
+
+    def __init__(self, segments: Sequence[Segment]) -> None:
+        self.segments = segments
+        self.ends = np.array([each.clocks[-1] for each in segments])
+
+    @property
+    def steps(self) -> int:
+        return sum(len(each.clocks) - 1 for each in self.segments)
+
+    @property
+    def most_points(self) -> int:
+        return max(len(each.shares) for each in self.segments)
+
+    def segment_at(self, clock: float) -> Segment:
+        return self.segments[np.searchsorted(self.ends[:-1], clock)]
+
+    def values(
+        self, field: int, orders: MultiIndex, X: np.ndarray, clocks: np.ndarray, less: int = 0
+    ) -> np.ndarray:
+        """The last of the orders is that by the clock. `less` lowers the degree in space."""
+        out, numbers = np.empty(len(X)), np.searchsorted(self.ends[:-1], clocks)
+        order = np.argsort(numbers, kind="stable")
+        edges = np.flatnonzero(np.diff(numbers[order])) + 1
+        for here in np.split(order, np.union1d(edges, np.arange(0, len(X), _PLACES_AT_ONCE))[1:]):
+            if len(here):
+                segment = self.segments[numbers[here[0]]]
+                step, in_time = segment.weights(clocks[here], orders[-1])
+                near = segment.nodes.stencils(X[here], [derivative(orders[:-1])], less)
+                read = segment.values[field][step[:, None], near.index]
+                # An offset would leave its rounding in the derivatives.
+                base = read[:, 0, 0].copy()
+                varying = np.einsum("nki,ni->nk", read - base[:, None, None], in_time)
+                out[here] = np.sum(varying * near.weights[0], axis=1) + base * (not any(orders))
+        return out

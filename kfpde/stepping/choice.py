@@ -1,0 +1,88 @@
+"""Steps or slabs: what the user asks for, or else what suits the equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from kfpde.adapt.goal import DEFAULT_ACCURACY
+from kfpde.errors import ProblemError
+from kfpde.geometry import Points
+from kfpde.nonlinear.context import SolveContext
+from kfpde.stepping.evolution import Evolution, as_forwards, obstacle, runs_backwards
+from kfpde.stepping.outcome import Outcome, outcome_of
+from kfpde.stepping.passes import Request, refine
+
+# The statement is checked on so many points for each axis, and a cap must allow for a stencil.
+_TRIAL_POINTS, _FEWEST_POINTS = 7, (1, 50, 400, 1500)
+
+
+def solve_in_time(
+    context: SolveContext, points: int | Points | None, time: Any, in_slabs: Callable[[], Outcome]
+) -> Outcome:
+    """`in_slabs` solves with time as one more axis, and serves any problem that is no evolution."""
+    if not (time is None or (isinstance(time, str) and time in ("steps", "slabs"))):
+        raise ProblemError(f'time is {time!r}. Give "steps" or "slabs", or leave it to the solver.')
+    formulation, settings = context.formulation, context.settings
+    is_backwards = runs_backwards(formulation)
+    if time == "slabs" and is_backwards:
+        raise ProblemError('A condition on "final" needs time steps. Leave out time="slabs".')
+    if time == "steps" or is_backwards:
+        if reason := obstacle(formulation) or _unsuited_argument(context, points):
+            remedy = 'Leave out time="steps".'
+            if is_backwards:
+                remedy = 'A condition on "final" needs steps: change that, or reverse time yourself.'
+            raise ProblemError(f"The problem cannot be solved by time steps: {reason}. {remedy}")
+        return _by_steps(context, points)
+    # Whoever sets the points or the Gauss–Newton loop means those of a solve in slabs.
+    is_tuned = points is not None or settings.tolerance is not None
+    if time or is_tuned or _unsuited_argument(context, points) or obstacle(formulation):
+        return in_slabs()
+    if _suits_steps(Evolution(formulation)):
+        outcome = _by_steps(context, None)
+        return in_slabs() if outcome.solution is None else outcome
+    first = in_slabs()
+    if not (first.failure or first.doubts):
+        return first
+    second = _by_steps(context, None)
+    return first if _estimate(first) <= _estimate(second) else second
+
+
+def _estimate(outcome: Outcome) -> float:
+    solution = outcome.solution
+    return solution.error_estimate if solution and solution.converged else float("inf")
+
+
+def _unsuited_argument(context: SolveContext, points: int | Points | None) -> str | None:
+    if isinstance(points, Points):
+        return "steps place their own points, so `points` can only be a count"
+    if context.settings.backend is not None or context.settings.learn:
+        return "backend= and learn= are for slabs"
+    return None
+
+
+def _suits_steps(evolution: Evolution) -> bool:
+    """Kinetics, diffusion and dispersion do. Waves, transport and pressures are left to slabs."""
+    if not evolution.is_controlled.all():
+        return False
+    if (order := max(evolution.space_orders.values())) == 0:
+        return True
+    return order > 1 and max(evolution.time_orders.values()) == 1
+
+
+def _by_steps(context: SolveContext, points: int | Points | None) -> Outcome:
+    assert not isinstance(points, Points)
+    evolution, accuracy = Evolution(context.formulation), context.settings.accuracy
+    cap = points if evolution.dimension else None
+    if cap is not None and cap < (fewest := _FEWEST_POINTS[evolution.dimension]):
+        raise ProblemError(
+            f"With time steps, points is the most of one instant, and {cap} are too few. Give "
+            f"{fewest} or more, or leave it out."
+        )
+    with context.monitor.phase("equations"):
+        trial = context.domain.sample(max(_TRIAL_POINTS ** len(context.domain.axes), 100), "grid")
+        as_forwards(context.formulation).collocate(trial)
+    request = Request(accuracy or DEFAULT_ACCURACY, accuracy is None, cap, context.settings.seed)
+    with context.monitor.phase("time steps"):
+        marches = refine(evolution, request, context.monitor.update)
+    return outcome_of(marches, request, context.monitor)

@@ -1,0 +1,166 @@
+"""Marches at ever finer tolerances, until the last two agree well enough.
+
+Each is finer than the one before in space and in time, so their difference shows both errors, and
+whatever the equations make of them later.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kfpde.stepping.estimate import differences
+from kfpde.stepping.events import stretches
+from kfpde.stepping.evolution import Evolution
+from kfpde.stepping.march import March, Plan
+from kfpde.stepping.spacing import Limits, even_points, even_spacing
+
+
+class Sizes(NamedTuple):
+    """For one dimension of space.
+
+    The first march's tolerance is `looseness` times the accuracy, and each later one's at least
+    `ratio` times finer. A default solve goes on to `polish` while that costs next to nothing.
+    """
+
+    pilot_points: int
+    first_points: int
+    default_points: int
+    most_points: int
+    looseness: float
+    ratio: float
+    polish: float
+
+
+_SIZES = {
+    0: Sizes(1, 1, 1, 1, 0.01, 100.0, 1e-9),
+    1: Sizes(48, 4000, 10_000, 50_000, 1.0, 10.0, 1e-6),
+    2: Sizes(500, 4000, 25_000, 150_000, 5.0, 5.0, 1e-4),
+    3: Sizes(1200, 3000, 16_000, 60_000, 10.0, 4.0, 1e-3),
+}
+_PILOT_TOLERANCE, _FINEST_TOLERANCE = 1e-2, 1e-13
+# In units of work, a million of which take a few seconds: what is next to nothing, the budget of
+# a default solve, and the most for any one march.
+_TRIFLE, _DEFAULT_BUDGET, _MOST_WORK = 4e5, 1.2e7, 3e8
+# A march may have this many times the points of the one before.
+_MORE_POINTS = 2.5
+
+AT_CAP = "More would pass the cap on points. Raise `points`, or ask for less."
+OVER_BUDGET = "More would pass the budget of a default solve. Pass accuracy= to go on."
+NO_GAIN = (
+    "Finer steps and points gain nothing more: the solution may have a jump, or multiply its "
+    "errors too much. Ask for less, or solve for a shorter time."
+)
+
+
+class Request(NamedTuple):
+    """`cap` is the most points of one instant. A default solve has a budget of work."""
+
+    accuracy: float
+    is_default: bool
+    cap: int | None
+    seed: int
+
+
+class Marches(NamedTuple):
+    """The error of the `best` is about `share` of its difference from the `rival`."""
+
+    best: March
+    rival: March
+    share: float
+    error: float
+    obstacle: str | None = None
+
+
+def refine(evolution: Evolution, request: Request, report: Callable[[str], None]) -> Marches:
+    sizes, accuracy = _SIZES[evolution.dimension], request.accuracy
+    cap = request.cap or (sizes.default_points if request.is_default else sizes.most_points)
+    count = min(sizes.first_points, cap / _MORE_POINTS)
+    pilot_plan = _plan(evolution, request, _PILOT_TOLERANCE, count)._replace(is_adaptive=False)
+    points = None
+    if evolution.dimension:
+        points = even_points(evolution, pilot_plan.limits.widest, request.seed)
+    timeline, done = stretches(evolution, points), list[March]()
+
+    def march(plan: Plan) -> March:
+        before = next((each.variation for each in done[::-1] if not each.stalled), None)
+        label = f"march {len(done) + 1}, "
+        done.append(March(evolution, plan, before, lambda text: report(label + text)).run(timeline))
+        return done[-1]
+
+    if evolution.dimension:
+        march(pilot_plan._replace(budget=_DEFAULT_BUDGET / 10))
+    tolerance = float(np.clip(sizes.looseness * accuracy, sizes.ratio * _FINEST_TOLERANCE, 2e-2))
+    coarse, ratio = march(_plan(evolution, request, tolerance, count)), sizes.ratio
+    found: list[Marches] = []
+    while True:
+        if coarse.stalled == "budget" or not coarse.steps:
+            return found[-1] if found else Marches(coarse, coarse, np.inf, np.inf)
+        count = min(_MORE_POINTS * max(count, coarse.trajectory.most_points), cap)
+        fine = march(_plan(evolution, request, coarse.plan.tolerance / ratio, count))
+        if fine.stalled:
+            if found:
+                return found[-1]._replace(obstacle=NO_GAIN)
+            if not fine.steps or _is_confirmed(done):
+                return Marches(fine, coarse, 1.0, np.inf)
+        elif not coarse.stalled:
+            found.append(last := _compared(fine, coarse))
+            is_met = last.error <= accuracy
+            aim = min(sizes.polish, accuracy) if request.is_default else accuracy
+            ratio = float(np.clip(3 * last.error / aim, sizes.ratio, sizes.ratio**2))
+            expected = fine.work * max(fine.work / coarse.work, 2) ** (np.log(ratio) / np.log(coarse.plan.tolerance / fine.plan.tolerance))
+            if is_met and (last.error <= aim or expected > _TRIFLE):
+                return last
+            if request.is_default and sum(each.work for each in done) + expected > _DEFAULT_BUDGET:
+                ratio, expected = sizes.ratio, fine.work * max(fine.work / coarse.work, 2)
+                if sum(each.work for each in done) + expected > _DEFAULT_BUDGET:
+                    return last._replace(obstacle=OVER_BUDGET)
+            if count == cap and evolution.dimension and _is_crowded(evolution, fine, cap):
+                obstacle = AT_CAP if request.cap else OVER_BUDGET if request.is_default else NO_GAIN
+                return last._replace(obstacle=obstacle)
+            if fine.plan.tolerance / ratio < _FINEST_TOLERANCE or _is_idle(found):
+                return last._replace(obstacle=NO_GAIN)
+        coarse = fine
+
+
+def _plan(evolution: Evolution, request: Request, tolerance: float, count: float) -> Plan:
+    """The widest spacing shrinks with the tolerance, so that a finer march is finer everywhere."""
+    widest = 1.0
+    if evolution.dimension:
+        widest = even_spacing(evolution, _SIZES[evolution.dimension].pilot_points)
+        widest *= (tolerance / _PILOT_TOLERANCE) ** (1 / 7)
+        widest = max(widest, even_spacing(evolution, count / 1.3))
+    return Plan(tolerance, Limits(widest, round(count)), True, _MOST_WORK, request.seed)
+
+
+def _compared(fine: March, coarse: March) -> Marches:
+    """Assume that the error falls only with the root of the tolerance, to err on the safe side."""
+    assert fine.variation is not None
+    share = 1 / (np.sqrt(coarse.plan.tolerance / fine.plan.tolerance) - 1)
+    if fine.resolution.is_limited:
+        share = max(share, 1.0)
+    sizes = fine.evolution.shared(fine.variation.sizes[-1])
+    gaps = differences(fine.trajectory, coarse.trajectory)
+    errors = share * np.maximum(gaps - fine.rounding, 0) / (sizes + 1e-300)
+    return Marches(fine, coarse, float(share), float(errors.max()))
+
+
+def _is_confirmed(done: list[March]) -> bool:
+    """Whether marches have stalled twice at one instant, or too often."""
+    stalled = [each for each in done if each.stalled and each.plan.is_adaptive]
+    if len(stalled) < 2:
+        return done[-1].stalled == "budget"
+    return len(stalled) > 2 or abs(stalled[-1].clock / stalled[-2].clock - 1) < 0.02
+
+
+def _is_crowded(evolution: Evolution, march: March, cap: int) -> bool:
+    """Whether the next march could not be finer in space."""
+    return march.resolution.is_limited or march.trajectory.most_points > cap / 1.3
+
+
+def _is_idle(found: list[Marches]) -> bool:
+    """Chaos keeps all marches apart until one is fine enough, so it gets more patience."""
+    patience = 4 if found[-1].error > 0.02 else 2
+    return len(found) > patience and found[-1].error > 0.5 * found[-1 - patience].error
