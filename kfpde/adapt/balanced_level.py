@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import numpy as np
 
-from kfpde.adapt.estimate import variations
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.adapt.refinement import indicators
 from kfpde.adapt.roughness import from_spacing, inherited, learned
@@ -44,9 +43,9 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             balances = Balances(context.formulation, collocation, laws, scales)
             collocation = cast(Collocation, BalancedCollocation(collocation, balances))
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
-    with context.monitor.phase("order and pattern"):
-        backend = _backend(plan, fields)
-    stage = solve_with(context, collocation, fields, backend, plan.guess)
+    for backend in _backends(plan, fields):
+        if not (stage := solve_with(context, collocation, fields, backend, plan.guess)).failure:
+            break
     if stage.failure:
         return Level(plan, SlabSolutions([stage], []))
     with context.monitor.phase("error estimates", absorb=True):
@@ -55,19 +54,25 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         plain = _without_balances(stage, collocation, system) if laws else stage
         balanced = plan.probes.values(context, SlabSolutions([stage], []))
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
-        sizes = variations(balanced, plan.probes, plan.kernels)
-        needed = bool(laws) and _needs_balances(balanced, collocated, sizes, coarser)
+        sizes = plan.probes.variations(balanced)
+        gap, needed = _distance(balanced, collocated, sizes), bool(laws)
+        if coarser is not None and (before := coarser.structure) is not None:
+            # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
+            # the solution moves less without them, and lies where they are heading.
+            moved = _distance(balanced, before.balanced, sizes)
+            needed &= gap > moved / 2 or _distance(collocated, before.collocated, sizes) > moved
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
         lengths, whitened = factors.hierarchy.lengths, {n: found[n].whitened for n in fields}
         details = [found[n].whitened * found[n].deviation for n in fields] / sizes[:, None]
         structure = Structure(
-            learned(factors.embedded, lengths, factors.spacing, whitened),
+            learned(factors.embedded, lengths, factors.spacing, whitened, plan.probes.kinship > 0),
             factors.spacing,
             indicators(factors.embedded, factors.spacing, lengths, details.max(axis=0)),
             balanced,
             collocated,
+            gap,
             needed,
             system.analysis.flops,
             system.analysis.bytes,
@@ -75,19 +80,22 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     return Level(plan, SlabSolutions([stage], []), structure)
 
 
-def _backend(plan: Plan, fields: dict[str, Measured]) -> ScaleFreeBackend:
-    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
-    factors = PointFactors(fields, neighbors)
-    roughness = dict.fromkeys(fields, from_spacing(factors.spacing))
-    if plan.roughness is not None:
-        where = factors.embedded, factors.hierarchy.lengths, factors.spacing
-        roughness = {name: inherited(plan.roughness[name], *where) for name in fields}
+def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBackend]:
+    """With the roughness that was learned, and then with a milder one, which rounds better."""
     options, solver = plan.context.settings.backend, "direct"
     if isinstance(options, Dense):
         solver = "dense"
     elif options is not None and options.is_direct:
         solver = options.solver
-    return ScaleFreeBackend(fields, neighbors, roughness, solver, factors=factors)
+    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
+    with plan.context.monitor.phase("order and pattern"):
+        factors = PointFactors(fields, neighbors)
+        where = factors.embedded, factors.hierarchy.lengths, factors.spacing
+        known = {name: inherited(each, *where) for name, each in (plan.roughness or {}).items()}
+    if known:
+        yield ScaleFreeBackend(fields, neighbors, known, solver, factors=factors)
+    mild = {name: np.maximum(from_spacing(factors.spacing), known.get(name, 0)) for name in fields}
+    yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
 
 
 def _neighbor_count(context: SolveContext) -> int:
@@ -120,18 +128,5 @@ def _without_balances(
     return dataclasses.replace(stage, fit=fit, values=values, targets=targets[kept])
 
 
-def _needs_balances(
-    balanced: np.ndarray, collocated: np.ndarray, sizes: np.ndarray, coarser: Level | None
-) -> bool:
-    """Their quadrature is of fourth order, and caps the accuracy where nothing leaks.
-
-    That is so if the solution moves less without them, and lies where they are heading.
-    """
-    if coarser is None or (before := coarser.structure) is None:
-        return True
-
-    def distance(left: np.ndarray, right: np.ndarray) -> float:
-        return float(np.max(np.sqrt(np.mean((left - right) ** 2, axis=1)) / sizes))
-
-    moved, gap = distance(balanced, before.balanced), distance(balanced, collocated)
-    return not (distance(collocated, before.collocated) < moved and gap < 0.5 * moved)
+def _distance(left: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> float:
+    return float(np.max(np.sqrt(np.mean((left - right) ** 2, axis=1)) / sizes))

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.adapt.levels import Level, Probes
-from kfpde.nonlinear.context import Kernels
+from kfpde.adapt.levels import Level
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.residual_indicator import SUSPECT
 from kfpde.nonlinear.spots import spots_of
@@ -17,11 +16,10 @@ from kfpde.nonlinear.spots import spots_of
 # The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
 # and at a Matérn kernel's spot on graded and on even points.
 _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
+# With only two levels, the factor by which they may agree better than either is right.
+_CHANCE = 5.0
 # A singularity that the prior does not allow for leaves at least this relative residual.
 FAINT = SUSPECT / 4
-# A field's variation counts as at least this share of its size, so that a constant is not judged
-# against its own rounding, and this share of what the other fields' variation is in its units.
-_LEAST_VARIATION, _LEAST_SHARE = 1e-5, 0.03
 
 
 class Estimate(NamedTuple):
@@ -35,30 +33,20 @@ class Estimate(NamedTuple):
     absolute: dict[str, float]
 
 
-def variations(values: np.ndarray, probes: Probes, kernels: Kernels) -> np.ndarray:
-    """What each field's error is measured against. No offset adds to it."""
-    means = np.mean(values * probes.roots, axis=1, keepdims=True)
-    own = np.sqrt(np.mean((values - means * probes.roots) ** 2, axis=1))
-    own = np.maximum(own, _LEAST_VARIATION * np.abs(means[:, 0]))
-    # The amplitudes are in proportion to the sizes at which the fields matter to each other.
-    units = np.array([getattr(kernel, "amplitude", 1.0) for kernel in kernels.values()])
-    return np.maximum(own, _LEAST_SHARE * units * np.max(own / units)) + 1e-300
-
-
 def estimate_error(levels: Sequence[Level]) -> Estimate:
     """Extrapolate from the last three levels. With data, add what their noise leaves unknown."""
     finest, context = levels[-1], levels[-1].plan.context
     # A scale-free posterior has no size to go by.
     if finest.course.failure or (len(levels) == 1 and finest.structure is not None):
         return Estimate(math.inf, math.inf, {})
-    fields, (X, roots) = finest.course.fields(context), finest.plan.probes
+    fields, (X, roots, _) = finest.course.fields(context), finest.plan.probes
     errors = from_points = _extrapolated(levels[-3:]) if len(levels) > 1 else None
     if errors is None or context.formulation.has_data:
         value = (0,) * X.shape[1]
         variances = [fields.variances(name, value, X[:1000]) for name in fields.shapes]
         unknown = np.sqrt(np.mean(variances * roots[:1000] ** 2, axis=1))
         errors = unknown if errors is None else np.hypot(errors, unknown)
-    sizes = variations(finest.values, finest.plan.probes, finest.course.stages[0].kernels)
+    sizes = finest.plan.probes.variations(finest.values)
     stagnant = _stagnant_residual(levels[-3:])
     return Estimate(
         max(float(np.max(errors / sizes)), stagnant),
@@ -88,6 +76,8 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
             order = np.maximum(order, (order + min(falling, highest)) / 2)
         # Two solves may agree by chance.
         differences[-1] = np.maximum(differences[-1], differences[0] / np.exp(highest * steps[0]))
+    elif is_aimed and finest.structure is not None:
+        differences *= _CHANCE
     gain = np.exp(order * steps[-1])
     # Assume half the observed gain where an accuracy is aimed at, to err on the safe side.
     trusted = (gain - 1) / (2 if is_aimed else 1)

@@ -12,10 +12,11 @@ from kfpde.geometry import Points
 from kfpde.nonlinear.context import SolveContext, count_of
 
 DEFAULT_ACCURACY = 1e-3
-# The estimate can be this many times too small, so refinement goes further while it may.
-MARGIN = 2.0
+# The estimate can be this many times too small, so a promised accuracy is aimed beyond.
+_MARGIN = 2.0
 # The levels that may pass without halving the error. A sharp front gains nothing until resolved.
 _PATIENCE, _PATIENCE_WHILE_UNRESOLVED, _UNRESOLVED = 2, 3, 1e-2
+_BREAKDOWN = 10.0
 
 AT_CAP = "More would pass the cap on points. Raise `points`, or ask for less."
 OVER_BUDGET = "More would pass the budget of a default solve. Pass accuracy= to go on."
@@ -36,6 +37,10 @@ class Goal(NamedTuple):
         return math.inf if self.points is None else count_of(self.points)
 
     @property
+    def margin(self) -> float:
+        return 1.0 if self.is_default else _MARGIN
+
+    @property
     def chooses_points(self) -> bool:
         return self.accuracy is not None and not isinstance(self.points, Points)
 
@@ -48,19 +53,18 @@ def step_ratio(context: SolveContext) -> int:
 def wanted_count(context: SolveContext, goal: Goal, count: int, error: float) -> int:
     """For the next level, if the error falls with the third power of the spacing."""
     assert goal.accuracy is not None
-    factor = min(2 * MARGIN * error / goal.accuracy, 1e6) ** (len(context.extents) / 3)
+    factor = min(2 * goal.margin * error / goal.accuracy, 1e6) ** (len(context.extents) / 3)
     wanted = count * float(np.clip(factor, 2, step_ratio(context)))
     # A last step that is short would show too little of the error, so this one goes to the cap.
     return int(goal.cap if 1.5 * wanted > goal.cap else wanted)
 
 
 def best_of(errors: Sequence[float]) -> int:
-    """The level to return. Until the solution is resolved, more points beat a smaller estimate."""
-    best = 0
-    for k, error in enumerate(errors):
-        if error <= errors[best] or (errors[best] > _UNRESOLVED and error < math.inf):
-            best = k
-    return best
+    """The level to return: the last, unless that has broken down.
+
+    A somewhat larger estimate more often shows that the level before was worse than it seemed.
+    """
+    return max(k for k, error in enumerate(errors) if error <= _BREAKDOWN * min(errors))
 
 
 def is_idle(context: SolveContext, errors: Sequence[float], extra_patience: int) -> bool:

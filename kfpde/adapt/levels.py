@@ -1,4 +1,4 @@
-"""The levels of a solve: the problem solved on ever more points, and compared at the same probes."""
+"""The levels of a solve: the problem solved on ever more points, compared at the same probes."""
 
 from __future__ import annotations
 
@@ -13,17 +13,29 @@ import numpy as np
 from kfpde.adapt.roughness import Roughness
 from kfpde.geometry import Points
 from kfpde.kernels.distortion import warped
+from kfpde.learning.principal_part import kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.residual_indicator import residuals_at
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 
+# Of a field's size, so that a constant is not judged against its own rounding.
+_LEAST_VARIATION = 1e-5
+
 
 class Probes(NamedTuple):
-    """Random points, and the square roots of their weights in a mean over the domain."""
+    """Random points, the square roots of their weights in a mean, and the fields' `kinship`."""
 
     X: np.ndarray
     roots: np.ndarray
+    kinship: np.ndarray
+
+    def variations(self, values: np.ndarray) -> np.ndarray:
+        """What each field's error is measured against. No offset adds to it."""
+        means = np.mean(values * self.roots, axis=1, keepdims=True)
+        own = np.sqrt(np.mean((values - means * self.roots) ** 2, axis=1))
+        own = np.maximum(own, _LEAST_VARIATION * np.abs(means[:, 0]))
+        return np.maximum(own, (self.kinship * own).max(axis=1)) + 1e-300
 
     def values(self, context: SolveContext, course: SlabSolutions) -> np.ndarray:
         """A weighted row for each field."""
@@ -36,7 +48,7 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
     warps = next(iter(kernels.values())).warps
     X = warped(context.domain.sample_inside(count, context.settings.seed + 1), warps, back=True)
     weights = math.prod((1 / w(X[:, w.axis], 1) for w in warps), start=np.ones(count))
-    return Probes(X, np.sqrt(weights / weights.mean()))
+    return Probes(X, np.sqrt(weights / weights.mean()), kinship(context, kernels))
 
 
 class Plan(NamedTuple):
@@ -53,8 +65,9 @@ class Plan(NamedTuple):
 class Structure(NamedTuple):
     """What a scale-free level found out for the next.
 
-    `balanced` and `collocated` are its values at the probes, with the balance rows and without.
-    `indicator` is each point's share of the error, and `flops` the cost of one factorisation.
+    `balanced` and `collocated` are its values at the probes, with the balance rows and without,
+    and `gap` is their relative distance. `indicator` is each point's share of the error, and
+    `flops` and `bytes` are the cost of one factorisation.
     """
 
     roughness: Mapping[str, Roughness]
@@ -62,6 +75,7 @@ class Structure(NamedTuple):
     indicator: np.ndarray
     balanced: np.ndarray
     collocated: np.ndarray
+    gap: float
     needs_balances: bool
     flops: float
     bytes: float

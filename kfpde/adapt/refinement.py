@@ -12,13 +12,14 @@ from kfpde.kernels.kdtree import KDTree
 
 # How much the spacing may grow over a unit of distance.
 _GRADING = 0.25
-# The power of the spacing that an indicator is expected to fall with, and the most that the
-# spacing shrinks by at once.
-_ORDER, _MOST_SHRINKING = 2.0, 16.0
+# The power of the spacing that an indicator is expected to fall with.
+_ORDER = 2.0
+# The most that the spacing changes by from one level to the next.
+_MOST_SHRINKING, _MOST_WIDENING = 16.0, 1.3
 # Of the domain's longest side. Closer points cannot be triangulated.
 _LEAST_SPACING = 3e-7
+# The share of the points that have a large indicator, if the solution is smooth all over.
 _SPREAD = 0.3
-_MOST_WIDENING = 1.3
 
 
 def indicators(
@@ -28,8 +29,8 @@ def indicators(
     finest = np.flatnonzero((lengths <= 1.6 * spacing) & np.isfinite(details))
     if not len(finest):
         return np.ones(len(X))
-    # An RMS error would weigh them by h^(d/2), and a rough spot spoils the solution far away too.
-    sizes = (details * spacing ** ((X.shape[1] - 1) / 2))[finest]
+    # Weighed as in the energy norm, since a rough spot spoils the solution far away too.
+    sizes = (details * spacing ** (X.shape[1] / 2 - 1))[finest]
     return sizes[nearest(X[finest], X, 2 ** X.shape[1])[1]].max(axis=1)
 
 

@@ -20,9 +20,10 @@ _SPACING_POWER = -3.0
 _AVERAGED, _INHERITED = 16, 4
 # So many of the coarsest points form one octave.
 _COARSEST = 80
-# Of the median in the coarsest octave, in the roughest field.
+# Of the median in the coarsest octave, in the roughest of the fields that belong together.
 _LEAST = 0.01
-_UNSEEN, _FLOOR = 2.0, 2.0
+# Below the finest length that a place has seen, its roughness is taken to grow with this power.
+_UNSEEN_POWER = 2.0
 
 
 class Roughness(NamedTuple):
@@ -32,6 +33,7 @@ class Roughness(NamedTuple):
     lengths: np.ndarray
     spacing: np.ndarray
     factors: np.ndarray
+    least: float
 
 
 def from_spacing(spacing: np.ndarray) -> np.ndarray:
@@ -45,17 +47,22 @@ def _octaves(lengths: np.ndarray) -> np.ndarray:
 
 
 def learned(
-    embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray, innovations: Mapping[str, np.ndarray]
+    embedded: np.ndarray,
+    lengths: np.ndarray,
+    spacing: np.ndarray,
+    innovations: Mapping[str, np.ndarray],
+    is_kin: np.ndarray,
 ) -> dict[str, Roughness]:
     """From each field's whitened innovations, which are NaN where the prior is flat."""
     octaves = _octaves(lengths)
     factors = {name: _averaged(embedded, lengths, each) for name, each in innovations.items()}
-    usual = max(np.median(each[octaves == octaves.max()]) for each in factors.values())
+    usual = np.array([np.median(each[octaves == octaves.max()]) for each in factors.values()])
     # A solution that is a polynomial has no innovations at all.
-    usual = usual if usual > 0 else 1.0
+    usual = usual if usual.any() else usual + 1
+    least = _LEAST * np.maximum((is_kin * usual).max(axis=1), 1e-12 * usual.max()) / usual.max()
     return {
-        name: Roughness(embedded, lengths, spacing, np.maximum(each / usual, _LEAST))
-        for name, each in factors.items()
+        name: Roughness(embedded, lengths, spacing, np.maximum(each / usual.max(), floor), floor)
+        for (name, each), floor in zip(factors.items(), least, strict=True)
     }
 
 
@@ -70,7 +77,9 @@ def _averaged(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray
     return factors
 
 
-def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def inherited(
+    old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
     """At new points: the largest factor near by in their own octave, or the next coarser there."""
     factors, before = np.full(len(lengths), old.factors.min()), _octaves(old.lengths)
     for octave in np.unique(before)[::-1]:
@@ -79,7 +88,8 @@ def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing
         distances, near = nearest(old.embedded[source], embedded[target], _INHERITED)
         is_near = (distances[:, 0] <= width) | (octave == before.max())
         factors[target[is_near]] = old.factors[source][near[is_near]].max(axis=1)
+    # What refines all places alike says nothing of this one.
     before = old.spacing[nearest(old.embedded, embedded)[1][:, 0]]
     general = max(old.spacing.max() / spacing.max(), 1.0)
     unseen = np.maximum(before / general / np.maximum(lengths, spacing), 1.0)
-    return np.maximum(factors * unseen**_UNSEEN, _LEAST * (spacing.max() / spacing) ** _FLOOR)
+    return np.maximum(factors * unseen**_UNSEEN_POWER, old.least * from_spacing(spacing))

@@ -21,13 +21,13 @@ class Cells(NamedTuple):
     """Each row of `corners` is a simplex, turned the right way round. Some may be flat.
 
     `edges` has the two ends of every edge, and `cell_edges` each simplex's own, in the order of
-    `corner_pairs`.
+    `corner_pairs`. The `outer_faces` are turned outwards.
     """
 
     corners: np.ndarray
     edges: np.ndarray
     cell_edges: np.ndarray
-    is_outer_edge: np.ndarray
+    outer_faces: np.ndarray
 
 
 def corner_pairs(dimension: int) -> list[tuple[int, int]]:
@@ -97,7 +97,15 @@ def _with_edges(corners: np.ndarray, faces_outwards: np.ndarray) -> Cells:
     ends = np.sort(corners[:, pairs], axis=2).astype(np.int64)
     keys, cell_edges = np.unique(ends[..., 0] * limit + ends[..., 1], return_inverse=True)
     cell_edges = cell_edges.reshape(ends.shape[:2])
-    outer_faces = faces_outwards.sum(axis=1)[:, None] - faces_outwards[:, pairs].sum(axis=2)
-    is_outer = np.zeros(len(keys), bool)
-    is_outer[cell_edges[outer_faces > 0]] = True
-    return Cells(corners, np.column_stack(np.divmod(keys, limit)), cell_edges, is_outer)
+    cell, opposite = np.nonzero(faces_outwards)
+    others = np.arange(corners.shape[1] - 1)
+    faces = corners[cell[:, None], others + (others >= opposite[:, None])]
+    if len(others) > 1:
+        faces[opposite % 2 == 1, :2] = faces[opposite % 2 == 1, 1::-1]
+    return Cells(corners, np.column_stack(np.divmod(keys, limit)), cell_edges, faces)
+
+
+def edges_of(cells: Cells, simplices: np.ndarray) -> np.ndarray:
+    """The numbers of the edges of some faces, in the order of `corner_pairs`."""
+    pairs, weights = np.array(corner_pairs(simplices.shape[1] - 1)), [cells.edges.max() + 1, 1]
+    return np.searchsorted(cells.edges @ weights, np.sort(simplices[:, pairs], axis=2) @ weights)

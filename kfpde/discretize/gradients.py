@@ -16,6 +16,8 @@ _FITS = {1: (4, 6), 2: (4, 29), 3: (3, 40)}
 _RIDGES = (1e-20, 1e-16, 1e-13, 1e-6)
 # Points of a surface whose normals agree less than this lie beyond a crease.
 _SAME_SIDE = 0.7
+# By the dimension of a surface: the points that a value on its rim is extrapolated from.
+_EXTRAPOLATED = {1: 4, 2: 18}
 _POINTS_AT_ONCE = 2048
 
 
@@ -23,7 +25,7 @@ def gradient_matrices(X: np.ndarray) -> list[sp.csr_array]:
     """For each axis, the matrix from values at the points to their slopes along it."""
     degree, count = _FITS[X.shape[1]]
     near = nearest(X, X, count)[1]
-    weights = _slope_weights(X[near] - X[:, None], np.ones(near.shape), degree)
+    weights = _fit_weights(X[near] - X[:, None], np.ones(near.shape), degree)
     return _matrices(weights, near)
 
 
@@ -34,11 +36,30 @@ def surface_gradient_matrices(X: np.ndarray, normals: np.ndarray) -> list[sp.csr
     tangents = np.linalg.svd(normals[:, None, :])[2][:, 1:]
     is_near = np.einsum("nki,ni->nk", normals[near], normals) > _SAME_SIDE
     offsets = (X[near] - X[:, None]) @ tangents.mT * is_near[..., None]
-    return _matrices(tangents.mT @ _slope_weights(offsets, is_near, degree), near)
+    return _matrices(tangents.mT @ _fit_weights(offsets, is_near, degree), near)
 
 
-def _slope_weights(offsets: np.ndarray, is_used: np.ndarray, degree: int) -> np.ndarray:
-    """Of shape (points, axes, neighbours). Each fit passes through its own point, the first."""
+def extrapolation_matrix(X: np.ndarray, normals: np.ndarray, is_known: np.ndarray) -> sp.csr_array:
+    """On a smooth surface: from all values to those that the known ones suggest at the others."""
+    known, wanted = np.flatnonzero(is_known), np.flatnonzero(~is_known)
+    near = known[nearest(X[known], X[wanted], _EXTRAPOLATED[X.shape[1] - 1])[1]]
+    tangents = np.linalg.svd(normals[wanted, None, :])[2][:, 1:]
+    offsets = (X[near] - X[near[:, :1]]) @ tangents.mT
+    # A quadratic through the nearest known point, evaluated a step away from it.
+    step = np.einsum("nij,nj->ni", tangents, X[wanted] - X[near[:, 0]])
+    weights = _fit_weights(offsets, np.ones(near.shape), 2, step)[:, 0]
+    weights[:, 0] += 1
+    entries = weights.ravel(), near.ravel(), np.arange(len(wanted) + 1) * near.shape[1]
+    return sp.csr_array(entries, shape=(len(wanted), len(X)))
+
+
+def _fit_weights(
+    offsets: np.ndarray, is_used: np.ndarray, degree: int, step: np.ndarray | None = None
+) -> np.ndarray:
+    """Of shape (points, axes, neighbours). Each fit passes through its own point, the first.
+
+    They give its slopes there, or with a `step` its change over that.
+    """
     count, _, dimension = offsets.shape
     products = [
         axes
@@ -56,9 +77,11 @@ def _slope_weights(offsets: np.ndarray, is_used: np.ndarray, degree: int) -> np.
         for axes in products:
             terms[axes] = terms[axes[:-1]] * local[axes[-1]]
         basis = np.stack([terms[axes] for axes in products], axis=1)
-        first = np.broadcast_to(np.eye(len(products), dimension), (*basis.shape[:2], dimension))
-        weights = np.linalg.solve(basis @ basis.mT + ridge, first).mT @ basis
-        weights *= roots[:, None] / reach.mT
+        asked = np.eye(len(products), dimension) / reach
+        if step is not None:
+            shares = step[start:stop] / reach[:, 0]
+            asked = np.stack([shares[:, axes].prod(axis=1) for axes in products], axis=1)[..., None]
+        weights = np.linalg.solve(basis @ basis.mT + ridge, asked).mT @ basis * roots[:, None]
         weights[..., 0] -= weights.sum(axis=2)
         return weights
 

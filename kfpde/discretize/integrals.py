@@ -4,19 +4,23 @@ The quantity is taken as quadratic on each simplex, with the value in the middle
 the values and fitted slopes at its ends. That is of fourth order, and it is continuous, so the
 integral of a divergence over the whole domain is exactly a flux through the boundary. There the
 slopes are fitted along the boundary alone, so that a wall that no point leaks through is tight.
+
+Where two pieces of boundary meet, their conditions may disagree: a loaded end beside a free side,
+or an even inflow beside a wall. So each piece's flux there is extrapolated from its own points.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import roots_jacobi
 
-from kfpde.discretize.cells import Cells, corner_pairs
-from kfpde.discretize.gradients import surface_gradient_matrices
+from kfpde.discretize.cells import Cells, corner_pairs, edges_of
+from kfpde.discretize.gradients import extrapolation_matrix, surface_gradient_matrices
 from kfpde.geometry import Contacts
 from kfpde.geometry.lattice import tensor
 
@@ -32,7 +36,8 @@ def hat_integrals(
 ) -> list[sp.csr_array]:
     """Matrices from f at the points to ∫ φ ∂f/∂x for each axis, and last to ∫ φ f, by hat φ."""
     count, (first, second) = len(X), cells.edges.T
-    bulges, is_on_boundary = _boundary_bulges(X, contacts, cells)
+    pieces = list(_pieces(X, contacts, cells))
+    bulges, is_on_boundary = _boundary_bulges(X, pieces, len(first))
     means = _pairs(cells.edges, np.full(cells.edges.shape, 0.5), count) + bulges
     sides = (X[second] - X[first]) * ~is_on_boundary[:, None]
     by_slope = [_bulge(cells.edges, side, count) for side in sides.T]
@@ -43,6 +48,9 @@ def hat_integrals(
         at_points, at_middles = matrix[:, :count], matrix[:, count:]
         curved = (at_middles @ each @ fit for each, fit in zip(by_slope, gradient, strict=True))
         integrals.append(sp.csr_array(sum(curved, at_points + at_middles @ means)))
+    for piece in pieces:
+        for axis, change in enumerate(_rim_changes(X, piece, cells, hats)):
+            integrals[axis] = integrals[axis] + change
     return integrals
 
 
@@ -56,35 +64,83 @@ def _bulge(ends: np.ndarray, side: np.ndarray, count: int) -> sp.csr_array:
     return _pairs(ends, np.outer(side, [1 / 8, -1 / 8]), count)
 
 
-def _boundary_bulges(
-    X: np.ndarray, contacts: Contacts, cells: Cells
-) -> tuple[sp.csr_array, np.ndarray]:
-    """From values to the bulges of the edges that lie in a piece of boundary, and which do."""
-    edges, count = cells.edges, len(X)
-    outer, found, matrices = np.flatnonzero(cells.is_outer_edge), [], []
-    has_normal = np.nan_to_num(contacts.normal).any(axis=1)
-    for piece in np.unique(contacts.piece[has_normal]) if len(outer) else []:
+class _Piece(NamedTuple):
+    """A smooth piece of boundary. `bulges` takes values at all points to those of its `edges`."""
+
+    points: np.ndarray
+    normals: np.ndarray
+    is_rim: np.ndarray
+    faces: np.ndarray
+    edges: np.ndarray
+    bulges: sp.csr_array
+
+
+def _pieces(X: np.ndarray, contacts: Contacts, cells: Cells) -> Iterator[_Piece]:
+    count, has_normal = len(X), np.nan_to_num(contacts.normal).any(axis=1)
+    is_rim = np.bincount(contacts.index, minlength=count) > 1
+    for piece in np.unique(contacts.piece[has_normal]) if len(cells.outer_faces) else []:
         here = has_normal & (contacts.piece == piece)
         index, once = np.unique(contacts.index[here], return_index=True)
-        position = np.full(count, -1)
+        position, normals = np.full(count, -1), contacts.normal[here][once]
         position[index] = np.arange(len(index))
-        within = outer[(position[edges[outer]] >= 0).all(axis=1)]
-        if len(within):
-            fits = surface_gradient_matrices(X[index], contacts.normal[here][once])
-            ends, sides = position[edges[within]], X[edges[within, 1]] - X[edges[within, 0]]
-            own = sum(_bulge(ends, s, len(index)) @ f for s, f in zip(sides.T, fits, strict=True))
-            matrices.append(own @ sp.eye_array(count, format="csr")[index])
-            found.append(within)
-    is_found = np.zeros(len(edges), bool)
-    if not found:
-        return sp.csr_array((len(edges), count)), is_found
-    stacked, edge = sp.vstack(matrices, format="csr"), np.concatenate(found)
+        faces = cells.outer_faces[(position[cells.outer_faces] >= 0).all(axis=1)]
+        if len(faces):
+            edges = np.unique(edges_of(cells, faces))
+            fits, ends = surface_gradient_matrices(X[index], normals), cells.edges[edges]
+            sides = (X[ends[:, 1]] - X[ends[:, 0]]).T
+            own = sum(
+                _bulge(position[ends], side, len(index)) @ fit
+                for side, fit in zip(sides, fits, strict=True)
+            )
+            yield _Piece(index, normals, is_rim[index], faces, edges, own @ _taken(index, count))
+
+
+def _taken(index: np.ndarray, count: int) -> sp.csr_array:
+    entries = np.ones(len(index)), index, np.arange(len(index) + 1)
+    return sp.csr_array(entries, shape=(len(index), count))
+
+
+def _rim_changes(
+    X: np.ndarray, piece: _Piece, cells: Cells, hats: sp.csr_array
+) -> list[sp.csr_array]:
+    """By axis, what ∮ φ f n over the piece gains if f on its rim is extrapolated from within."""
+    if piece.is_rim.all() or not piece.is_rim.any():
+        return []
+    (count, dimension), faces, rim = X.shape, piece.faces, piece.points[piece.is_rim]
+    inward = extrapolation_matrix(X[piece.points], piece.normals, ~piece.is_rim)
+    changes = inward @ _taken(piece.points, count) - _taken(rim, count)
+    ends = cells.edges[piece.edges]
+    middles = _pairs(ends, np.full(ends.shape, 0.5), count) + piece.bulges
+    at_nodes = sp.vstack([sp.eye_array(count), middles], format="csr")[:, rim]
+    nodes = np.hstack([faces, count + np.searchsorted(piece.edges, edges_of(cells, faces))])
+    tests, values, _ = _reference_simplex(dimension - 1)
+    sides = X[faces[:, 1:]] - X[faces[:, :1]]
+    areas = sides[:, 0, ::-1] * [1, -1] if dimension == 2 else np.cross(sides[:, 0], sides[:, 1])
+    by_axis = []
+    for area in areas.T:
+        entries = area[:, None, None] * (tests.T @ values)
+        data, *where = np.broadcast_arrays(entries, faces[:, :, None], nodes[:, None, :])
+        shape = count, at_nodes.shape[0]
+        over = sp.csr_array((data.ravel(), [each.ravel() for each in where]), shape=shape)
+        by_axis.append(sp.csr_array(hats @ (over @ at_nodes) @ changes))
+    return by_axis
+
+
+def _boundary_bulges(
+    X: np.ndarray, pieces: Sequence[_Piece], count: int
+) -> tuple[sp.csr_array, np.ndarray]:
+    """From values to the bulges of those of `count` edges that lie in a piece, and which do."""
+    is_found = np.zeros(count, bool)
+    if not pieces:
+        return sp.csr_array((count, len(X))), is_found
+    stacked = sp.vstack([piece.bulges for piece in pieces], format="csr")
+    edge = np.concatenate([piece.edges for piece in pieces])
     # Where two pieces meet, an edge follows the one that bends it more.
     by_bend = np.argsort(-np.linalg.norm(stacked @ X, axis=1), kind="stable")
     chosen = by_bend[np.unique(edge[by_bend], return_index=True)[1]]
     is_found[edge] = True
     entries = np.ones(len(chosen)), (edge[chosen], chosen)
-    return sp.csr_array(entries, shape=(len(edges), len(edge))) @ stacked, is_found
+    return sp.csr_array(entries, shape=(count, len(edge))) @ stacked, is_found
 
 
 def _over_nodes(nodes: np.ndarray, cells: np.ndarray, hats: sp.csr_array) -> list[sp.csr_array]:

@@ -27,7 +27,7 @@ class NodalDerivatives:
         return self._matrices[read]
 
     def _built(self, read: Read) -> sp.csr_array:
-        layout, measured = self._layouts[read.field], self._measured(read)
+        measured = self._measured(read)
         is_missing = np.diff(measured.indptr) == 0
         if not is_missing.any():
             return measured

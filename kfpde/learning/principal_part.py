@@ -8,8 +8,10 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from kfpde.kernels.covariance import Covariance, ScaleFreeCovariance, is_scale_free, radial
+from kfpde.kernels.functionals import order_of
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import SAFE_SCALE
 from kfpde.problem import Collocation
@@ -19,6 +21,9 @@ from kfpde.problem.jets import LAPLACIAN
 # In its own scales, the domain is at most this many times as long as it is wide.
 _MOST_ASPECT = 40.0
 _PROBES = 64
+# Of a kindred field's variation: one of the same order, of a higher, and of a lower. A pressure
+# can be far larger than the viscous stress of the velocity, and must not hide that one's error.
+_SHARES = 0.3, 0.03, 1e-6
 
 
 def is_boundary_value_problem(context: SolveContext) -> bool:
@@ -36,19 +41,43 @@ def is_boundary_value_problem(context: SolveContext) -> bool:
 
 def scale_free_kernels(context: SolveContext, given: Kernels) -> dict[str, Covariance]:
     """The given kernels where they are scale-free, and elsewhere ones that suit the equations."""
-    probe = context.formulation.probe(context.domain.sample_inside(_PROBES))
-    jacobian = np.nan_to_num(
-        np.abs(probe.linearize(probe.initial(), np.zeros(0)).jacobian.toarray()), posinf=0
-    )
+    probe, jacobian = _linearized(context)
     scales, kernels = _rounded(_scales(context, probe, jacobian)), dict(given)
     own = [name for name, kernel in given.items() if not is_scale_free(kernel)]
     for name in own:
         kernel = radial(given[name])
         kernels[name] = ScaleFreeCovariance(kernel.smoothness, scales, 1.0, kernel.periods)
-    for name, factor in zip(kernels, _rounded(_sizes(probe, jacobian, kernels)), strict=True):
-        if len(own) == len(kernels):
-            kernels[name] = dataclasses.replace(radial(kernels[name]), amplitude=factor)
+    if len(own) == len(kernels):
+        for name, size in zip(
+            own, _rounded(_sizes(_shares(probe, jacobian, kernels))), strict=True
+        ):
+            kernels[name] = dataclasses.replace(radial(kernels[name]), amplitude=size)
     return kernels
+
+
+def kinship(context: SolveContext, kernels: Kernels) -> np.ndarray:
+    """Entry [f, g] is the variation that field f counts as having, for a unit of field g's.
+
+    Fields belong together if their highest derivatives share an equation, as a vector's components
+    do. One that is truly zero is then judged by the others.
+    """
+    probe, jacobian = _linearized(context)
+    orders = np.array(list(context.formulation.orders.values()))
+    for order, (name, measured) in zip(orders, probe.measurements.items(), strict=True):
+        own = measured.weights @ np.array(list(map(order_of, measured.operators)))
+        jacobian[:, probe.slices[name]] *= own == order
+    shares = _shares(probe, jacobian, kernels)
+    group = connected_components((shares > 0).T @ (shares > 0))[1]
+    units = _sizes(shares) * [getattr(kernel, "amplitude", 1.0) for kernel in kernels.values()]
+    factors = np.take(_SHARES, np.sign(orders - orders[:, None]))
+    return (group == group[:, None]) * factors * units[:, None] / units
+
+
+def _linearized(context: SolveContext) -> tuple[Collocation, np.ndarray]:
+    """The equations at a few points, and the sizes of their coefficients at the first guess."""
+    probe = context.formulation.probe(context.domain.sample_inside(_PROBES))
+    jacobian = probe.linearize(probe.initial(), probe.initial_parameters()).jacobian
+    return probe, np.nan_to_num(np.abs(jacobian.toarray()), posinf=0)
 
 
 def _scales(context: SolveContext, probe: Collocation, jacobian: np.ndarray) -> np.ndarray:
@@ -64,14 +93,18 @@ def _scales(context: SolveContext, probe: Collocation, jacobian: np.ndarray) -> 
     return SAFE_SCALE * np.exp(lengths - cells + cells.mean())
 
 
-def _sizes(probe: Collocation, jacobian: np.ndarray, kernels: Kernels) -> np.ndarray:
-    """Factors on the amplitudes, at which the fields weigh alike in the rows that they share."""
-    shares = np.column_stack(
+def _shares(probe: Collocation, jacobian: np.ndarray, kernels: Kernels) -> np.ndarray:
+    """The variance that each field brings to each row."""
+    return np.column_stack(
         [
             jacobian[:, probe.slices[name]] ** 2 @ kernels[name].variances(measured)
             for name, measured in probe.measurements.items()
         ]
     )
+
+
+def _sizes(shares: np.ndarray) -> np.ndarray:
+    """Factors on the amplitudes, at which the fields weigh alike in the rows that they share."""
     # Least squares in the logarithms, with a free size for each row.
     reads = shares > 0
     logs, counts = np.log(np.where(reads, shares, 1)) / 2, np.maximum(reads.sum(1), 1)[:, None]

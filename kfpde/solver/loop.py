@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from kfpde.adapt.estimate import Estimate, estimate_error
-from kfpde.adapt.goal import AT_CAP, MARGIN, Goal, best_of, is_idle, wanted_count
+from kfpde.adapt.goal import AT_CAP, Goal, best_of, is_idle, wanted_count
 from kfpde.adapt.levels import Level, Plan
 from kfpde.errors import ProblemError
 from kfpde.nonlinear.context import SolveContext
@@ -93,7 +93,7 @@ def _judged(
     with context.monitor.phase("error estimates", absorb=True):
         errors = [each().relative for each in estimates]
     _log.info("%d points: estimated error %.1e", level.size, errors[-1])
-    if errors[-1] <= goal.accuracy / MARGIN:
+    if errors[-1] <= goal.accuracy / goal.margin:
         return None
     if level.size > 0.75 * min(goal.cap, context.domain.size or math.inf):
         return AT_CAP
@@ -102,7 +102,7 @@ def _judged(
     if is_stuck or is_idle(context, errors, patience):
         noise = "the noise of the data, " if context.formulation.has_data else ""
         return (
-            f"More points stopped helping. The cause may be {noise}the rounding floor, or a "
-            "solution that is not smooth."
+            f"More points do not help: {noise}the rounding floor or a singularity limits it. "
+            "Ask for less."
         )
     return wanted_count(context, goal, level.size, errors[-1])

@@ -22,6 +22,8 @@ from kfpde.solver.planner import Planner
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _PROBES = 4000
+# A gap above this is more than the quadrature of the balances would make.
+_LEAKING = 0.1
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
 _GRADED_GROWTH = 2.0
 # The operations of the largest factorisation in a default solve, and its most points.
@@ -107,8 +109,8 @@ class ScaleFreePlanner(Planner):
         if is_even:
             return self._plan(count, last)
         X, found = last.course.points().coordinates, last.structure
-        if found is None:  # The level failed, so nothing tells where points are lacking.
-            return self._plan(count, last)
+        if found is None:
+            return f"On more points the solve failed: {last.course.failure}"
         with context.monitor.phase("refinement"):
             where = context.domain, X, context.scales(self._kernels), found.spacing, found.indicator
             points = refined(*where, count, self._goal.cap, context.settings.seed)
@@ -116,8 +118,9 @@ class ScaleFreePlanner(Planner):
 
     def _stays_even(self, last: Level) -> bool:
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
-        is_even = isinstance(last.plan.points, int)
-        return is_even and (last.structure is None or is_spread(last.structure.indicator))
+        found = last.structure
+        is_smooth = found is None or (found.gap < _LEAKING and is_spread(found.indicator))
+        return isinstance(last.plan.points, int) and is_smooth
 
     def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
         """The operations and the bytes of a factorisation, as nested dissection has them grow."""
