@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import io
 import re
 import tempfile
@@ -14,11 +15,21 @@ import numpy as np
 from kfpde.errors import CapacityError, ProblemError, import_optional
 from kfpde.io.decoding import marked_encoding
 from kfpde.io.files import reading
+from kfpde.io.gmsh import in_meshio_order, read_gmsh
+from kfpde.io.mesh_tags import restore_tags, with_numbered_markers
 
 # meshio takes some files that are cut short for whole ones, and waits for ever on others.
-_ENDINGS = {"gmsh": rb"\$EndElements", "tetgen": rb"(?m)^\s*\d", "wkt": rb"\)\s*\)\s*\)\s*$"}
+_ENDINGS = {
+    "gmsh": rb"\$EndElements",
+    "netgen": rb"endmesh",
+    "tetgen": rb"(?m)^\s*\d",
+    "wkt": rb"\)\s*\)\s*\)\s*$",
+}
 # The formats whose readers may wait, and whether each wants its file opened as text.
 _WAITS_AS_TEXT = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
+_NETGEN_SECTIONS = re.compile(
+    rb"mesh3d|dimension|points|edgesegments|(surface|volume)elements|surf1"
+)
 
 
 class _Finite(io.FileIO):
@@ -49,13 +60,9 @@ def parse_mesh(path: Path) -> Any:
     if not content.strip():
         raise ProblemError(f"{path} is empty. Export the mesh again.")
     try:
-        name, plain = _prepared(content, formats)
-        if plain == content:
-            return _read_quietly(meshio, path, name)
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder, path.name)
-            copy.write_bytes(plain)
-            return _read_quietly(meshio, copy, name)
+        return _parsed(meshio, path, content, formats)
+    except ProblemError as error:
+        raise ProblemError(f"Cannot use the mesh in {path}. {error}") from None
     except ImportError as error:
         import_optional(error.name or "h5py", f"Reading {path.name}")
         raise
@@ -63,47 +70,87 @@ def parse_mesh(path: Path) -> Any:
         raise CapacityError(f"{path} is too large, or damaged. Export a coarser mesh.") from error
     except Exception as error:  # meshio lets through whatever its parsers raise.
         cause = f"{error!s:.150}" or type(error).__name__
-        remedy = "It may be damaged or of another format: export the mesh again."
+        remedy = (
+            "It may be damaged, or use a part of its format that meshio does not read: export the "
+            "mesh again, best as .msh or .vtu."
+        )
         if "Incompatible cell data" in cause:
-            remedy = "In Gmsh, save it as ASCII, or turn Mesh.SaveAll off and tag the region too."
+            remedy = "In Gmsh, save it in version 4.1 of the format."
         elif isinstance(error, UnicodeError):
             remedy = "If it is text, save it as UTF-8; if not, export the mesh again."
         raise ProblemError(f"Cannot read {path} as a mesh ({cause}). {remedy}") from error
 
 
-def _prepared(content: bytes, formats: list[str]) -> tuple[str, bytes]:
-    """The file's format, and its content in the one spelling that meshio expects."""
+def _parsed(meshio: Any, path: Path, content: bytes, formats: list[str]) -> Any:
+    # meshio has readers for these two, but no entry that lets it hold them.
+    meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
+    is_packed = path.suffix.lower() == ".gz"
+    name, plain = _identified(gzip.decompress(content) if is_packed else content, formats)
+    if name == "gmsh" and re.search(rb"\$MeshFormat\s+4\.1", plain):
+        return read_gmsh(meshio, plain)
+    prepared = _prepared(name, plain)
+    if prepared == content:
+        mesh = _read_quietly(meshio, path, name)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, path.stem if is_packed else path.name)
+            copy.write_bytes(prepared)
+            mesh = _read_quietly(meshio, copy, name)
+    for cells in mesh.cells:
+        if name == "gmsh" and cells.type in ("wedge18", "pyramid14"):  # meshio orders all others.
+            cells.data = in_meshio_order(cells.type, cells.data)
+    restore_tags(mesh, name, plain)
+    return mesh
+
+
+def _identified(content: bytes, formats: list[str]) -> tuple[str, bytes]:
+    """The file's format, and its content in UTF-8 with line feeds."""
     if encoding := marked_encoding(content):
         content = content.decode(encoding).removeprefix("\ufeff").encode()
-    is_text, name = b"\0" not in content, formats[0]
-    if "gmsh" in formats and not content.lstrip().startswith(b"("):
-        name = "gmsh"
-    if is_text and b"\n" not in content:
+    name = "gmsh" if "gmsh" in formats and not content.lstrip().startswith(b"(") else formats[0]
+    if b"\0" not in content and b"\n" not in content:
         content = content.replace(b"\r", b"\n")
     if name in _ENDINGS and not re.search(_ENDINGS[name], content):
         raise ValueError(f"it is not a whole {name} file")
-    if name == "stl" and is_text:
-        lines = content.decode("ascii", "ignore").lower().splitlines()
-        content = "\n".join(line for line in lines if line.strip()).encode()
-    elif name == "stl" and len(content) != 84 + 50 * int.from_bytes(content[80:84], "little"):
-        raise ValueError("its length does not match its count of triangles")
-    elif name == "vtk":
-        # The second line is a title, in any encoding; Gmsh leaves off the last line's end.
-        version, _, rest = content.split(b"\n", 2)
-        content = version + b"\nmesh\n" + rest + b"\n"
-    elif name == "gmsh" and is_text and re.search(rb"\$MeshFormat\s+4\.1", content):
-        content = re.sub(rb"(?s)(?<=\$Entities).*?(?=\$EndEntities)", _tag_all, content, count=1)
     return name, content
 
 
-def _tag_all(section: re.Match[bytes]) -> bytes:
-    """Entities outside every physical group get the tag 0: meshio needs one on all or none."""
-    counts, *entities = (line.split() for line in section[0].strip().splitlines() if line.strip())
-    for number, words in enumerate(entities):
-        column = 4 if number < int(counts[0]) else 7
-        if words[column] == b"0":
-            words[column] = b"1 0"
-    return b"\n" + b"".join(b" ".join(words) + b"\n" for words in (counts, *entities))
+def _prepared(name: str, content: bytes) -> bytes:
+    """The content in the one spelling that meshio expects."""
+    if name == "stl" and b"\0" not in content:
+        lines = content.decode("ascii", "ignore").lower().splitlines()
+        return "\n".join(line for line in lines if line.strip()).encode()
+    if name == "stl" and len(content) != 84 + 50 * int.from_bytes(content[80:84], "little"):
+        raise ValueError("its length does not match its count of triangles")
+    if name == "vtk":
+        # The second line is a title, in any encoding; Gmsh leaves off the last line's end.
+        version, _, rest = content.split(b"\n", 2)
+        return version + b"\nmesh\n" + rest + b"\n"
+    if name == "nastran" and b"BEGIN BULK" not in content:  # A file of bulk data alone.
+        return b"BEGIN BULK\n" + content
+    if name == "gmsh" and b"$ParametricNodes" in content:
+        raise ProblemError(
+            "It has parametric nodes. In Gmsh, save it in version 4.1 of the format."
+        )
+    if name == "netgen":
+        return _classic_netgen(content)
+    return with_numbered_markers(content) if name == "su2" else content
+
+
+def _classic_netgen(content: bytes) -> bytes:
+    """The nodes and cells alone, since meshio stops at any section that it does not know."""
+    sections = re.split(
+        rb"(?m)^(?=[a-z])", content[: content.index(b"endmesh")].replace(b"\r", b"")
+    )
+    kept = []
+    for section in filter(_NETGEN_SECTIONS.match, sections):
+        if section.startswith(b"edgesegmentsgi3"):
+            # These rows begin with the two nodes, and end with the edge's number, from 0.
+            count, *rows = (line.split() for line in re.findall(rb"(?m)^ *\d.*", section))
+            lines = (b"%d 0 %s %s\n" % (int(row[-1]) + 1, *row[:2]) for row in rows)
+            section = b"edgesegments\n%s\n%s" % (count[0], b"".join(lines))
+        kept.append(section)
+    return b"".join([*kept, b"endmesh\n"])
 
 
 def _read_quietly(meshio: Any, path: Path, name: str) -> Any:

@@ -16,9 +16,17 @@ from kfpde.geometry.search import coincident
 from kfpde.io.cells import Block, distinct_cells, facets_of, kind_of, outer_sides
 from kfpde.io.files import PathLike, as_path
 from kfpde.io.mesh_formats import parse_mesh
+from kfpde.io.walls import inner_walls
 
 # Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
-_TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "su2:tag", "nastran:ref")
+_TAG_ARRAYS = (
+    "gmsh:physical",
+    "CellEntityIds",
+    "medit:ref",
+    "nastran:ref",
+    "ugrid:ref",
+    "avsucd:material",
+)
 
 
 def read_mesh(path: PathLike, axes: Any = None) -> Mesh:
@@ -60,6 +68,8 @@ def _region(mesh: Any, axes: Any) -> Mesh:
         _warn_if_joined(len(_boundary(blocks, top, dimension)) - len(outlines))
     vertices, facets, owner = facets_of(points[first], outlines, welded)
     proper = (np.diff(np.sort(facets, axis=1), axis=1) > 0).all(axis=1)
+    if top < dimension:
+        proper[proper] = ~inner_walls(vertices, facets[proper])
     parts = {name: mask[owner[proper]] for name, mask in _parts(mesh, welded, outlines, dimension)}
     used, facets = np.unique(facets[proper], return_inverse=True)
     axes = [("x", "y", "z")[axis] for axis in spanned] if axes is None else axes
