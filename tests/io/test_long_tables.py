@@ -1,60 +1,68 @@
-"""The compiled scanner reads what `float` and the cell-by-cell reader do."""
+"""Regular blocks give what `float` and the cell-by-cell reader do."""
 
 import numpy as np
 import pytest
 
 from kfpde.errors import Error, ProblemError
-from kfpde.io import delimited, scanner
-from kfpde.io.scanner import scan
-from kfpde.io.tables import read_table
+from kfpde.io.tables import columns, delimited, read_table
+
+
+def outcome(path):
+    try:
+        table = read_table(path)
+    except Error as error:
+        return str(error)
+    return repr([table[k].tolist() for k in range(len(table.names))])
+
+
+def read_both_ways(path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(delimited, "SAMPLE_ROWS", 6)
+        patch.setattr(delimited, "_BLOCK_LINES", 4)
+        quickly = outcome(path)
+        patch.setattr(delimited, "read_regular", lambda *_: None)
+        return quickly, outcome(path)
 
 
 @pytest.mark.parametrize("form", ["%r", "%.18e", "%.3E", "%.25g", "%+.6f"])
-def test_numbers_are_rounded_as_float_does(form):
+def test_numbers_are_rounded_as_float_does(tmp_path, form):
     rng = np.random.default_rng(0)
-    numbers = rng.normal(size=20_000) * 10.0 ** rng.integers(-200, 200, 20_000)
-    cells = [form % number for number in [*numbers.tolist(), *rng.random(20_000).tolist()]]
-    values = scan("\n".join(cells), ",", ".", [True]).values[:, 0]
-    converted = ~np.isnan(values)
-    assert converted.mean() > 0.99
-    np.testing.assert_array_equal(values[converted], np.array(list(map(float, cells)))[converted])
-
-
-def test_anything_but_a_plain_number_is_handed_back():
-    cells = ["9007199254740993", "1e400", "5e-324", "1.2.3", "1-2", "1e", "1e+", "-", ".", "e5"]
-    assert scan("\n".join(cells), ",", ".", [True]).words.split() == cells
+    numbers = rng.normal(size=10_000) * 10.0 ** rng.integers(-200, 200, 10_000)
+    cells = [form % number for number in [*numbers.tolist(), *rng.random(10_000).tolist()]]
+    cells += ["9007199254740993", "1e400", "5e-324"]
+    (tmp_path / "a.txt").write_text("\n".join(cells))
+    np.testing.assert_array_equal(read_table(tmp_path / "a.txt")[0], list(map(float, cells)))
 
 
 @pytest.mark.parametrize("delimiter", [",", " "])
-def test_any_jumble_of_a_number_s_characters_is_read_as_float_does_or_handed_back(delimiter):
-    rng = np.random.default_rng(2)
-    cells = ["".join(rng.choice(list("0123.eE+-x"), rng.integers(1, 7))) for _ in range(20_000)]
-    scanned = scan("\n".join(f"{cell}{delimiter}1" for cell in cells), delimiter, ".", [True] * 2)
-    left = np.isnan(scanned.values[:, 0])
-    assert scanned.words.split() == list(np.compress(left, cells))
-    assert scanned.values[~left, 0].tolist() == list(map(float, np.compress(~left, cells)))
-    assert 0.1 < left.mean() < 0.9
+def test_any_jumble_of_a_number_s_characters_is_read_alike(tmp_path, monkeypatch, delimiter):
+    rng, refused = np.random.default_rng(2), 0
+    for _ in range(100):
+        cell = "".join(rng.choice(list("0123.eE+-x_"), rng.integers(1, 6)))
+        (tmp_path / "a.txt").write_text(f"0.5{delimiter}0.5\n" * 6 + f"1{delimiter}{cell}")
+        quickly, slowly = read_both_ways(tmp_path / "a.txt", monkeypatch)
+        assert quickly == slowly
+        refused += "Cannot read" in slowly
+    assert 10 < refused < 90
 
 
-def test_blocks_scanned_ahead_follow_a_form_that_changes():
-    forms = [scanner.Form(";", mark, [True]) for mark in ".,"]
-    blocks = scanner.scan_ahead(enumerate(["1.5", "2,5", "3.5"]), lambda: forms[0])
-    assert next(blocks)[2].values.tolist() == [[1.5]]
-    forms.reverse()
-    assert next(blocks)[2].values.tolist() == [[2.5]]
-    assert next(blocks)[2].words == "3.5\n"
+@pytest.mark.parametrize("row", ["1.5,2", "1,5;2", '"1,5","2"', "1.5  2", "1.5,,", '"a, b",1.5'])
+def test_plain_rows_are_not_read_cell_by_cell(tmp_path, monkeypatch, row):
+    counts, add_rows = [], columns.Columns.add_rows
+    monkeypatch.setattr(
+        columns.Columns,
+        "add_rows",
+        lambda self, rows: (counts.append(len(rows)), add_rows(self, rows)),
+    )
+    (tmp_path / "a.txt").write_text(f"{row}\n" * 1000)
+    table = read_table(tmp_path / "a.txt", header=False)
+    assert (len(table), counts) == (1000, [400])
+    assert table[int("a" in row)].tolist() == [1.5] * 1000
 
 
 @pytest.mark.parametrize("dialect", [",.", ";,", "\t.", " .", " ,"])
 @pytest.mark.parametrize("label", [[], ["probe é"], ['"a, b"']])
 def test_flawed_rows_are_read_as_in_a_short_file(tmp_path, monkeypatch, dialect, label):
-    def outcome():
-        try:
-            table = read_table(path)
-        except Error as error:
-            return str(error)
-        return repr([table[k].tolist() for k in range(len(table.names))])
-
     def line(cells):
         return delimiter.join(cell.replace(".", mark) for cell in cells)
 
@@ -74,20 +82,19 @@ def test_flawed_rows_are_read_as_in_a_short_file(tmp_path, monkeypatch, dialect,
         "1.2.3",
         "7 # ok",
         '"7',
+        "1_0",
+        "1\u202f234",
+        "1,234",
     ]
     flaws = [line([*label, "1", cell]) for cell in cells] + ["", "  ", "# note", "Source: us", "1"]
     flaws += [line(["", ""]), line([*label, "1", "2", ""]), line([*label, "1", "2", "3"])]
-    flaws += [line([word, "1", "2"]) for word in ("Total", "#5", '"a ""b"""')]
+    flaws += [line([word, "1", "2"]) for word in ("Total", "#5", '"a ""b"""', ' "a"', '"a\nb"')]
     path = tmp_path / "long.csv"
-    monkeypatch.setattr(delimited, "SAMPLE_ROWS", 6)
-    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 50)
     for flaw in flaws:
         for after in (rows[:3], []):
             path.write_text("\n".join([*rows, flaw, *after]), encoding="utf-8")
-            scanned = outcome()
-            with monkeypatch.context() as patch:
-                patch.setattr(scanner, "scan", lambda *_: None)
-                assert scanned == outcome(), flaw
+            quickly, slowly = read_both_ways(path, monkeypatch)
+            assert quickly == slowly, flaw
 
 
 def test_a_long_table_is_exact_and_its_flaw_is_placed(tmp_path):

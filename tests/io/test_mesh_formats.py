@@ -145,7 +145,8 @@ NEW_EDGES = "edgesegmentsgi3\n3\n 1 2 -1 -1 0 1 0\n 2 3 -1 -1 0 1 1\n 3 4 -1 -1 
 WEDGE_ROWS = [" ".join(map(str, point)) + "\n" for point in WEDGE]
 UGRID = "6 1 1 0 0 1 0\n" + "".join(WEDGE_ROWS) + "1 2 3\n1 2 5 4\n4\n9\n1 2 3 4 5 6\n"
 FLAC3D = "".join(f"G {k} {row}" for k, row in enumerate(WEDGE_ROWS, 1)) + (
-    'Z W6 1 1 2 4 3 5 6\nZGROUP "rock" SLOT 1\n1\n* FACES\nF T3 1 1 2 3\nF Q4 2 1 2 5 4\nF T3 3 4 5 6\n'
+    'Z W6 1 1 2 4 3 5 6\nZGROUP "rock" SLOT 1\n1\n* FACES\n'
+    'F T3 1 1 2 3\nF Q4 2 1 2 5 4\nF T3 3 4 5 6\n'
     'FGROUP "ends" SLOT 1\n1 3\nFGROUP "front" SLOT 2\n2\n'
 )
 NASTRAN = "".join(f"GRID,{k},0,{x},{y},{z}\n" for k, (x, y, z) in enumerate(WEDGE, 1)) + (

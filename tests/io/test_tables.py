@@ -12,8 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kfpde.errors import CapacityError, ProblemError
-from kfpde.io import tables
-from kfpde.io.tables import Table, read_table
+from kfpde.io.tables import Table, read_table, reading
 
 NAMES = ("x", "depth", "T (°C)")
 VALUES = [[0.0, 0.5, 20.25], [0.25, 1.5, -3.5], [0.5, 2.5, 1234.5], [1.0, 4.5, 1e-7]]
@@ -210,7 +209,7 @@ def test_oversized_tables_are_refused_quickly(read, content, message):
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(tables.MAX_FILE_BYTES + 1)
+        file.truncate(reading.MAX_FILE_BYTES + 1)
     with pytest.raises(CapacityError, match="the limit is 1,073,741,824"):
         read_table(tmp_path / "huge.csv")
     with pytest.raises(ProblemError, match="There is no file"):

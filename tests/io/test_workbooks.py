@@ -6,8 +6,7 @@ import openpyxl
 import pytest
 
 from kfpde.errors import CapacityError, MissingPackageError, ProblemError
-from kfpde.io import workbook
-from kfpde.io.tables import read_table
+from kfpde.io.tables import read_table, workbook
 
 ROWS = [["t", "α"], [0, 1.234], [600, "2,5"], [1200, -1e-9]]
 VALUES = [[0, 1.234], [600, 2.5], [1200, -1e-9]]

@@ -6,7 +6,6 @@ import pytest
 from numba import njit
 from numba.core.caching import CacheImpl
 
-from kfpde.io.scanner import _cached_if_possible
 from kfpde.kernels.compiled import _compiler, in_threads
 
 
@@ -14,12 +13,11 @@ def doubled(x):
     return 2 * x
 
 
-@pytest.mark.parametrize("compile_loop", [_compiler(cache=True), _cached_if_possible])
-def test_a_loop_compiles_with_no_place_for_its_cache(monkeypatch, compile_loop):
+def test_a_loop_compiles_with_no_place_for_its_cache(monkeypatch):
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     with pytest.raises(RuntimeError, match="cannot cache"):
         njit(cache=True)(doubled)
-    assert compile_loop(doubled)(21) == 42
+    assert _compiler(cache=True)(doubled)(21) == 42
 
 
 def test_an_interruption_drops_the_chunks_that_have_not_started():

@@ -98,7 +98,7 @@ class NumberReader:
         """Whether points were taken for decimal marks before a later cell proved a comma."""
         return self._point_assumed and "," in self._proven
 
-    def note_scanned(self, block: str) -> None:
+    def note_assumed(self, block: str) -> None:
         """Note text that was converted under `mark`, without weighing its cells."""
         if self.mark == "." and not self._proven and "." in block:
             self._point_assumed = True
@@ -132,14 +132,6 @@ class NumberReader:
                     "if that line names the columns."
                 )
         return values
-
-    def without_doubt(self, cell: str) -> float | None:
-        """The cell's value, if it is missing or a number that tells nothing new of the marks."""
-        found = readings(cell)
-        if not found:
-            return math.nan if self.is_missing(cell) else None
-        is_plain = cell.isascii() and not {".", ","}.intersection(cell) - {self.mark}
-        return found.get(self.mark or ".") if is_plain else None
 
     def settle(self) -> None:
         """Decide the cells such as 1,234 by the rest of the table, or refuse to guess."""

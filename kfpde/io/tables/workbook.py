@@ -12,10 +12,10 @@ from itertools import islice
 from typing import Any
 
 from kfpde.errors import CapacityError, Error, ProblemError, import_optional
-from kfpde.io.columns import Columns, NamedColumns, Options
-from kfpde.io.layout import SAMPLE_ROWS, find_layout
-from kfpde.io.numerals import NumberReader, StoredNumber, is_number
-from kfpde.io.splitting import Row, filled_width, uncommented
+from kfpde.io.tables.columns import Columns, NamedColumns, Options
+from kfpde.io.tables.layout import SAMPLE_ROWS, find_layout
+from kfpde.io.tables.numerals import NumberReader, StoredNumber, is_number
+from kfpde.io.tables.splitting import Row, filled_width, uncommented
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 MAX_CELLS = 20_000_000

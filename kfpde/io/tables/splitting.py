@@ -6,10 +6,11 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from kfpde.errors import ProblemError
-from kfpde.io.numerals import is_number
+from kfpde.io.tables.numerals import is_number
 
 SPACES = " "
 
@@ -47,66 +48,67 @@ def uncommented(line: str, markers: tuple[str, ...]) -> str | None:
     return start.lstrip("".join(markers)).lstrip(" ")
 
 
-def _split_line(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     """The cells of a single line, however it is quoted."""
     if delimiter == SPACES:
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        cells = line.split(delimiter)
+    cells = line.split(delimiter)
+    if '"' in line:
+        with suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 
 def split_rows(
-    lines: Sequence[str], first_line: int, delimiter: str, markers: tuple[str, ...]
-) -> Iterator[Row]:
-    """The rows that are not empty. A quoted cell may run over several lines."""
-    numbered = enumerate(lines, first_line)
-    for number, line in numbered:
-        comment = uncommented(line, markers)
-        if comment is not None:
-            yield Row(number, _split_line(comment, delimiter), is_comment=True)
-            continue
-        if "#" in line and "#" in markers:
-            line = _CLOSING_COMMENT.sub("", line)
-        if delimiter == SPACES:
-            cells = _split_line(line, delimiter)
-        elif '"' not in line:
-            cells = [cell.strip() for cell in line.split(delimiter)]
+    lines: Sequence[str], start: int, stop: int, delimiter: str, markers: tuple[str, ...]
+) -> tuple[list[Row], int]:
+    """The rows in lines[start:stop], and where they end: a quoted cell may run on beyond."""
+    rows = []
+    while start < min(stop, len(lines)):
+        line, number, length = lines[start], start + 1, 1
+        if (comment := uncommented(line, markers)) is not None:
+            rows.append(Row(number, split_line(comment, delimiter), is_comment=True))
         else:
-            cells = _quoted_row(number, line, numbered, delimiter)
-        if any(cells):
-            yield Row(number, cells)
+            if "#" in line and "#" in markers:
+                line = _CLOSING_COMMENT.sub("", line)
+            if '"' in line and delimiter != SPACES:
+                cells, length = _quoted_row(number, line, lines, delimiter)
+            else:
+                cells = split_line(line, delimiter)
+            if any(cells):
+                rows.append(Row(number, cells))
+        start += length
+    return rows, start
 
 
 def _quoted_row(
-    number: int, line: str, following: Iterator[tuple[int, str]], delimiter: str
-) -> list[str]:
-    unclosed = ProblemError(
-        f"line {number} opens a quotation mark that does not close its cell. Close or remove it."
-    )
+    number: int, line: str, lines: Sequence[str], delimiter: str
+) -> tuple[list[str], int]:
+    """Its cells, and the number of lines that it takes."""
 
-    def lines() -> Iterator[str]:
+    def continued() -> Iterator[str]:
         yield line + "\n"
-        for _, more in following:
+        for more in map(lines.__getitem__, range(number, len(lines))):
             # Otherwise two stray marks would swallow the rows between them.
             unquoted = more.partition('"')[0].split(delimiter)[: -1 if '"' in more else None]
             if more.count(delimiter) == line.count(delimiter) and any(map(is_number, unquoted)):
                 break
             yield more + "\n"
-        raise unclosed
+        raise csv.Error
 
+    reader = csv.reader(continued(), delimiter=delimiter, skipinitialspace=True)
     try:
-        cells = next(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise unclosed from error
-    return [cell.strip() for cell in cells]
+        return [cell.strip() for cell in next(reader)], reader.line_num
+    except csv.Error:
+        raise ProblemError(
+            f"line {number} opens a quotation mark that does not close its cell. Close or "
+            "remove it."
+        ) from None
 
 
 def split_names(line: str, width: int) -> list[str]:
     """Names that spaces set apart, though they may hold spaces too."""
-    words = _split_line(line, SPACES)
+    words = split_line(line, SPACES)
     phrases = [re.split(r"\s{2,}|\t", line.strip()), _NAME.findall(line)]
     ways = [words, *phrases] if '"' in line else [*phrases, words]
     return next((names for names in ways if len(names) == width), words)
@@ -120,7 +122,7 @@ def find_delimiter(
         line for line in lines if uncommented(line, markers) is None and re.search(r"\d", line)
     ]
     body = [_CLOSING_COMMENT.sub("", line) for line in with_digits[len(with_digits) // 2 :][-40:]]
-    splits = {mark: [_split_line(line, mark) for line in body] for mark in "\t;|," + SPACES}
+    splits = {mark: [split_line(line, mark) for line in body] for mark in "\t;|," + SPACES}
     digits = {
         mark: _digits_in_numbers(rows)
         for mark, rows in splits.items()
@@ -166,12 +168,12 @@ def _comma_or_spaces(
     above: list[str] = []
     for number, line in enumerate(lines, first_line):  # noqa: B007
         comment = uncommented(line, markers)
-        if comment is None and any("," in w and is_number(w) for w in _split_line(line, SPACES)):
+        if comment is None and any("," in w and is_number(w) for w in split_line(line, SPACES)):
             break
         if _LETTER.search(line):
             above.append(comment or line)
     widths = [len(row) for row in splits[","]]
-    if above and len(_split_line(above[-1], ",")) == commonest(widths):
+    if above and len(split_line(above[-1], ",")) == commonest(widths):
         return ","
     if len(set(widths)) > 1 or any(len(row) > 1 for row in splits[SPACES]):
         return SPACES

@@ -5,22 +5,21 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.io.layout import Layout
-from kfpde.io.numerals import NumberReader, is_number
-from kfpde.io.splitting import Row, filled_width
+from kfpde.io.tables.layout import Layout
+from kfpde.io.tables.numerals import NumberReader, is_number
+from kfpde.io.tables.splitting import Row, filled_width
 
 NamedColumns = list[tuple[str, np.ndarray]]
 
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|mean|average)s?:?", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """The arguments of `read_table` that settle what a file leaves open."""
 
     delimiter: str | None
@@ -60,10 +59,6 @@ class Columns:
     def is_open(self) -> bool:
         """Whether more data may follow, as they may not after a footnote."""
         return self._footnote is None
-
-    @property
-    def may_be_numeric(self) -> list[bool]:
-        return [kind is not False for kind in self.numeric]
 
     def add_rows(self, rows: Sequence[Row]) -> None:
         data = [row for row in rows if not row.is_comment and self._is_data(row)]

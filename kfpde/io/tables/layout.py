@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from kfpde.errors import CapacityError, ProblemError
-from kfpde.io.numerals import NumberReader, is_number
-from kfpde.io.splitting import Row, commonest, filled_width
+from kfpde.io.tables.numerals import NumberReader, is_number
+from kfpde.io.tables.splitting import Row, commonest, filled_width
 
 MAX_COLUMNS = 16_384
 SAMPLE_ROWS = 400

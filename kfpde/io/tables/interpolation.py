@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -157,13 +158,12 @@ def _on_grid(places: np.ndarray, values: np.ndarray, degree: int) -> _Function |
         spline = make_interp_spline(along, coefficients, k=k, axis=axis)
         coefficients = np.moveaxis(spline.c, 0, axis)
         knots.append(spline.t)
-    product = NdBSpline(tuple(knots), coefficients, degrees)
+    return partial(_in_unit_box, NdBSpline(tuple(knots), coefficients, degrees))
 
-    def within(scaled: np.ndarray) -> np.ndarray:
-        inside = (np.abs(scaled - 0.5) <= 0.5 + _MARGIN).all(axis=1)
-        return np.where(inside, product(np.clip(scaled, 0, 1)), np.nan)
 
-    return within
+def _in_unit_box(spline: _Function, scaled: np.ndarray) -> np.ndarray:
+    inside = (np.abs(scaled - 0.5) <= 0.5 + _MARGIN).all(axis=1)
+    return np.where(inside, spline(np.clip(scaled, 0, 1)), np.nan)
 
 
 def _on_simplices(name: str, places: np.ndarray, values: np.ndarray, degree: int) -> _Function:
@@ -184,14 +184,12 @@ def _on_simplices(name: str, places: np.ndarray, values: np.ndarray, degree: int
             f"{name} is given only on one line or plane. Use fewer axes in over=."
         ) from error
     kind = LinearNDInterpolator if degree == 1 else CloughTocher2DInterpolator
-    interpolator = kind(mesh, values)
-    cells_across = len(places) ** (1 / places.shape[1])
+    return partial(_in_rows, kind(mesh, values), len(places) ** (1 / places.shape[1]))
 
-    def within(scaled: np.ndarray) -> np.ndarray:
-        # Each search walks from the last simplex found, so neighbours should come in turn.
-        order = np.lexsort((scaled[:, 0], *np.floor(scaled[:, 1:] * cells_across).T))
-        result = np.empty(len(scaled))
-        result[order] = interpolator(scaled[order])
-        return result
 
-    return within
+def _in_rows(interpolator: _Function, cells_across: float, scaled: np.ndarray) -> np.ndarray:
+    """Each search walks from the last simplex found, so neighbours should come in turn."""
+    order = np.lexsort((scaled[:, 0], *np.floor(scaled[:, 1:] * cells_across).T))
+    result = np.empty(len(scaled))
+    result[order] = interpolator(scaled[order])
+    return result
