@@ -12,6 +12,8 @@ from kfpde.kernels.compiled import compiled
 # The most rows in a run, which bounds the scratch space of the assembly.
 RUN = 128
 
+_index = np.uint64
+
 
 class Lists(NamedTuple):
     """List i is members[starts[i] : starts[i + 1]]."""
@@ -93,4 +95,60 @@ def _find_runs(
                 members[starts[count]] = members[p]
                 starts[count] += 1
     first[count] = len(row_starts) - 1
+    return count
+
+
+def restricted(cliques: Lists, chosen: np.ndarray) -> Lists:
+    """The cliques among the chosen points, renumbered, without those that couple nothing."""
+    number = np.where(chosen, chosen.cumsum(dtype=np.int32) - 1, -1)
+    starts, members = np.zeros_like(cliques.starts), np.empty_like(cliques.members)
+    count = _restrict(*cliques, number, starts, members)
+    return Lists(starts[: count + 1], members[: starts[count]])
+
+
+@compiled
+def _restrict(
+    starts: np.ndarray,
+    members: np.ndarray,
+    number: np.ndarray,
+    new_starts: np.ndarray,
+    new_members: np.ndarray,
+) -> int:
+    count = 0
+    for clique in range(len(starts) - 1):
+        end = new_starts[count]
+        for p in range(starts[clique], starts[clique + 1]):
+            new_members[_index(end)] = new = number[_index(members[_index(p)])]
+            end += new >= 0
+        if end > new_starts[count] + 1:
+            count += 1
+            new_starts[count] = end
+    return count
+
+
+def straddling(cliques: Lists, right: np.ndarray) -> Lists:
+    """The cliques that have points on both sides."""
+    starts, members = np.zeros_like(cliques.starts), np.empty_like(cliques.members)
+    count = _straddle(*cliques, right, starts, members)
+    return Lists(starts[: count + 1], members[: starts[count]])
+
+
+@compiled
+def _straddle(
+    starts: np.ndarray,
+    members: np.ndarray,
+    right: np.ndarray,
+    new_starts: np.ndarray,
+    new_members: np.ndarray,
+) -> int:
+    count = 0
+    for clique in range(len(starts) - 1):
+        size, on_right = starts[clique + 1] - starts[clique], 0
+        for p in range(starts[clique], starts[clique + 1]):
+            on_right += right[_index(members[_index(p)])]
+        if 0 < on_right < size:
+            for i in range(size):
+                new_members[new_starts[count] + i] = members[starts[clique] + i]
+            new_starts[count + 1] = new_starts[count] + size
+            count += 1
     return count

@@ -17,9 +17,16 @@ from kfpde.cholesky.blas import (
     routines,
 )
 from kfpde.cholesky.fronts import Fronts
+from kfpde.errors import ProblemError
 from kfpde.kernels.compiled import compiled, serial_blas
 
 _index = np.uint64
+
+
+def right_side_shape(B: np.ndarray, count: int) -> tuple[int, ...]:
+    if B.shape[:1] != (count,):
+        raise ProblemError(f"The right side has the shape {B.shape}. Give it {count} rows.")
+    return B.shape
 
 
 class MultifrontalFactor:
@@ -34,7 +41,7 @@ class MultifrontalFactor:
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """N⁻¹ B, for a vector or for columns."""
-        fronts, x = self._fronts, np.empty(B.shape)
+        fronts, x = self._fronts, np.empty(right_side_shape(B, len(self._position)))
         x[self._position] = B
         if not x.size:
             return x
