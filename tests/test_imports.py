@@ -16,7 +16,7 @@ ALLOWED = {
     "errors": [],
     "kernels": [],
     "factor": ["kernels"],
-    "cholesky": ["kernels.compiled"],
+    "cholesky": ["kernels.compiled", "kernels.kdtree"],
     "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree"],
     "problem": ["geometry", "kernels"],
     "backends": ["kernels", "factor", "cholesky", "runtime.capacity"],

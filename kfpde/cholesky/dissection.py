@@ -6,11 +6,11 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from pykdtree.kdtree import KDTree
 
 from kfpde.cholesky.cliques import Lists, restricted, straddling
 from kfpde.cholesky.separator import LEFT, RIGHT, separate
 from kfpde.kernels.compiled import compiled, in_threads
+from kfpde.kernels.kdtree import KDTree
 
 # A region with so few unknowns is eliminated as it stands.
 LEAF = 64

@@ -49,21 +49,30 @@ class MultifrontalFactor:
         factor = routines(), fronts.first, *fronts.below, fronts.inner, fronts.panels, self._panels
         scratch = np.empty(m * fronts.inner.max())
         with serial_blas():
-            _forward(*factor, x.ravel(), m, scratch, 0, len(fronts.parent) - 1)
-            _backward(*factor, x.ravel(), m, scratch, 0, len(fronts.parent) - 1)
+            _forward(*factor, x.ravel(), m, scratch)
+            _backward(*factor, x.ravel(), m, scratch)
         return x[self._position]
 
 
 @compiled
-def _forward(blas, first, starts, below, inner, origins, panels, x, m, scratch, start, stop):
-    for front in range(start, stop):
+def _forward(
+    blas: np.ndarray,
+    first: np.ndarray,
+    starts: np.ndarray,
+    below: np.ndarray,
+    inner: np.ndarray,
+    origins: np.ndarray,
+    panels: np.ndarray,
+    x: np.ndarray,
+    m: int,
+    scratch: np.ndarray,
+) -> None:
+    """x = L⁻¹ x, for m columns stored row by row. The last front has no pivots."""
+    for front in range(len(inner) - 1):
         k, u = first[front + 1] - first[front], inner[front]
         h = k + starts[front + 1] - starts[front]
-        top, rest, own = (
-            panels[origins[front] :],
-            panels[origins[front] + k :],
-            x[first[front] * m :],
-        )
+        top, own = panels[origins[front] :], x[first[front] * m :]
+        rest = top[k:]
         if m == 1:
             call(blas[TRSV], (LOWER, PLAIN, PLAIN, k, top, h, own, 1))
             call(blas[GEMV], (PLAIN, u, k, 1.0, rest, h, own, 1, 0.0, scratch, 1))
@@ -77,15 +86,24 @@ def _forward(blas, first, starts, below, inner, origins, panels, x, m, scratch, 
 
 
 @compiled
-def _backward(blas, first, starts, below, inner, origins, panels, x, m, scratch, start, stop):
-    for front in range(stop - 1, start - 1, -1):
+def _backward(
+    blas: np.ndarray,
+    first: np.ndarray,
+    starts: np.ndarray,
+    below: np.ndarray,
+    inner: np.ndarray,
+    origins: np.ndarray,
+    panels: np.ndarray,
+    x: np.ndarray,
+    m: int,
+    scratch: np.ndarray,
+) -> None:
+    """x = L⁻ᵀ x."""
+    for front in range(len(inner) - 2, -1, -1):
         k, u = first[front + 1] - first[front], inner[front]
         h = k + starts[front + 1] - starts[front]
-        top, rest, own = (
-            panels[origins[front] :],
-            panels[origins[front] + k :],
-            x[first[front] * m :],
-        )
+        top, own = panels[origins[front] :], x[first[front] * m :]
+        rest = top[k:]
         for i in range(u):
             row = below[starts[front] + i] * m
             for j in range(m):

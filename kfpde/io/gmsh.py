@@ -74,8 +74,8 @@ def read_gmsh(meshio: Any, content: bytes) -> Any:
             blocks_of.setdefault((dimension, abs(group)), []).append(block)
     _require_all_partitions(pieces, meshed)
     sets: dict[str, list[Any]] = {}
-    for group, blocks in sorted(blocks_of.items()):
-        members = sets.setdefault(names.get(group) or str(group[1]), [None] * len(cells))
+    for key, blocks in sorted(blocks_of.items()):
+        members = sets.setdefault(names.get(key) or str(key[1]), [None] * len(cells))
         for block in blocks:
             members[block] = np.arange(len(cells[block][1]))
     return meshio.Mesh(points, cells, cell_sets=sets)

@@ -67,7 +67,7 @@ def _region(mesh: Any, axes: Any) -> Mesh:
     if top == dimension and len(first) < len(points):
         _warn_if_joined(len(_boundary(blocks, top, dimension)) - len(outlines))
     vertices, facets, owner = facets_of(points[first], outlines, welded)
-    proper = (np.diff(np.sort(facets, axis=1), axis=1) > 0).all(axis=1)
+    proper = np.diff(np.sort(facets, axis=1), axis=1).min(axis=1, initial=1) > 0
     if top < dimension:
         proper[proper] = ~inner_walls(vertices, facets[proper])
     parts = {name: mask[owner[proper]] for name, mask in _parts(mesh, welded, outlines, dimension)}

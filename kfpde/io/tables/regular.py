@@ -63,7 +63,7 @@ def _load(
         return float(cell.replace("_", "?"))  # Python alone reads 1_000.
 
     dtype = np.dtype([("", object if kind is False else float) for kind in kinds])
-    with_gaps = {k: number_or_gap for k, kind in enumerate(kinds) if kind is not False}
+    with_gaps: Any = {k: number_or_gap for k, kind in enumerate(kinds) if kind is not False}
     form: dict[str, Any] = {"delimiter": None if delimiter == SPACES else delimiter, "ndmin": 1}
     for converters in (None, with_gaps):
         with suppress(ValueError):
