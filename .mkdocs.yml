@@ -19,6 +19,7 @@ nav:
       - Infer from data: uncertainty.md
       - Reach an accuracy: accuracy.md
       - Use the results: results.md
+      - Run many solves at once: sweeps.md
       - Use the factor alone: factor.md
   - Look up:
       - Reference: reference.md

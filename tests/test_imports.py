@@ -16,7 +16,7 @@ ALLOWED = {
     "errors": [],
     "kernels": [],
     "factor": ["kernels"],
-    "cholesky": ["kernels.compiled", "kernels.kdtree"],
+    "cholesky": ["kernels.compiled", "kernels.kdtree", "kernels.threads"],
     "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree"],
     "problem": ["geometry", "kernels"],
     "backends": ["kernels", "factor", "cholesky", "geometry.spacing", "runtime.capacity"],

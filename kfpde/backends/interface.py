@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -100,6 +100,10 @@ class Backend(ABC):
         """Each measurement's prior standard deviation."""
         variances = [covariance.variances(each) for covariance, each in self.fields.values()]
         return np.sqrt(np.maximum(np.concatenate(variances), 0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle leaves out the factors, which are large and can be built again."""
+        return partial(type(self), **self.settings()), (self.fields,)
 
     def by_field(self, function: Callable[[str, slice], np.ndarray]) -> np.ndarray:
         """The results for each field and its slice of z, stacked."""

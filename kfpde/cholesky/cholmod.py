@@ -13,7 +13,7 @@ from kfpde.cholesky.analysis import Analysis, Factor
 from kfpde.cholesky.elimination import LEAST_PIVOT
 from kfpde.cholesky.substitution import right_side_shape
 from kfpde.errors import import_optional
-from kfpde.kernels.compiled import serial_blas
+from kfpde.kernels.threads import limited_openmp, serial_blas
 
 # The rows of a border that are made dense together.
 _ROWS_AT_ONCE = 128
@@ -56,7 +56,7 @@ class CholmodAnalysis(Analysis):
         units = 1 / np.sqrt(diagonal)
         ordered.data *= units[ordered.indices]
         try:
-            with serial_blas():
+            with serial_blas(), limited_openmp():
                 solver, least_pivot = self._cholesky(sp.csc_array(ordered.T @ ordered), shift)
         except self._cholmod.CholmodNotPositiveDefiniteError:
             return None

@@ -134,7 +134,8 @@ def _prepared(name: str, content: bytes) -> bytes:
         )
     if name == "netgen":
         return _classic_netgen(content)
-    return with_numbered_markers(content) if name == "su2" else content
+    # meshio loses its place in an SU2 file that has two kinds of line end.
+    return with_numbered_markers(content.replace(b"\r\n", b"\n")) if name == "su2" else content
 
 
 def _classic_netgen(content: bytes) -> bytes:

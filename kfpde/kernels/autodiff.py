@@ -11,6 +11,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.kernels.covariance import Covariance
+from kfpde.kernels.forks import require_jax_threads
 from kfpde.kernels.functionals import Functionals, MultiIndex, Operator
 
 # JAX compiles once for each shape, so pairs of points go through in padded chunks.
@@ -49,6 +50,9 @@ class AutodiffCovariance(Covariance):
             out[np.ix_(i, j)] += u[:, None] * values.reshape(len(x), len(y)) * v
         return out
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}
+
     def variances(self, functionals: Functionals) -> np.ndarray:
         out, weights = np.zeros(len(functionals)), functionals.weights.toarray().T
         points = functionals.points[functionals.owner]
@@ -86,6 +90,7 @@ class AutodiffCovariance(Covariance):
                 for (alpha, a), (beta, b) in itertools.product(left, right)
             )
 
+        require_jax_threads()
         function = self._compiled.setdefault((left, right), jax.jit(jax.vmap(pair)))
         out = np.empty(len(x))
         with jax.enable_x64(True):

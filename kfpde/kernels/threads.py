@@ -16,6 +16,8 @@ import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
 from threadpoolctl import ThreadpoolController
 
+from kfpde.kernels.forks import is_forked
+
 _this_thread = threading.local()
 
 
@@ -91,6 +93,11 @@ class _BlasLimits:
         self._lock = threading.Lock()
         self._limits: list[int] = []
         self._original: dict[str, tuple[Any, int]] = {}
+        if hasattr(os, "register_at_fork"):  # A child must not inherit a lock that is held.
+            release = self._lock.release
+            os.register_at_fork(
+                before=self._lock.acquire, after_in_parent=release, after_in_child=release
+            )
 
     @contextmanager
     def held(self, limit: int) -> Iterator[None]:
@@ -130,7 +137,8 @@ def limited_blas() -> AbstractContextManager[None]:
 @contextmanager
 def limited_openmp() -> Iterator[None]:
     """Keep OpenMP to `thread_count()`. Its setting belongs to the calling thread alone."""
-    limit = thread_count()
+    # After a fork, GNU OpenMP would wait for the parent's threads.
+    limit = 1 if is_forked() else thread_count()
     counts = [(library, library.num_threads or 1) for library in _libraries("openmp")]
     lowered = [(library, count) for library, count in counts if count > limit]
     try:

@@ -27,6 +27,10 @@ class Cache:
     def __init__(self) -> None:
         self._store, self._lock = Store(), threading.Lock()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process starts with an empty one."""
+        return Cache, ()
+
 
 @contextmanager
 def opened(cache: Cache | None) -> Iterator[Store | None]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import Error, ProblemError
+from kfpde.kernels.forks import require_jax_threads
 from kfpde.problem.dependence import variables
 from kfpde.problem.notices import warn
 
@@ -23,6 +24,7 @@ def trace(function: Callable[..., Any], count: int, what: str) -> Any:
     """The closed jaxpr from `count` scalars to each number that the function returns."""
     import jax
 
+    require_jax_threads()
     try:
         with jax.enable_x64(True):
             return jax.make_jaxpr(lambda *inputs: _numbers(function(*inputs), what))(
@@ -115,6 +117,7 @@ class Batched:
         """Shape (outputs, count). Each input is an array over the points, or one number."""
         import jax
 
+        require_jax_threads()
         table = np.empty((max(math.ceil(count / _CHUNK), 1), len(inputs), _CHUNK))
         whole, rest = divmod(count, _CHUNK)
         for k, values in enumerate(inputs):

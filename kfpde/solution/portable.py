@@ -1,7 +1,8 @@
-"""Numbers that replace the user's means and transforms, so that a solution can be saved."""
+"""Numbers that replace the user's means and transforms, to save or pickle a solution."""
 
 from __future__ import annotations
 
+import copyreg
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -64,6 +65,16 @@ def without_functions(fields: Fields) -> Fields:
         if shape != fields.shapes[name]:
             _warn_if_changed(fields, portable, name, X)
     return portable
+
+
+def _reduced(fields: Fields) -> tuple[type[Fields], tuple]:
+    """Pickle the numbers, since a function's variables may have changed after the solve."""
+    portable = without_functions(fields)
+    fits = [dataclasses.replace(fit) for fit in portable.fits]  # Less their cached posteriors.
+    return Fields, (portable.domain, portable.shapes, fits, portable.handovers)
+
+
+copyreg.pickle(Fields, _reduced)
 
 
 def _latent_values(fields: Fields, name: str, X: np.ndarray) -> np.ndarray:

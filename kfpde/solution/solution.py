@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -146,6 +146,10 @@ class Solution:
         status = "converged" if self.converged else "NOT converged"
         title = f"Solution for {', '.join(self)} over {', '.join(self.domain.axes)}: {status}"
         return Report(title, lines + record_lines(self._record))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The estimate needs the compiled problem, so a pickle holds its value, as a file does."""
+        return vars(self) | {"_estimate_error": partial(float, self.error_estimate)}
 
     def __repr__(self) -> str:
         return self._report().as_text()

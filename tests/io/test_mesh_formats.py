@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import re
 import struct
 
 import meshio
@@ -146,7 +147,7 @@ WEDGE_ROWS = [" ".join(map(str, point)) + "\n" for point in WEDGE]
 UGRID = "6 1 1 0 0 1 0\n" + "".join(WEDGE_ROWS) + "1 2 3\n1 2 5 4\n4\n9\n1 2 3 4 5 6\n"
 FLAC3D = "".join(f"G {k} {row}" for k, row in enumerate(WEDGE_ROWS, 1)) + (
     'Z W6 1 1 2 4 3 5 6\nZGROUP "rock" SLOT 1\n1\n* FACES\n'
-    'F T3 1 1 2 3\nF Q4 2 1 2 5 4\nF T3 3 4 5 6\n'
+    "F T3 1 1 2 3\nF Q4 2 1 2 5 4\nF T3 3 4 5 6\n"
     'FGROUP "ends" SLOT 1\n1 3\nFGROUP "front" SLOT 2\n2\n'
 )
 NASTRAN = "".join(f"GRID,{k},0,{x},{y},{z}\n" for k, (x, y, z) in enumerate(WEDGE, 1)) + (
@@ -178,6 +179,12 @@ def test_tags_are_parts(tmp_path, name, newline):
     content = text.replace("\n", newline).encode()
     content = gzip.compress(content) if name.endswith(".gz") else content
     assert sizes(read(tmp_path / name, content)) == expected
+
+
+def test_an_su2_file_edited_on_two_systems(tmp_path):
+    text, expected = TAGGED["names.su2"]
+    content = re.sub(r"(.*)\n(.*\n)", "\\1\r\n\\2", text).encode()
+    assert sizes(read(tmp_path / "a.su2", content)) == expected
 
 
 def test_the_groups_of_a_med_file_come_from_its_families():
