@@ -1,6 +1,10 @@
 """The measuring commands work at tiny sizes, and what they compare with is right."""
 
+import itertools
 import math
+import os
+import textwrap
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,10 +13,11 @@ import kfpde as kf
 from benchmarks import accuracy
 from benchmarks.cases import engineering
 from benchmarks.speed import __main__ as speed
-from benchmarks.speed import comparison, limits, phases
+from benchmarks.speed import comparison, figures, limits, phases, timing
 from benchmarks.speed.figures import Row
 from benchmarks.speed.timing import measure
 from benchmarks.suite import scaling
+from kfpde.kernels.threads import sharing
 
 
 def printed_rows(capsys):
@@ -24,23 +29,49 @@ def value(cell):
     return float(cell.strip("*").removesuffix(", miss"))
 
 
-def test_speed_figures_are_sane(capsys):
+def test_speed_figures_follow_from_what_was_measured(capsys):
     assert speed.main(["--quick", "elliptic", "evaluation", "product", "table"]) == 0
-    figures = {row[0]: value(row[2]) for row in printed_rows(capsys)}
-    assert len(figures) == 11 and all(0 < each < math.inf for each in figures.values())
-    assert figures["*elliptic*, 3,600 points: error"] < 2e-4
+    rows = printed_rows(capsys)
+    found = {row[0].rpartition(": ")[2]: value(row[2]) for row in rows}
+    assert found["error"] < 2e-4
+    # Each phase is printed to a tenth of a second.
+    spent = [float(each.split()[-1]) for each in rows[0][3].split(", ")]
+    assert sum(spent) == pytest.approx(found["seconds"], abs=0.05 * len(spent), rel=0.1)
+    ratios = [row for row in rows if " over " in row[3]]
+    assert (len(rows), len(ratios)) == (11, 8)
+    for _, _, shown, source in ratios:
+        top, bottom = (float(each.split()[0]) for each in source.split(" over "))
+        assert value(shown) == pytest.approx(top / bottom, rel=0.016)
 
 
-def test_every_phase_has_a_share_of_its_limit(capsys):
+def test_a_phases_share_is_its_least_time_over_its_own():
+    def solve(size, layout):
+        seconds = {"grid": 2.0, "random": 8.0}[layout]
+        least = dict(zip(phases.LIMITS, np.arange(1, 8) * 0.08, strict=True))
+        return dict.fromkeys(least, seconds) | {"least": least, "distinct": 1 / seconds}
+
+    (table,) = figures.limits(SimpleNamespace(solve=solve))
+    *shares, distinct = (line.strip("| ").split(" | ")[-2:] for line in table.splitlines()[4:])
+    assert shares == [[f"2 s, {0.04 * k:.2f}", f"8 s, {0.01 * k:.2f}"] for k in range(1, 8)]
+    assert distinct == ["50.0%", "12.5%"]
+
+
+def test_blocks_repeat_on_a_grid_only(capsys):
     assert speed.main(["--quick", "limits"]) == 0
     rows = {row[0]: row[2:] for row in printed_rows(capsys)}
-    shares = [value(cell.split(", ")[1]) for phase in phases.LIMITS for cell in rows[phase]]
-    assert len(shares) == 14 and all(0 <= each < math.inf for each in shares)
     assert value(rows["distinct blocks"][0][:-1]) < value(rows["distinct blocks"][1][:-1]) == 100
 
 
+def test_the_machines_rates_by_a_clock_that_ticks_once_a_call(monkeypatch):
+    monkeypatch.setattr(timing, "perf_counter", itertools.count().__next__)
+    with sharing(lambda: 2):
+        assert (limits.bandwidth(4000), limits.lapack_rate(30)) == (4000, 2 * 30**3 / 3)
+        assert phases._cholesky_seconds([30] * 8) == pytest.approx(4)
+
+
 def test_a_measurement_comes_back_from_its_own_process():
-    assert 1e7 < measure(limits.bandwidth, isolated=True, size=2**22) < 1e13
+    assert measure(textwrap.indent, isolated=True, text="a", prefix="> ") == "> a"
+    assert measure(os.getppid, isolated=True) == measure(os.getpid, isolated=False)
 
 
 @pytest.mark.parametrize(
@@ -88,8 +119,9 @@ def test_a_failed_solve_is_a_row():
 
 def test_estimate_rows(capsys):
     accuracy.main(["--quick", "--estimates", "elliptic"])
-    ((_, _, estimate, true, _),) = printed_rows(capsys)
-    assert 0 < value(estimate) < 0.1 and 0 < value(true) < 1e-3
+    ((_, _, estimate, true, ratio),) = printed_rows(capsys)
+    assert value(ratio) == pytest.approx(value(estimate) / value(true), rel=0.016)
+    assert 1 / 3 < value(ratio) < 3 and value(true) < 1e-3
 
 
 @pytest.mark.parametrize("main", [accuracy.main, speed.main])

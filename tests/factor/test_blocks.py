@@ -1,12 +1,12 @@
 """The assembled blocks and the sweeps over them, against dense matrices."""
 
-import numba
 import numpy as np
 import pytest
 
 from kfpde.factor import blockwise
 from kfpde.factor.prior import LARGE_VARIANCE, describe_prior
 from kfpde.factor.single import PRECISION, PULL, PUSH
+from kfpde.kernels.threads import sharing
 from tests.factor.twins import (
     block_factor,
     block_support,
@@ -112,17 +112,13 @@ def test_anchors_keep_single_precision_exact_on_smooth_fields():
 def test_any_number_of_threads_gives_the_same_bits():
     covariance, measured = matern(2, 0.1), values_and_slopes(scattered(9000))
     x, results = np.random.default_rng(0).normal(size=(len(measured), 3)), []
-    before = numba.get_num_threads()
-    try:
-        for threads in 1, min(2, numba.config.NUMBA_NUM_THREADS):
-            numba.set_num_threads(threads)
+    for threads in 1, 3:
+        with sharing(lambda threads=threads: threads):
             pattern, products = pattern_for(covariance, measured, 20), []
             for precision in False, True:
                 factor = block_factor(covariance, measured, pattern, True, precision=precision)
                 assert factor.nbytes > blockwise._THREADED_BYTES
                 products += [factor.apply(x[:, 0].copy()), factor.apply(x.copy())]
-            results.append(np.column_stack(products))
-    finally:
-        numba.set_num_threads(before)
+        results.append(np.column_stack(products))
     assert np.isfinite(results).all()
     np.testing.assert_array_equal(*results)

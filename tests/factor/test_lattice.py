@@ -1,6 +1,5 @@
 """On a lattice the work is shared, and the results are those without sharing."""
 
-import numba
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -13,6 +12,7 @@ from kfpde.factor.levels import lattice_levels
 from kfpde.factor.pattern import build_pattern
 from kfpde.factor.single import PRECISION, PULL, PUSH
 from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.threads import sharing
 from tests.factor.twins import (
     VALUE,
     block_factor,
@@ -149,13 +149,9 @@ def test_threads_give_the_same_bits_from_shared_blocks():
     covariance, measured = matern(2, 0.1), values_and_slopes(grid(150))
     x, results = np.random.default_rng(0).normal(size=len(measured)), []
     factor = block_factor(covariance, measured, pattern_for(covariance, measured, 20), True)
-    before = numba.get_num_threads()
-    try:
-        for threads in 1, min(2, numba.config.NUMBA_NUM_THREADS):
-            numba.set_num_threads(threads)
+    for threads in 1, 3:
+        with sharing(lambda threads=threads: threads):
             results.append(factor.apply(x.copy()))
-    finally:
-        numba.set_num_threads(before)
     assert factor.swept_bytes > blockwise._THREADED_BYTES and np.isfinite(results).all()
     np.testing.assert_array_equal(*results)
 

@@ -7,6 +7,7 @@ from numba import njit
 from numba.core.caching import CacheImpl
 
 from kfpde.kernels.compiled import _compiler, in_threads
+from kfpde.kernels.threads import sharing
 
 
 def doubled(x):
@@ -27,8 +28,8 @@ def test_an_interruption_drops_the_chunks_that_have_not_started():
         started.append(start)
         if start == 0:
             raise KeyboardInterrupt
-        threading.Event().wait(0.05)
+        threading.Event().wait(0.5)
 
-    with pytest.raises(KeyboardInterrupt):
-        in_threads(task, 4000, 1)
-    assert len(started) < 2000
+    with sharing(lambda: 2), pytest.raises(KeyboardInterrupt):
+        in_threads(task, 100, 1)
+    assert len(started) <= 5

@@ -23,8 +23,9 @@ CASES = {
     "inverse": (lambda: paper.darcy(12, 3e-3, [kf.Matern(3.5, 0.5, 0.1), kf.Matern(2.5, 0.5)]), 64),
 }
 SPARSE = functools.partial(kf.Sparse, neighbors=25)
-LU = "SciPy's sparse LU"
-LIBRARIES = [LU, *["CHOLMOD"] * (importlib.util.find_spec("sksparse") is not None)]
+SOLVERS = {"direct": "nested dissection"}
+if importlib.util.find_spec("sksparse"):
+    SOLVERS["cholmod"] = "CHOLMOD"
 
 
 def solve(kind, backend):
@@ -43,7 +44,7 @@ def gap(one, other):
 
 @pytest.mark.parametrize("kind", CASES)
 def test_cg_agrees_with_dense(kind):
-    iterative = reference(kind, SPARSE())
+    iterative = reference(kind, SPARSE(solver="cg"))
     assert gap(iterative, reference(kind, "dense")) < 1e-3
     assert "conjugate gradients" in str(iterative)
 
@@ -52,14 +53,16 @@ def test_the_slack_matters_far_more_than_the_back_end():
     assert gap(reference("relaxed", "dense"), reference("forward", "dense")) > 1e-2
 
 
-@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("kind", CASES)
-def test_direct_agrees_with_cg_and_names_its_library(kind, library, monkeypatch):
-    iterative = reference(kind, SPARSE())
-    if library == LU:
-        monkeypatch.setitem(sys.modules, "sksparse", None)
-        monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
-    direct = solve(kind, SPARSE(solver="direct"))
+def test_direct_agrees_with_cg_and_names_its_library(kind, solver):
+    direct = solve(kind, SPARSE(solver=solver))
     # Both solve the same approximate problem, so only their tolerances separate them.
-    assert gap(direct, iterative) < 1e-5
-    assert f"direct by {library}" in str(direct)
+    assert gap(direct, reference(kind, SPARSE(solver="cg"))) < 1e-5
+    assert f"direct by {SOLVERS[solver]}" in str(direct)
+
+
+def test_cholmod_names_its_package_if_that_is_missing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+    with pytest.raises(kf.MissingPackageError, match="pip install scikit-sparse"):
+        solve("forward", SPARSE(solver="cholmod"))

@@ -31,7 +31,7 @@ def test_failed_cholesky_names_the_nugget_and_leaves_no_nan():
     with pytest.raises(kf.ConvergenceError, match=r"nugget 1e-20.*kf\.Dense\(nugget=") as raised:
         kf.solve(case.problem, random_points(300), backend=kf.Dense(1e-20))
     last = raised.value.solution
-    assert not last.converged and np.isfinite(last["u"](case.probes(50))).all()
+    assert not last.converged and last["u"](case.probes(50)).tolist() == [0.0] * 50
 
 
 def test_own_kernel_equals_the_built_in_gaussian():

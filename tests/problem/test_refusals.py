@@ -194,9 +194,13 @@ def test_a_mean_that_nearly_repeats_warns():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("mean", [lambda x, y: y + jnp.sin(2 * jnp.pi * x), lambda x: 0 * x])
-def test_a_mean_that_repeats_is_accepted(mean):
-    assert np.isfinite(periodic_about(mean)).all()
+@pytest.mark.parametrize(
+    ("mean", "largest"),
+    [(lambda x, y: y + jnp.sin(2 * jnp.pi * x), 4 * np.pi**2), (lambda x: 0 * x, 0.0)],
+)
+def test_a_mean_that_repeats_is_accepted(mean, largest):
+    """The largest measurement of the first guess is its Laplacian, at x = 3/4."""
+    assert periodic_about(mean).max() == pytest.approx(largest, rel=1e-12)
 
 
 def test_two_conditions_on_one_side_of_a_second_order_equation_warn():
