@@ -7,6 +7,19 @@ use_directory_urls: false
 validation:
   omitted_files: warn
   anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
 nav:
   - Home: index.md
   - Tutorial: tutorial.md

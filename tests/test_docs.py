@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import operator
 import re
 import runpy
 from pathlib import Path
@@ -14,6 +15,7 @@ import kfpde as kf
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PUBLIC = [*kf.__all__, *(f"factor.{name}" for name in kf.factor.__all__)]
 
 
 def read(path):
@@ -43,14 +45,31 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", [each for each in files("kfpde/**/*.py") if ">>>" in read(each)])
-def test_docstring_examples(path):
+def test_docstring_examples(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     name = path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
     result = doctest.testmod(importlib.import_module(name))
     assert result.attempted and not result.failed
 
 
-@pytest.mark.parametrize("name", kf.__all__)
-def test_the_reference_has_each_name_with_its_arguments(name):
+def generated():
+    """The names whose entries in the reference are their docstrings."""
+    return re.findall(r"^::: kfpde\.(\S+)", read("docs/reference.md"), re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", sorted({*PUBLIC} & {*generated()}))
+def test_a_docstring_has_each_argument_and_an_example(name):
+    public = operator.attrgetter(name)(kf)
+    text = inspect.cleandoc(public.__doc__)
+    assert "Examples:\n    >>> " in text
+    # Users do not make a factor themselves, and most errors take what Python's own do.
+    if inspect.isfunction(public) or ("__init__" in vars(public) and name != "factor.Factor"):
+        listed = re.findall(r"^    \**(\w+): ", text, re.MULTILINE)
+        assert listed == list(inspect.signature(public).parameters)
+
+
+@pytest.mark.parametrize("name", sorted({*PUBLIC} - {*generated()}))
+def test_the_reference_has_each_other_name_with_its_arguments(name):
     entries = re.findall(rf"`kf\.{name}(?:\((.*?)\))?`", read("docs/reference.md"))
     assert entries
     for arguments in filter(None, entries):

@@ -8,9 +8,6 @@ import numpy as np
 from benchmarks.paper.tables import Table
 from benchmarks.paper.trial import Trial
 
-# A median L² error above this many times the paper's mean is a miss.
-TARGET = 3.0
-
 _HEADS = "L² median", "L² mean", "L² paper", "ratio", "L∞ median", "L∞ mean", "L∞ paper"
 
 
@@ -31,11 +28,10 @@ def _row(column: float, trials: list[Trial], published: tuple[float, float]) -> 
     l2, linf, steps, converged = np.array(trials, dtype=float).T
     ratio = np.median(l2) / published[0]
     shown = f"{ratio:.2f}" if ratio >= 0.005 else "< 0.01"
-    verdict = f"**{shown}, miss**" if ratio > TARGET else shown
     return [
         str(column) if isinstance(column, int) else number(column).replace(".00", ""),
         *map(number, (np.median(l2), l2.mean(), published[0])),
-        "–" if math.isnan(ratio) else verdict,
+        "–" if math.isnan(ratio) else shown,
         *map(number, (np.median(linf), linf.mean(), published[1])),
         f"{np.median(steps):g}",
         f"{np.sum(converged == 0)} of {len(trials)}",

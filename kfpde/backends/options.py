@@ -21,9 +21,19 @@ def _nugget(value: Any) -> float:
 class Dense:
     """The exact back end, for a few thousand points and any kernel.
 
-    `nugget` is η, or a dict of them by field. If `adaptive`, each measurement's variance grows by
-    η times that of its kind, and otherwise by η in the user's units. With no nugget the smallest
-    that works is used, and the report names it.
+    Args:
+        nugget: η, or a dict of them by field. By default the smallest that works, which the
+            report names.
+        adaptive: if true, each measurement's variance grows by η times that of its kind, and
+            otherwise by η in your units.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda u: u.laplacian + 8), kf.Dirichlet(0.0)]
+        >>> backend = kf.Dense(nugget=1e-12)
+        >>> solution = kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions), 40, backend=backend)
+        >>> solution["u"]([0.5]).round(3).tolist()
+        [1.0]
     """
 
     nugget: float | Mapping[str, float] | None = None
@@ -43,9 +53,19 @@ class Dense:
 class Sparse:
     """The sparse back end, for up to millions of points, and scale-free or Matérn kernels.
 
-    Each point is conditioned on its `neighbors` nearest earlier ones; by default as many as suit
-    the dimension and the kernel. `solver` is "cg" for conjugate gradients, "direct" for a sparse
-    factorisation, "cholmod" for that of scikit-sparse, or "auto" for whichever should cost less.
+    Args:
+        neighbors: how many of the nearest earlier points each point is conditioned on. By default
+            as many as suit the dimension and the kernel.
+        solver: "cg" for conjugate gradients, "direct" for a sparse factorisation, "cholmod" for
+            that of scikit-sparse, or "auto" for whichever should cost less.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda u: u.laplacian + 8), kf.Dirichlet(0.0)]
+        >>> backend = kf.Sparse(solver="direct")
+        >>> solution = kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions), 40, backend=backend)
+        >>> solution["u"]([0.5]).round(3).tolist()
+        [1.0]
     """
 
     neighbors: int | None = None

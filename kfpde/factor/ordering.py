@@ -89,14 +89,18 @@ def _choose(tree: _Tree, order: np.ndarray, gaps: np.ndarray) -> None:
 def maximin_order(
     points: ArrayLike, given: ArrayLike | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Order points from coarse to fine, after the points `given`, in O(M log M).
+    """Put each point as far as possible from all before it, exactly and in O(M log M).
 
-    Returns the order, and each ordered point's distance to all before it. With nothing given,
-    the first distance is infinite.
+    Returns the order, and each ordered point's distance to all before it.
 
-    >>> order, lengths = maximin_order([0.0, 0.1, 0.5, 1.0])
-    >>> order.tolist(), lengths.tolist()
-    ([0, 3, 2, 1], [inf, 1.0, 0.5, 0.1])
+    Args:
+        points: of shape (M, axes), or (M,) with one axis.
+        given: points that count as already chosen. With none, the first distance is infinite.
+
+    Examples:
+        >>> order, lengths = maximin_order([0.0, 0.1, 0.5, 1.0])
+        >>> order.tolist(), lengths.tolist()
+        ([0, 3, 2, 1], [inf, 1.0, 0.5, 0.1])
     """
     coordinates = point_array(points)
     earlier = coordinates[:0] if given is None else point_array(given)

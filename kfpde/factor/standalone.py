@@ -28,11 +28,15 @@ _PLAIN_NUGGET = 1e-10
 
 
 class Measurement:
-    """One linear functional of the field at each of `points`; by default its value.
+    """One linear functional of the field at each of some points; by default its value.
 
-    `derivative` is a multi-index, which counts the derivatives along each axis, or a dict from
-    multi-indices to coefficients, each a number or one for each point. The Laplacian in the plane
-    is {(2, 0): 1, (0, 2): 1}.
+    Args:
+        points: of shape (n, axes), or (n,) with one axis.
+        derivative: a multi-index, which counts the derivatives along each axis, up to 4 in all; or
+            a dict from multi-indices to coefficients, each a number or one for each point.
+
+    Examples:
+        >>> laplacians = Measurement([[0.0, 0.0], [0.5, 1.0]], {(2, 0): 1, (0, 2): 1})
     """
 
     def __init__(
@@ -70,6 +74,11 @@ class Factor:
     """A sparse approximation of the measurements' covariance Θ, made by `sparse_cholesky`.
 
     Entry i of every vector belongs to measurement i, counted through the list as it was given.
+    `len` counts them. `neighbors`, `nugget` and `stabilized` are the settings that were used.
+
+    Examples:
+        >>> round(sparse_cholesky(Matern(0.5, scale=1.0), [0.0, 1.0]).logdet, 4)  # log(1 - 1/e²)
+        -0.1454
     """
 
     def __init__(
@@ -102,7 +111,7 @@ class Factor:
 
     @property
     def order(self) -> np.ndarray:
-        """The measurements from coarse to fine: U[order][:, order] is upper triangular."""
+        """The measurements from coarse to fine: `U[order][:, order]` is upper triangular."""
         return self._precision.order.copy()
 
     @property
@@ -186,14 +195,19 @@ def sparse_cholesky(
 ) -> Factor:
     """The KL-optimal sparse factor of Θ + nugget · diag(Θ), where Θ is the kernel's covariance.
 
-    `measurements` is a `Measurement`, a list of them, or bare points for the values there. Each
-    point is conditioned on `neighbors` earlier ones or more. The nugget is 1e-10 unless given.
-    `stabilized` selects the solver's form, with a nugget of 1e-14: its conditional means stay
-    accurate on very fine points, but its Θ is not the kernel's.
+    Args:
+        kernel: a `kf.Matern`. A dict of scales counts in its own order, and `level` is not used.
+        measurements: a `Measurement`, a list of them, or bare points for the values there.
+        neighbors: the least number of earlier points that each is conditioned on. Up to ν = 7/2
+            the default is 10 on one axis, 30 on two and 64 on more; smoother kernels get more.
+        nugget: by default 1e-10, or 1e-14 if `stabilized`. One that is too small is an error.
+        stabilized: selects the solver's form. Its conditional means stay accurate on very fine
+            points, but its Θ is not the kernel's.
 
-    >>> factor = sparse_cholesky(Matern(0.5, scale=1.0), [0.0, 1.0])
-    >>> factor.multiply([1.0, 0.0]).round(4).tolist()
-    [1.0, 0.3679]
+    Examples:
+        >>> factor = sparse_cholesky(Matern(0.5, scale=1.0), [0.0, 1.0])
+        >>> factor.multiply([1.0, 0.0]).round(4).tolist()
+        [1.0, 0.3679]
     """
     functionals = _functionals(_listed(measurements))
     covariance = _covariance_for(kernel, functionals)

@@ -16,7 +16,19 @@ from kfpde.geometry.shape import Shape, side_at_depth
 
 
 class Ball(Shape):
-    """`Ball((0, 0), 1)`: as many of the axes x, y, z as the centre has; its surface is `name`."""
+    """An interval, a disc or a ball.
+
+    Args:
+        center: a coordinate for each axis.
+        radius: a positive number.
+        name: the name of its surface, as a part of the boundary.
+        axes: the axes' names, by default x, y, z.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> kf.Ball((0, 0), 1.0, name="rim").parts
+        ('boundary', 'rim')
+    """
 
     def __init__(self, center: Any, radius: float, name: str = "ball", axes: Any = None) -> None:
         self.center = checks.frozen(np.atleast_1d(checks.real_array(center, "The centre")))

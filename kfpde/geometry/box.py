@@ -23,10 +23,16 @@ from kfpde.geometry.usage import usage
 
 
 class Box(Domain):
-    """A product of intervals: `Box(x=(0, 1), y=(0, 2))`.
+    """A product of intervals. Its faces are the parts "x_min", "x_max", and so on.
 
-    Its faces are the parts "x_min", "x_max", ...; with a name they are `name_x_min`, ..., and
-    `name` is all of them.
+    Args:
+        name: makes the faces `name_x_min`, ..., and `name` all of them.
+        **ranges: a (low, high) for each axis, under the axis's name.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> kf.Box(x=(0, 1), y=(0, 2)).parts
+        ('boundary', 'x_min', 'x_max', 'y_min', 'y_max')
     """
 
     @usage("Name each axis: kf.Box(x=(0, 1), y=(0, 1)).")

@@ -19,11 +19,21 @@ from kfpde.geometry.search import clearance, distinct_rows, nearest, normalized,
 
 
 class PointCloud(Domain):
-    """Arrays of interior and boundary points. Sampling picks among them, at most all `size`.
+    """A domain of your own points. Sampling picks among them, at most all `size`.
 
-    `normals` has an outward row for each boundary point, NaN where it is not known. `parts` maps
-    names to indices or masks of the boundary points, or is a name for each of them, with None, NaN
-    or "" for a point in no part.
+    Args:
+        interior: the points inside.
+        boundary: the points on the boundary.
+        normals: an outward row for each boundary point, NaN where it is not known.
+        parts: a dict from names to indices or masks of the boundary points; or a name for each of
+            them, with None, NaN or "" for a point in no part.
+        axes: the axes' names, by default x, y, z.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> rod = kf.PointCloud([0.2, 0.5, 0.7], [0.0, 1.0], parts=["hot", "cold"])
+        >>> rod.sample(rod.size).on("cold").tolist()
+        [[1.0]]
     """
 
     size: int

@@ -44,17 +44,19 @@ def within_bounds(X: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 
 class Domain(ABC):
-    """A region with named axes and named parts of its boundary.
+    """What all domains offer. `a - b`, `a | b` and `a & b` combine them.
 
-    The boundary consists of numbered smooth pieces, and `_pieces` lists those of each part.
-    `size` is the most points that it can give, if there is a most.
+    Attributes:
+        axes: the axes' names.
+        bounds: a row of the lowest coordinates, and one of the highest.
+        size: the most points that it can give, or None if there is no most.
     """
 
     axes: tuple[str, ...]
     bounds: np.ndarray
     time_axis: str | None = None
     size: int | None = None
-    _pieces: dict[str, tuple[int, ...]]
+    _pieces: dict[str, tuple[int, ...]]  # The numbered smooth pieces of boundary in each part.
 
     @property
     def space_axes(self) -> tuple[str, ...]:
@@ -72,7 +74,22 @@ class Domain(ABC):
     def sample(
         self, M: int, layout: str = "uniform", boundary_fraction: float | None = None, seed: int = 0
     ) -> Points:
-        """M points: evenly spaced ("uniform"), independent ("random") or a lattice ("grid")."""
+        """Points inside the domain and on its boundary.
+
+        Args:
+            M: how many. There are more if corners and small holes need them.
+            layout: "uniform" is a lattice with a few more points in its widest gaps; "grid" is the
+                lattice and the boundary alone, so M points or somewhat fewer; "random" is
+                independent draws.
+            boundary_fraction: the share on the boundary; not for a grid.
+            seed: for the random choices.
+
+        Examples:
+            >>> import kfpde as kf
+            >>> points = kf.Ball((0, 0), 1).sample(100, "random", boundary_fraction=0.2)
+            >>> len(points.on("boundary"))
+            20
+        """
         count, rng = checks.point_count(M), checks.generator(seed)
         check_capacity(count)
         _check_layout(layout, boundary_fraction)

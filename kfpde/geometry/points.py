@@ -45,10 +45,21 @@ def as_points(X: Any, dimension: int, what: str = "points") -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Points:
-    """Points of a domain, as `domain.sample` returns them.
+    """Points of a domain, as `domain.sample` returns them. `len` counts them.
 
-    A corner is one point with several `contacts`, each with its own outward unit normal.
-    `parts` gives the pieces of boundary that each name stands for.
+    Args:
+        axes: the axes' names.
+        coordinates: a row for each point.
+        contacts: three arrays, `index`, `piece` and `normal`. Each entry has a boundary point, a
+            smooth piece of boundary that it lies on, and the outward unit normal. A corner is one
+            point with several contacts.
+        parts: the pieces that each part's name stands for.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> points = kf.Box(x=(0, 1)).sample(5, layout="grid")
+        >>> points.on("interior").ravel().tolist()
+        [0.25, 0.5, 0.75]
     """
 
     axes: tuple[str, ...]

@@ -18,9 +18,17 @@ from kfpde.geometry.shape import Shape
 
 
 class Polygon(Shape):
-    """`Polygon([(0, 0), (1, 0), (0, 1)])`, with the vertices in order, either way round.
+    """The region inside a closed chain of straight edges.
 
-    The part `name_k` is the edge from vertex k to the next, and `name` is all of them.
+    Args:
+        vertices: rows of two coordinates, in order, either way round.
+        name: the part `name_k` is the edge from vertex k to the next, and `name` is all of them.
+        axes: the axes' names, by default x, y.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> kf.Polygon([(0, 0), (1, 0), (0, 1)], name="wall").parts
+        ('boundary', 'wall', 'wall_0', 'wall_1', 'wall_2')
     """
 
     def __init__(self, vertices: Any, name: str = "polygon", axes: Any = None) -> None:

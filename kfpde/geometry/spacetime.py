@@ -24,9 +24,18 @@ from kfpde.geometry.usage import usage
 
 
 class SpaceTime(Domain):
-    """`SpaceTime(space, t=(0, 1))`: the keyword names the time axis, which comes last.
+    """A domain over an interval of time.
 
     "initial" is the first instant, "boundary" is only the sides, and the last instant is interior.
+
+    Args:
+        space: any domain without time.
+        **time: one (start, end). The keyword names the time axis, which comes last.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> kf.SpaceTime(kf.Box(x=(0, 1)), t=(0, 5)).axes
+        ('x', 't')
     """
 
     @usage("Give the space, and name the axis of time: kf.SpaceTime(space, t=(0, 1)).")

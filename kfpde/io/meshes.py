@@ -16,7 +16,7 @@ from kfpde.geometry.search import coincident
 from kfpde.io.cells import Block, distinct_cells, facets_of, kind_of, outer_sides
 from kfpde.io.files import PathLike, as_path
 from kfpde.io.mesh_formats import parse_mesh
-from kfpde.io.walls import inner_walls
+from kfpde.io.walls import without_walls
 
 # Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
 _TAG_ARRAYS = (
@@ -32,8 +32,18 @@ _TAG_ARRAYS = (
 def read_mesh(path: PathLike, axes: Any = None) -> Mesh:
     """The region that a file's cells fill, or that its closed surface or outline encloses.
 
-    Tagged boundaries are parts, under their names or else their numbers. An axis along which
-    the mesh is flat is dropped; the others are x, y, z unless `axes` renames them.
+    Tagged boundaries are parts, under their names or else their numbers. It needs meshio.
+
+    Args:
+        path: a mesh file, whose ending tells its format.
+        axes: the axes' names, by default x, y, z. An axis along which the mesh is flat is dropped.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import kfpde as kf
+        >>> _ = Path("plate.obj").write_text("v 0 0 0\\nv 2 0 0\\nv 0 0 1\\nf 1 2 3\\n")
+        >>> kf.read_mesh("plate.obj").axes
+        ('x', 'z')
     """
     source = as_path(path)
     mesh = parse_mesh(source)
@@ -64,12 +74,12 @@ def _region(mesh: Any, axes: Any) -> Mesh:
     first, label = coincident(points, 1e-10 * extent[spanned])
     welded = [Block(kind, label[nodes]) for kind, nodes in blocks]
     outlines = _boundary(welded, top, dimension)
+    if top < dimension:
+        outlines = without_walls(points[first], outlines, welded)
     if top == dimension and len(first) < len(points):
         _warn_if_joined(len(_boundary(blocks, top, dimension)) - len(outlines))
     vertices, facets, owner = facets_of(points[first], outlines, welded)
-    proper = np.diff(np.sort(facets, axis=1), axis=1).min(axis=1, initial=1) > 0
-    if top < dimension:
-        proper[proper] = ~inner_walls(vertices, facets[proper])
+    proper = (np.diff(np.sort(facets, axis=1), axis=1) > 0).all(axis=1)
     parts = {name: mask[owner[proper]] for name, mask in _parts(mesh, welded, outlines, dimension)}
     used, facets = np.unique(facets[proper], return_inverse=True)
     axes = [("x", "y", "z")[axis] for axis in spanned] if axes is None else axes

@@ -7,9 +7,17 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry.checks import location
 from kfpde.geometry.search import components, distinct_rows, dots, normalized
+from kfpde.io.cells import Block, facets_of
 
 
-def inner_walls(vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
+def without_walls(points: np.ndarray, outlines: np.ndarray, blocks: list[Block]) -> np.ndarray:
+    """The outlines of the surface's cells, less those between two solids."""
+    vertices, facets, owner = facets_of(points, outlines, blocks)
+    proper = (np.diff(np.sort(facets, axis=1), axis=1) > 0).all(axis=1)
+    return np.delete(outlines, owner[proper][_inner_walls(vertices, facets[proper])], axis=0)
+
+
+def _inner_walls(vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """Which triangles, or segments in a plane, have a solid on both sides.
 
     Around an edge, neighbouring facets face the same space. That joins the facets' faces into one

@@ -26,7 +26,14 @@ class Kernel(ABC):
     """A covariance function. Subclass it and write `__call__(self, x, y)` in jax.numpy.
 
     x and y are two points, each a vector over the domain's axes. JAX takes the derivatives.
-    Such kernels run on the dense back end.
+    Such kernels run on the dense back end, and are neither learned nor saved.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> class InverseQuadric(kf.Kernel):
+        ...     def __call__(self, x, y):
+        ...         return 1 / (1 + ((x - y) ** 2).sum())
+        >>> field = kf.Field(InverseQuadric())
     """
 
     @abstractmethod
@@ -71,11 +78,19 @@ def _squared_distance(x: Any, y: Any, scale: Scale) -> Any:
 
 @dataclass(frozen=True)
 class Matern(Kernel):
-    """The Matérn kernel of half-integer `nu`, in √(2ν) r / scale.
+    """The Matérn kernel, in √(2ν) r / scale.
 
-    `scale` is a number or a dict by axis, and `amplitude` is the field's standard deviation.
-    `level` is added to the field's mean: learning sets it for a field that is far from zero.
-    Called on two points, it takes a dict's scales in the dict's order.
+    Args:
+        nu: the smoothness ν, a half-integer above the highest order of derivative.
+        scale: a length in your units: one number, a dict by axis or a sequence in the axes' order.
+            Called on two points, the kernel takes a dict's scales in the dict's order.
+        amplitude: the field's standard deviation.
+        level: is added to the field's mean. Learning sets it for a field that is far from zero.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> round(float(kf.Matern(0.5, scale=2.0)([0.0], [2.0])), 4)
+        0.3679
     """
 
     nu: float
@@ -107,11 +122,18 @@ class ScaleFree(Matern):
     """Matérn's limit of infinite scale, and the default prior of fields that equations determine.
 
     Its covariance is r^(2ν), and polynomials up to degree ν + 3/2 cost nothing, so it has no
-    length to learn. Only the ratios of `scale` between the axes matter. Called on two points, it
-    gives the Matérn kernel that looks the same from close by.
+    length to learn. Called on two points, it gives the Matérn kernel that looks the same from
+    close by.
 
-    >>> ScaleFree(3.5, scale={"x": 1.0, "y": 0.1}).nu
-    3.5
+    Args:
+        nu: as for `Matern`.
+        scale: as for `Matern`, but only the ratios between the axes matter.
+        amplitude: as for `Matern`.
+        level: as for `Matern`.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> field = kf.Field(kf.ScaleFree(3.5, scale={"x": 1.0, "y": 0.1}))
     """
 
     nu: float = 3.5
@@ -120,7 +142,18 @@ class ScaleFree(Matern):
 
 @dataclass(frozen=True)
 class Gaussian(Kernel):
-    """amplitude² exp(−r² / (2 scale²)), for the dense back end; the arguments are `Matern`'s."""
+    """amplitude² exp(−r² / (2 scale²)), for the dense back end.
+
+    Args:
+        scale: as for `Matern`.
+        amplitude: as for `Matern`.
+        level: as for `Matern`.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> round(float(kf.Gaussian(scale=2.0)([0.0], [2.0])), 4)
+        0.6065
+    """
 
     scale: Scale
     amplitude: float = 1.0

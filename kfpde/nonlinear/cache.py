@@ -22,6 +22,16 @@ class Cache:
 
     Later solves keep the kernels that the first one learned, and wherever their points and
     measurements are the same, its order and its factors. They stay in memory while the cache lives.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda u, f: u.laplacian + f), kf.Dirichlet(0.0)]
+        >>> cache = kf.Cache()
+        >>> for load in 8.0, 16.0:
+        ...     problem = kf.Problem(kf.Box(x=(0, 1)), conditions, given={"f": load})
+        ...     print(kf.solve(problem, 40, cache=cache)["u"]([0.5]).round(3))
+        [1.]
+        [2.]
     """
 
     def __init__(self) -> None:

@@ -14,10 +14,22 @@ _CRITERIA = ("likelihood", "cross-validation")
 
 @dataclass(frozen=True)
 class Learning:
-    """How to fit every kernel's scales and amplitude: by "likelihood" or "cross-validation".
+    """How to fit every kernel's scales and amplitude. Pass it to `kf.solve` as `learn`.
 
-    With `spread`, their logarithms have a normal prior of that standard deviation about the
-    kernels that were given, and the result is the most probable (MAP) kernel.
+    Args:
+        criterion: "likelihood" is the marginal likelihood of the linearised conditions and data.
+            "cross-validation" is the density of each condition given the others.
+        spread: gives their logarithms a normal prior of this standard deviation about the kernels
+            that were given. The result is then the most probable (MAP) kernel.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda u: u.laplacian + 8), kf.Dirichlet(0.0)]
+        >>> field = kf.Field(kf.Matern(3.5, 0.5))
+        >>> problem = kf.Problem(kf.Box(x=(0, 1)), conditions, {"u": field})
+        >>> solution = kf.solve(problem, 40, learn=kf.Learning(spread=0.5))
+        >>> solution.kernels["u"].scale["x"] > 0.5
+        True
     """
 
     criterion: str = "likelihood"

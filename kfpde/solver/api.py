@@ -38,20 +38,31 @@ def solve(
 ) -> Solution:
     """Find the most probable fields and parameters that meet the problem's conditions.
 
-    points: a `kf.Points`, or a count, which is spaced evenly in the kernels' scales.
-    backend: "auto", "dense", "sparse", a `kf.Dense` or a `kf.Sparse`.
-    accuracy: the relative RMS error wanted. Points are added until its estimate is met, up to
-        `points` if that is given.
-    learn: "likelihood", "cross-validation" or a `kf.Learning` fits all kernels, False keeps them,
-        and None fits only those that were not given.
-    max_steps: the most Gauss–Newton steps on any one set of points.
-    tolerance: stop once the steps still to come would change the solution by less than this,
-        relative. By default 1e-9, and 1e-5 with observations or parameters.
-    progress: True or False; by default, long solves show it in a terminal or a notebook.
-    seed: for the placement of points and for the draws behind `.std`.
-    cache: a `kf.Cache`, to share kernels and factors between solves.
+    It raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError` if it cannot.
 
-    Raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError`.
+    Args:
+        problem: a `kf.Problem`.
+        points: a count, which the solver places, or a `kf.Points`.
+        backend: "auto", "dense", "sparse", a `kf.Dense` or a `kf.Sparse`.
+        accuracy: the relative RMS error wanted. Points are added until its estimate is met, up to
+            `points` if that is given. With neither, a problem without observations or parameters
+            aims at 1e-3, unless its domain is a point cloud.
+        learn: "likelihood", "cross-validation" or a `kf.Learning` fits all kernels, False keeps
+            them, and None fits only those that were not given.
+        max_steps: the most Gauss–Newton steps on any one set of points.
+        tolerance: stop once the steps still to come would change the solution by less than this,
+            relative. By default 1e-5 with observations or parameters. Otherwise it is a thousandth
+            of the accuracy and at most 1e-6, or 1e-9 if there is no accuracy.
+        progress: True or False; by default, long solves show it in a terminal or a notebook.
+        seed: for the placement of points and for the draws behind `.std`.
+        cache: a `kf.Cache`, to share kernels and factors between solves.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda u: u.laplacian + 8), kf.Dirichlet(0.0)]
+        >>> solution = kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions))
+        >>> solution["u"]([0.25, 0.5]).round(2).tolist()
+        [0.75, 1.0]
     """
     settings = checked_settings(backend, accuracy, learn, max_steps, tolerance, seed)
     with Progress(progress) as monitor, opened(cache) as store, limited_blas():

@@ -39,14 +39,23 @@ def read_table(
 ) -> Table:
     """Read a text table or an .xlsx sheet. Options are needed only where a file is ambiguous.
 
-    delimiter: the character between columns; " " stands for any run of spaces and tabs.
-    decimal: "." or ","; the other may then separate thousands.
-    header: the number of the line of names, from 1, or False if there is none.
-    encoding: a code page such as "cp1251", for a file that is neither Unicode nor Western.
-    sheet: the name of a workbook's sheet, or its position from 0.
-    comments: what starts a line that is left out.
-    missing: further words or numbers that stand for a missing value, which is read as NaN.
-    text: columns to keep as text, by name or position.
+    Args:
+        path: the file. A workbook needs openpyxl.
+        delimiter: the character between columns; " " stands for any run of spaces and tabs.
+        decimal: "." or ",", if nothing shows whether 1,234 is a fraction or over a thousand.
+        header: the number of the line of names, from 1, or False if there is none.
+        encoding: a code page such as "cp1251", for a file that is neither Unicode nor Western.
+        sheet: the name of a workbook's sheet, or its position from 0.
+        comments: what starts a line that is left out.
+        missing: further words or numbers that stand for a missing value, such as -999.
+        text: columns to keep as text though they look like numbers, by name or position.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import kfpde as kf
+        >>> _ = Path("probes.csv").write_text("x (m);T (K)\\n0,0;293,5\\n0,5;-999\\n")
+        >>> kf.read_table("probes.csv", missing=-999)["T"].tolist()
+        [293.5, nan]
     """
     source = as_path(path)
     markers = tuple(filter(None, several(comments)))

@@ -22,10 +22,20 @@ _UNIT_OR_PARAMETERS = re.compile(r"\s*[(\[@].*|\s+/\s.*")
 
 
 class Table:
-    """Columns of equal length: `table["T"]`, `table[0]`, or `table[["x", "y"]]` for points.
+    """Columns of equal length. `len` counts the rows.
 
-    `kf.read_table` makes one from a file, and `Table(columns)` from a dict of arrays or a pandas
-    DataFrame. A name may be given without its unit or in another case, if only one column fits.
+    `table["T"]` or `table[2]` is a copy of one column: float64, or objects if it holds text.
+    `table[["x", "y"]]` or `table[:2]` has the shape (rows, columns), as points do. A name may be
+    given without its unit or in another case, if only one column fits.
+
+    Args:
+        columns: a dict of arrays by name, or a pandas DataFrame.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> table = kf.Table({"x (m)": [0, 1], "y (m)": [2, 3], "T (K)": [290, 300]})
+        >>> table[["x", "y"]].tolist()
+        [[0.0, 2.0], [1.0, 3.0]]
     """
 
     def __init__(self, columns: Mapping[str, Any]) -> None:
@@ -81,9 +91,17 @@ class Table:
     ) -> Interpolant:
         """A column as a function of the axes, for `given`. Rows without a value are left out.
 
-        over: the columns of coordinates, or a dict from each axis to its column.
-        method: "linear", "nearest", or "cubic" (on a line, on a grid, or scattered in a plane).
-        outside: beyond the data, raise an "error", take the "nearest" value, or this number.
+        Args:
+            column: its name or position.
+            over: the columns of coordinates, or a dict from each axis to its column.
+            method: "linear", "nearest", or "cubic" (on a line or a grid, or scattered in a plane).
+            outside: beyond the data, raise an "error", take the "nearest" value, or this number.
+
+        Examples:
+            >>> import kfpde as kf
+            >>> table = kf.Table({"Depth": [0, 10], "k": [1, 3]})
+            >>> float(table.interpolate("k", over={"z": "Depth"})(z=2.5))
+            1.5
         """
         if isinstance(over, Mapping):
             axes, keys = list(over), list(over.values())
