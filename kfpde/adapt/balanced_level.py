@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import cast
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from kfpde.backends.direct import DirectSystem
 from kfpde.backends.interface import BALANCE, Measured, Rows
 from kfpde.backends.options import Dense, Sparse
 from kfpde.backends.scale_free import PointFactors, ScaleFreeBackend
-from kfpde.discretize.balances import BalancedCollocation, Balances
+from kfpde.discretize.balances import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
 from kfpde.nonlinear.context import SolveContext
@@ -36,12 +36,11 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     with context.monitor.phase("points"):
         points = plan.points
         points = points if isinstance(points, Points) else context.sample(points, plan.kernels)
-        collocation = context.formulation.collocate(points, boundary_slopes=bool(laws))
-    if laws:
-        with context.monitor.phase("balances"):
-            scales = context.scales(plan.kernels)
-            balances = Balances(context.formulation, collocation, laws, scales)
-            collocation = cast(Collocation, BalancedCollocation(collocation, balances))
+    with context.monitor.phase("balances" if laws else "points"):
+        scales = context.scales(plan.kernels)
+        collocation = collocated_with_balances(context.formulation, points, laws, scales)
+        if plan.guess is None and plan.roughness is None:
+            check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
     for backend in _backends(plan, fields):
         if not (stage := solve_with(context, collocation, fields, backend, plan.guess)).failure:
@@ -80,6 +79,16 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     return Level(plan, SlabSolutions([stage], []), structure)
 
 
+def with_errors(level: Level, errors: Mapping[str, float]) -> Level:
+    """The level, with its posterior scaled to these RMS errors if its prior is scale-free."""
+    stage = level.course.stages[0]
+    if not isinstance(backend := stage.fit.backend, ScaleFreeBackend):
+        return level
+    scaled = ScaleFreeBackend(backend.fields, **backend.settings() | {"errors": errors})
+    stage = dataclasses.replace(stage, fit=dataclasses.replace(stage.fit, backend=scaled))
+    return dataclasses.replace(level, course=SlabSolutions([stage], []))
+
+
 def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBackend]:
     """With the roughness that was learned, and then with a milder one, which rounds better."""
     options, solver = plan.context.settings.backend, "direct"
@@ -89,12 +98,14 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
         solver = options.solver
     neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
     with plan.context.monitor.phase("order and pattern"):
-        factors = PointFactors(fields, neighbors)
+        factors = PointFactors(fields, neighbors, solver == "dense")
         where = factors.embedded, factors.hierarchy.lengths, factors.spacing
         known = {name: inherited(each, *where) for name, each in (plan.roughness or {}).items()}
     if known:
         yield ScaleFreeBackend(fields, neighbors, known, solver, factors=factors)
-    mild = {name: np.maximum(from_spacing(factors.spacing), known.get(name, 0)) for name in fields}
+    mild = dict.fromkeys(fields, from_spacing(factors.spacing))
+    for name, each in (plan.roughness or {}).items():
+        mild[name] = np.maximum(known[name], each.usual * mild[name])
     yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
 
 

@@ -20,20 +20,23 @@ _SPACING_POWER = -3.0
 _AVERAGED, _INHERITED = 16, 4
 # So many of the coarsest points form one octave.
 _COARSEST = 80
-# Of the median in the coarsest octave, in the roughest of the fields that belong together.
+# Of the usual factor. Stiffer points would make the step singular to rounding.
 _LEAST = 0.01
 # Below the finest length that a place has seen, its roughness is taken to grow with this power.
 _UNSEEN_POWER = 2.0
 
 
 class Roughness(NamedTuple):
-    """A field's factors at some points, with those points' maximin lengths and spacing."""
+    """A field's factors at some points, with those points' maximin lengths and spacing.
+
+    `usual` is their median in the coarsest octave, in the roughest of the kindred fields.
+    """
 
     embedded: np.ndarray
     lengths: np.ndarray
     spacing: np.ndarray
     factors: np.ndarray
-    least: float
+    usual: float
 
 
 def from_spacing(spacing: np.ndarray) -> np.ndarray:
@@ -58,11 +61,11 @@ def learned(
     factors = {name: _averaged(embedded, lengths, each) for name, each in innovations.items()}
     usual = np.array([np.median(each[octaves == octaves.max()]) for each in factors.values()])
     # A solution that is a polynomial has no innovations at all.
-    usual = usual if usual.any() else usual + 1
-    least = _LEAST * np.maximum((is_kin * usual).max(axis=1), 1e-12 * usual.max()) / usual.max()
+    usual = usual if usual.any() else usual + 1e-30
+    usual = np.maximum((is_kin * usual).max(axis=1), 1e-12 * usual.max())
     return {
-        name: Roughness(embedded, lengths, spacing, np.maximum(each / usual.max(), floor), floor)
-        for (name, each), floor in zip(factors.items(), least, strict=True)
+        name: Roughness(embedded, lengths, spacing, np.maximum(each, _LEAST * size), size)
+        for (name, each), size in zip(factors.items(), usual, strict=True)
     }
 
 
@@ -92,4 +95,4 @@ def inherited(
     before = old.spacing[nearest(old.embedded, embedded)[1][:, 0]]
     general = max(old.spacing.max() / spacing.max(), 1.0)
     unseen = np.maximum(before / general / np.maximum(lengths, spacing), 1.0)
-    return np.maximum(factors * unseen**_UNSEEN_POWER, old.least * from_spacing(spacing))
+    return np.maximum(factors * unseen**_UNSEEN_POWER, _LEAST * old.usual * from_spacing(spacing))

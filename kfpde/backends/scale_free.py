@@ -12,10 +12,15 @@ import scipy.sparse as sp
 from kfpde.backends.direct import DirectSystem, Whitener
 from kfpde.backends.interface import Measured, Rows, Unmonitored, same_matrix, scaled_matrix
 from kfpde.backends.sparse import SampledPosterior, SparseBackend
+from kfpde.factor.exact import exact_root
+from kfpde.factor.parents import nearest
 from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
 from kfpde.geometry.spacing import local_spacing
-from kfpde.kernels.covariance import is_scale_free, metric_of, radial
+from kfpde.kernels.covariance import ScaleFreeCovariance, metric_of
 from kfpde.kernels.functionals import order_of
+from kfpde.kernels.kdtree import KDTree
+
+_DRAWS_FOR_SIZE = 16
 
 
 class Innovations(NamedTuple):
@@ -30,10 +35,15 @@ class Innovations(NamedTuple):
 
 
 class PointFactors:
-    """What depends on the points and the measurements alone, and so serves any roughness."""
+    """What depends on the points and the measurements alone, and so serves any roughness.
 
-    def __init__(self, fields: Mapping[str, Measured], neighbors: Mapping[str, int]) -> None:
-        self._fields, self._neighbors = fields, neighbors
+    If `is_exact`, each point is conditioned on all earlier ones, whatever the `neighbors`.
+    """
+
+    def __init__(
+        self, fields: Mapping[str, Measured], neighbors: Mapping[str, int], is_exact: bool
+    ) -> None:
+        self._fields, self._neighbors, self._is_exact = fields, neighbors, is_exact
         points = next(iter(fields.values())).functionals.points
         self.metric = metric_of([field.covariance for field in fields.values()])
         self.embedded = self.metric.embed(points, np.zeros(points.shape[1]))
@@ -49,8 +59,13 @@ class PointFactors:
         flat = min(max(self._neighbors.values()), len(pattern.order) // 3)
         for name, (covariance, functionals) in self._fields.items():
             twin = next((n for n in roots if _same(self._fields[n], self._fields[name])), None)
-            arguments = radial(covariance), functionals, pattern, flat * is_scale_free(covariance)
-            roots[name] = pointwise_root(*arguments) if twin is None else roots[twin]
+            assert isinstance(covariance, ScaleFreeCovariance)
+            if twin is not None:
+                roots[name] = roots[twin]
+            elif self._is_exact:
+                roots[name] = exact_root(covariance, functionals, pattern.order, flat)
+            else:
+                roots[name] = pointwise_root(covariance, functionals, pattern, flat)
         return roots
 
     def innovations(self, name: str, values: np.ndarray) -> Innovations:
@@ -97,9 +112,13 @@ class ScaleFreeBackend(SparseBackend):
         settings = {"neighbors": self._neighbors, "solver": self._solver}
         return settings | {"roughness": self.roughness, "errors": self.errors}
 
+    @property
+    def description(self) -> str:
+        return "dense, direct by LAPACK" if self._solver == "dense" else super().description
+
     @cached_property
     def factors(self) -> PointFactors:
-        return self._factors or PointFactors(self.fields, self._neighbors)
+        return self._factors or PointFactors(self.fields, self._neighbors, self._solver == "dense")
 
     @cached_property
     def deviations(self) -> np.ndarray:
@@ -125,13 +144,30 @@ class ScaleFreeBackend(SparseBackend):
         owner = np.concatenate([field.functionals.owner for field in self.fields.values()])
         return Whitener(_block_diagonal(blocks), owner, self.factors.embedded)
 
-    def posterior(self, rows: Rows, rng: np.random.Generator) -> SampledPosterior:
-        def sampler(count: int, rng: np.random.Generator) -> np.ndarray:
-            system = type(self)(self.fields, **self.settings()).system_for(rows, Unmonitored())
-            assert isinstance(system, DirectSystem)
-            return system.draw(count, rng)
+    def interpolation_variance(self, name: str, asked: Functionals) -> np.ndarray:
+        factors, X = self.factors, asked.points[asked.owner]
+        places = factors.metric.embed(X, np.zeros(X.shape[1]))
+        near = nearest(KDTree(factors.embedded), places, 2 ** X.shape[1])[1]
+        # The finest of the points near by is the one whose roughness holds between them.
+        roughness = self.roughness[name][near].min(axis=1)
+        return super().interpolation_variance(name, asked) * roughness**2
 
-        return SampledPosterior(self, sampler, rng)
+    def posterior(self, rows: Rows, rng: np.random.Generator) -> SampledPosterior:
+        return SampledPosterior(self, lambda count, rng: self._draws(rows, count, rng), rng)
+
+    def _draws(self, rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
+        working = ScaleFreeBackend(self.fields, **self.settings())
+        system = working.system_for(rows, Unmonitored())
+        assert isinstance(system, DirectSystem)
+        # A few draws would tell their own size too roughly.
+        draws = system.draw(max(count, _DRAWS_FOR_SIZE), rng)
+        for name, error in self.errors.items():
+            own, measured = draws[self.slices[name]], self.fields[name].functionals
+            is_value = measured.of_constant() != 0
+            volumes = self.factors.spacing[measured.owner[is_value]] ** measured.points.shape[1]
+            variance = np.average(np.mean(own[is_value] ** 2, axis=1), weights=volumes)
+            own *= error / np.sqrt(variance + 1e-300)
+        return draws[:, :count]
 
 
 def _block_diagonal(blocks: list[sp.csr_array]) -> sp.csr_array:

@@ -124,7 +124,7 @@ class SparseBackend(Backend):
             whitener = self.whitener
         _log.debug("factors: %d entries", whitener.matrix.nnz)
         with monitor.phase("direct solve"):
-            library = "cholmod" if self._solver == "cholmod" else "native"
+            library = "native" if self._solver == "direct" else self._solver
             system = DirectSystem(whitener, rows, monitor, library, self._analysis)
             if self._analysis is None:
                 what = f"A direct solve on {len(whitener.coordinates):,} points"

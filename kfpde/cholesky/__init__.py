@@ -7,11 +7,12 @@ import scipy.sparse as sp
 
 from kfpde.cholesky.analysis import Analysis, Factor
 from kfpde.cholesky.cholmod import CholmodAnalysis
+from kfpde.cholesky.dense import DenseAnalysis
 from kfpde.errors import ProblemError
 
 __all__ = ["Analysis", "Factor", "analyse"]
 
-_LIBRARIES = {"native": Analysis, "cholmod": CholmodAnalysis}
+_LIBRARIES = {"native": Analysis, "cholmod": CholmodAnalysis, "dense": DenseAnalysis}
 
 
 def analyse(
@@ -28,5 +29,5 @@ def analyse(
     [1.0, 2.0]
     """
     if library not in _LIBRARIES:
-        raise ProblemError(f"There is no library {library!r}. Choose 'native' or 'cholmod'.")
+        raise ProblemError(f"There is no library {library!r}. Choose from {list(_LIBRARIES)}.")
     return _LIBRARIES[library](A, owner, coordinates)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +19,7 @@ from kfpde.discretize.gradients import gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
 from kfpde.factor.ordering import maximin_order
+from kfpde.geometry import Points
 from kfpde.geometry.checks import location
 from kfpde.geometry.search import normalized
 from kfpde.geometry.spacing import local_spacing
@@ -127,6 +128,16 @@ def _hat_nodes(X: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     widths = lengths / spacing[order]
     widest = np.argsort(-widths, kind="stable")[:_MOST_HATS]
     return order[widest[widths[widest] >= _NARROWEST]]
+
+
+def collocated_with_balances(
+    formulation: Formulation, points: Points, laws: Sequence[BalanceLaw], scales: np.ndarray
+) -> Collocation:
+    collocation = formulation.collocate(points, boundary_slopes=bool(laws))
+    if not laws:
+        return collocation
+    balances = Balances(formulation, collocation, laws, scales)
+    return cast(Collocation, BalancedCollocation(collocation, balances))
 
 
 class BalancedCollocation:

@@ -22,7 +22,7 @@ import numpy as np
 from kfpde.errors import CapacityError, ProblemError
 from kfpde.io.files import PathLike, as_path, reading, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_HEADER_BYTES = 64 * 2**20
 MAX_ARRAY_BYTES = 64 * 2**30
 

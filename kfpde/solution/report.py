@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from kfpde.kernels import Gaussian, Kernel, Matern
+from kfpde.kernels.kernel import ScaleFree
 from kfpde.solution.record import Record
 
 
@@ -29,6 +30,8 @@ class Report(NamedTuple):
 
 
 def describe_kernel(kernel: Kernel) -> str:
+    if type(kernel) is ScaleFree:
+        return f"scale-free, r^{2 * kernel.nu:g}"
     if type(kernel) not in (Matern, Gaussian):
         return type(kernel).__name__
     assert isinstance(kernel, Matern | Gaussian) and isinstance(kernel.scale, Mapping)

@@ -15,12 +15,13 @@ import scipy.sparse as sp
 
 from kfpde.backends.dense import DenseBackend
 from kfpde.backends.interface import Measured, Rows
+from kfpde.backends.scale_free import ScaleFreeBackend
 from kfpde.backends.sparse import SparseBackend
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points, domain_from_state
 from kfpde.io.files import PathLike
 from kfpde.io.storage import read_archive, write_archive
-from kfpde.kernels.covariance import RadialCovariance
+from kfpde.kernels.covariance import RadialCovariance, ScaleFreeCovariance
 from kfpde.kernels.distortion import Spot, Warp
 from kfpde.kernels.functionals import Functionals
 from kfpde.solution.chebyshev import Series
@@ -29,7 +30,11 @@ from kfpde.solution.fit import Fit
 from kfpde.solution.portable import TabulatedTransform, without_functions
 from kfpde.solution.record import Iteration, Parameters, Record
 
-_BACKENDS: dict[str, Any] = {"dense": DenseBackend, "sparse": SparseBackend}
+_BACKENDS: dict[str, Any] = {
+    "dense": DenseBackend,
+    "sparse": SparseBackend,
+    "scale-free": ScaleFreeBackend,
+}
 
 # Nested dicts and lists, whose leaves are numbers, text and arrays.
 Tree = Any
@@ -116,7 +121,7 @@ def _attributes(value: Any) -> Tree:
 def _fit_tree(fit: Fit) -> Tree:
     backend, (jacobian, noise, owner, kind) = fit.backend, fit.rows
     return {
-        "backend": next(name for name, each in _BACKENDS.items() if isinstance(backend, each)),
+        "backend": next(name for name, each in _BACKENDS.items() if type(backend) is each),
         "settings": backend.settings(),
         "fields": [
             [name, _attributes(covariance), vars(each) | {"weights": _matrix_tree(each.weights)}]
@@ -131,9 +136,10 @@ def _fit_tree(fit: Fit) -> Tree:
 
 
 def _fit(tree: Tree) -> Fit:
+    family = ScaleFreeCovariance if tree["backend"] == "scale-free" else RadialCovariance
     fields = {
         name: Measured(
-            _covariance(**{key: _tuples(value) for key, value in covariance.items()}),
+            _covariance(family, **{key: _tuples(value) for key, value in covariance.items()}),
             Functionals(
                 each["points"], _tuples(each["operators"]), each["owner"], _matrix(each["weights"])
             ),
@@ -151,9 +157,11 @@ def _fit(tree: Tree) -> Fit:
     )
 
 
-def _covariance(spots: Tree = (), warps: Tree = (), **others: Tree) -> RadialCovariance:
+def _covariance(
+    family: type[RadialCovariance], spots: Tree = (), warps: Tree = (), **others: Tree
+) -> RadialCovariance:
     spots, warps = tuple(map(Spot._make, spots)), tuple(map(Warp._make, warps))
-    return RadialCovariance(**others, spots=spots, warps=warps)
+    return family(**others, spots=spots, warps=warps)
 
 
 def _matrix_tree(matrix: sp.csr_array) -> Tree:

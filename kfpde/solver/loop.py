@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from kfpde.adapt.balanced_level import with_errors
 from kfpde.adapt.estimate import Estimate, estimate_error
 from kfpde.adapt.goal import AT_CAP, Goal, best_of, is_idle, wanted_count
 from kfpde.adapt.levels import Level, Plan
-from kfpde.errors import ProblemError
 from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.default_kernels import starting_kernels
 from kfpde.solver.matern_plans import MaternPlanner
@@ -46,7 +46,7 @@ def solve_levels(context: SolveContext, goal: Goal) -> Result:
     estimates: list[Callable[[], Estimate]] = []
     plan: Plan | str | None = planner.first()
     while isinstance(plan, Plan):
-        level = _solved(planner, plan, levels, goal)
+        level = planner.solve(plan, levels)
         if (plan := planner.revised(level)) is not None:
             continue
         levels.append(level)
@@ -57,22 +57,10 @@ def solve_levels(context: SolveContext, goal: Goal) -> Result:
     best = best_of([each().relative for each in estimates]) if goal.chooses_points else -1
     if goal.accuracy is not None and estimates[best]().relative <= goal.accuracy:
         plan = None
-    return Result(levels, levels[best], estimates[best], planner, plan)
-
-
-def _solved(planner: Planner, plan: Plan, levels: list[Level], goal: Goal) -> Level:
-    """A first level that is too coarse to meet every condition is given more points."""
-    while not levels and isinstance(planner, ScaleFreePlanner) and plan.points is not goal.points:
-        assert isinstance(plan.points, int)
-        try:
-            return planner.solve(plan, levels)
-        except ProblemError:
-            more = 4 * plan.points
-            if more > _CONCLUSIVE and goal.points is None:
-                raise
-            is_last = goal.points is not None and more > min(_CONCLUSIVE, goal.cap / 2)
-            plan = plan._replace(points=goal.points if is_last and goal.points else more)
-    return planner.solve(plan, levels)
+    level = levels[best]
+    if level.structure is not None:
+        level = with_errors(level, estimates[best]().absolute)
+    return Result(levels, level, estimates[best], planner, plan)
 
 
 def _estimate(planner: Planner, levels: list[Level]) -> Estimate:

@@ -13,15 +13,16 @@ from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import is_scale_free
 from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels
+from kfpde.nonlinear.backend_choice import is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.problem.fluxes import balance_laws
-from kfpde.runtime.capacity import available_bytes
+from kfpde.runtime.capacity import available_bytes, check_fits
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
-_PROBES = 4000
+_MOST_FIRST_POINTS, _PROBES = 10_000, 4000
 # A gap above this is more than the quadrature of the balances would make.
 _LEAKING = 0.1
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
@@ -73,7 +74,18 @@ class ScaleFreePlanner(Planner):
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
         most = min(self._goal.cap, self._context.domain.size or math.inf)
         count = max(min(_FIRST_POINTS[dimension], most / ratio**2), _FEWEST_POINTS[dimension])
-        return self._plan(int(count), None)
+        # Very few points can miss a condition. A real fault is left for more of them to name.
+        while 4 * count < min(most, _MOST_FIRST_POINTS) and not self._meets_conditions(int(count)):
+            count *= 4
+        if not self._goal.chooses_points and self._goal.points and count > most / 2:
+            return self._plan(self._goal.points, None)
+        return self._plan(int(min(count, most)), None)
+
+    def _meets_conditions(self, count: int) -> bool:
+        selections = self._context.formulation.selections(
+            self._context.sample(count, self._kernels)
+        )
+        return all(map(len, selections))
 
     def _plan(self, points: int | Points, last: Level | None) -> Plan:
         context = self._context
@@ -95,6 +107,7 @@ class ScaleFreePlanner(Planner):
         last, goal, context = levels[-1], self._goal, self._context
         if not goal.chooses_points:
             assert goal.points is not None
+            self._check_capacity(levels, count)
             steps = round(math.log(count / last.size) / math.log(step_ratio(context) + 1))
             between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
             return self._plan(between if steps > 1 else goal.points, last)
@@ -115,6 +128,16 @@ class ScaleFreePlanner(Planner):
             where = context.domain, X, context.scales(self._kernels), found.spacing, found.indicator
             points = refined(*where, count, self._goal.cap, context.settings.seed)
         return self._plan(points, last)
+
+    def _check_capacity(self, levels: Sequence[Level], count: int) -> None:
+        """Before any time goes into the levels on the way."""
+        options, needed = self._context.settings.backend, self._cost(levels, count)[1]
+        if isinstance(options, Dense):
+            remedy = 'Use fewer points, or backend="sparse".'
+            check_fits(needed, f"A dense solve on {count:,} points", remedy)
+        elif is_direct(self._context):
+            remedy = "Use fewer points, or solver='auto'."
+            check_fits(needed, f"A direct solve on {count:,} points", remedy)
 
     def _stays_even(self, last: Level) -> bool:
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
