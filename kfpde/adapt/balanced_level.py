@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from kfpde.adapt.estimate import variations
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.adapt.refinement import indicators
 from kfpde.adapt.roughness import from_spacing, inherited, learned
@@ -16,7 +14,8 @@ from kfpde.backends.direct import DirectSystem
 from kfpde.backends.interface import BALANCE, Measured, Rows
 from kfpde.backends.options import Dense, Sparse
 from kfpde.backends.scale_free import PointFactors, ScaleFreeBackend
-from kfpde.discretize.balances import BalancedCollocation, Balances
+from kfpde.discretize.balances import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
 from kfpde.nonlinear.context import SolveContext
@@ -37,16 +36,15 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     with context.monitor.phase("points"):
         points = plan.points
         points = points if isinstance(points, Points) else context.sample(points, plan.kernels)
-        collocation = context.formulation.collocate(points, boundary_slopes=bool(laws))
-    if laws:
-        with context.monitor.phase("balances"):
-            scales = context.scales(plan.kernels)
-            balances = Balances(context.formulation, collocation, laws, scales)
-            collocation = cast(Collocation, BalancedCollocation(collocation, balances))
+    with context.monitor.phase("balances" if laws else "points"):
+        scales = context.scales(plan.kernels)
+        collocation = collocated_with_balances(context.formulation, points, laws, scales)
+        if plan.guess is None and plan.roughness is None:
+            check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
-    with context.monitor.phase("order and pattern"):
-        backend = _backend(plan, fields)
-    stage = solve_with(context, collocation, fields, backend, plan.guess)
+    for backend in _backends(plan, fields):
+        if not (stage := solve_with(context, collocation, fields, backend, plan.guess)).failure:
+            break
     if stage.failure:
         return Level(plan, SlabSolutions([stage], []))
     with context.monitor.phase("error estimates", absorb=True):
@@ -55,19 +53,25 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         plain = _without_balances(stage, collocation, system) if laws else stage
         balanced = plan.probes.values(context, SlabSolutions([stage], []))
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
-        sizes = variations(balanced, plan.probes, plan.kernels)
-        needed = bool(laws) and _needs_balances(balanced, collocated, sizes, coarser)
+        sizes = plan.probes.variations(balanced)
+        gap, needed = _distance(balanced, collocated, sizes), bool(laws)
+        if coarser is not None and (before := coarser.structure) is not None:
+            # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
+            # the solution moves less without them, and lies where they are heading.
+            moved = _distance(balanced, before.balanced, sizes)
+            needed &= gap > moved / 2 or _distance(collocated, before.collocated, sizes) > moved
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
         lengths, whitened = factors.hierarchy.lengths, {n: found[n].whitened for n in fields}
         details = [found[n].whitened * found[n].deviation for n in fields] / sizes[:, None]
         structure = Structure(
-            learned(factors.embedded, lengths, factors.spacing, whitened),
+            learned(factors.embedded, lengths, factors.spacing, whitened, plan.probes.kinship > 0),
             factors.spacing,
             indicators(factors.embedded, factors.spacing, lengths, details.max(axis=0)),
             balanced,
             collocated,
+            gap,
             needed,
             system.analysis.flops,
             system.analysis.bytes,
@@ -75,19 +79,34 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     return Level(plan, SlabSolutions([stage], []), structure)
 
 
-def _backend(plan: Plan, fields: dict[str, Measured]) -> ScaleFreeBackend:
-    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
-    factors = PointFactors(fields, neighbors)
-    roughness = dict.fromkeys(fields, from_spacing(factors.spacing))
-    if plan.roughness is not None:
-        where = factors.embedded, factors.hierarchy.lengths, factors.spacing
-        roughness = {name: inherited(plan.roughness[name], *where) for name in fields}
+def with_errors(level: Level, errors: Mapping[str, float]) -> Level:
+    """The level, with its posterior scaled to these RMS errors if its prior is scale-free."""
+    stage = level.course.stages[0]
+    if not isinstance(backend := stage.fit.backend, ScaleFreeBackend):
+        return level
+    scaled = ScaleFreeBackend(backend.fields, **backend.settings() | {"errors": errors})
+    stage = dataclasses.replace(stage, fit=dataclasses.replace(stage.fit, backend=scaled))
+    return dataclasses.replace(level, course=SlabSolutions([stage], []))
+
+
+def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBackend]:
+    """With the roughness that was learned, and then with a milder one, which rounds better."""
     options, solver = plan.context.settings.backend, "direct"
     if isinstance(options, Dense):
         solver = "dense"
     elif options is not None and options.is_direct:
         solver = options.solver
-    return ScaleFreeBackend(fields, neighbors, roughness, solver, factors=factors)
+    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
+    with plan.context.monitor.phase("order and pattern"):
+        factors = PointFactors(fields, neighbors, solver == "dense")
+        where = factors.embedded, factors.hierarchy.lengths, factors.spacing
+        known = {name: inherited(each, *where) for name, each in (plan.roughness or {}).items()}
+    if known:
+        yield ScaleFreeBackend(fields, neighbors, known, solver, factors=factors)
+    mild = dict.fromkeys(fields, from_spacing(factors.spacing))
+    for name, each in (plan.roughness or {}).items():
+        mild[name] = np.maximum(known[name], each.usual * mild[name])
+    yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
 
 
 def _neighbor_count(context: SolveContext) -> int:
@@ -120,18 +139,5 @@ def _without_balances(
     return dataclasses.replace(stage, fit=fit, values=values, targets=targets[kept])
 
 
-def _needs_balances(
-    balanced: np.ndarray, collocated: np.ndarray, sizes: np.ndarray, coarser: Level | None
-) -> bool:
-    """Their quadrature is of fourth order, and caps the accuracy where nothing leaks.
-
-    That is so if the solution moves less without them, and lies where they are heading.
-    """
-    if coarser is None or (before := coarser.structure) is None:
-        return True
-
-    def distance(left: np.ndarray, right: np.ndarray) -> float:
-        return float(np.max(np.sqrt(np.mean((left - right) ** 2, axis=1)) / sizes))
-
-    moved, gap = distance(balanced, before.balanced), distance(balanced, collocated)
-    return not (distance(collocated, before.collocated) < moved and gap < 0.5 * moved)
+def _distance(left: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> float:
+    return float(np.max(np.sqrt(np.mean((left - right) ** 2, axis=1)) / sizes))

@@ -17,9 +17,16 @@ from kfpde.cholesky.blas import (
     routines,
 )
 from kfpde.cholesky.fronts import Fronts
+from kfpde.errors import ProblemError
 from kfpde.kernels.compiled import compiled, serial_blas
 
 _index = np.uint64
+
+
+def right_side_shape(B: np.ndarray, count: int) -> tuple[int, ...]:
+    if B.shape[:1] != (count,):
+        raise ProblemError(f"The right side has the shape {B.shape}. Give it {count} rows.")
+    return B.shape
 
 
 class MultifrontalFactor:
@@ -34,7 +41,7 @@ class MultifrontalFactor:
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """N⁻¹ B, for a vector or for columns."""
-        fronts, x = self._fronts, np.empty(B.shape)
+        fronts, x = self._fronts, np.empty(right_side_shape(B, len(self._position)))
         x[self._position] = B
         if not x.size:
             return x
@@ -42,21 +49,30 @@ class MultifrontalFactor:
         factor = routines(), fronts.first, *fronts.below, fronts.inner, fronts.panels, self._panels
         scratch = np.empty(m * fronts.inner.max())
         with serial_blas():
-            _forward(*factor, x.ravel(), m, scratch, 0, len(fronts.parent) - 1)
-            _backward(*factor, x.ravel(), m, scratch, 0, len(fronts.parent) - 1)
+            _forward(*factor, x.ravel(), m, scratch)
+            _backward(*factor, x.ravel(), m, scratch)
         return x[self._position]
 
 
 @compiled
-def _forward(blas, first, starts, below, inner, origins, panels, x, m, scratch, start, stop):
-    for front in range(start, stop):
+def _forward(
+    blas: np.ndarray,
+    first: np.ndarray,
+    starts: np.ndarray,
+    below: np.ndarray,
+    inner: np.ndarray,
+    origins: np.ndarray,
+    panels: np.ndarray,
+    x: np.ndarray,
+    m: int,
+    scratch: np.ndarray,
+) -> None:
+    """x = L⁻¹ x, for m columns stored row by row. The last front has no pivots."""
+    for front in range(len(inner) - 1):
         k, u = first[front + 1] - first[front], inner[front]
         h = k + starts[front + 1] - starts[front]
-        top, rest, own = (
-            panels[origins[front] :],
-            panels[origins[front] + k :],
-            x[first[front] * m :],
-        )
+        top, own = panels[origins[front] :], x[first[front] * m :]
+        rest = top[k:]
         if m == 1:
             call(blas[TRSV], (LOWER, PLAIN, PLAIN, k, top, h, own, 1))
             call(blas[GEMV], (PLAIN, u, k, 1.0, rest, h, own, 1, 0.0, scratch, 1))
@@ -70,15 +86,24 @@ def _forward(blas, first, starts, below, inner, origins, panels, x, m, scratch, 
 
 
 @compiled
-def _backward(blas, first, starts, below, inner, origins, panels, x, m, scratch, start, stop):
-    for front in range(stop - 1, start - 1, -1):
+def _backward(
+    blas: np.ndarray,
+    first: np.ndarray,
+    starts: np.ndarray,
+    below: np.ndarray,
+    inner: np.ndarray,
+    origins: np.ndarray,
+    panels: np.ndarray,
+    x: np.ndarray,
+    m: int,
+    scratch: np.ndarray,
+) -> None:
+    """x = L⁻ᵀ x."""
+    for front in range(len(inner) - 2, -1, -1):
         k, u = first[front + 1] - first[front], inner[front]
         h = k + starts[front + 1] - starts[front]
-        top, rest, own = (
-            panels[origins[front] :],
-            panels[origins[front] + k :],
-            x[first[front] * m :],
-        )
+        top, own = panels[origins[front] :], x[first[front] * m :]
+        rest = top[k:]
         for i in range(u):
             row = below[starts[front] + i] * m
             for j in range(m):

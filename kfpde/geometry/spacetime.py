@@ -24,10 +24,19 @@ from kfpde.geometry.usage import usage
 
 
 class SpaceTime(Domain):
-    """`SpaceTime(space, t=(0, 1))`: the keyword names the time axis, which comes last.
+    """A domain over an interval of time.
 
     "initial" is the first instant, and "boundary" is only the sides. "final" is the last instant,
     for a problem that runs backwards from there.
+
+    Args:
+        space: any domain without time.
+        **time: one (start, end). The keyword names the time axis, which comes last.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> kf.SpaceTime(kf.Box(x=(0, 1)), t=(0, 5)).axes
+        ('x', 't')
     """
 
     @usage("Give the space, and name the axis of time: kf.SpaceTime(space, t=(0, 1)).")
