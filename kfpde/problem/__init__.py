@@ -1,7 +1,8 @@
 """What the user states, and its translation into measurements and constraints."""
 
+from kfpde.problem.calculus import d, div, grad
 from kfpde.problem.collocation import Collocation, Linearization
-from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
+from kfpde.problem.conditions import At, Dirichlet, Equation, Flux, Neumann, Periodic, Robin
 from kfpde.problem.formulation import Formulation, formulate
 from kfpde.problem.observations import Observations
 from kfpde.problem.problem import Problem
@@ -13,6 +14,7 @@ __all__ = [
     "Dirichlet",
     "Equation",
     "Field",
+    "Flux",
     "Formulation",
     "Linearization",
     "Neumann",
@@ -21,5 +23,8 @@ __all__ = [
     "Periodic",
     "Problem",
     "Robin",
+    "d",
+    "div",
     "formulate",
+    "grad",
 ]

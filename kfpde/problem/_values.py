@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,10 @@ from kfpde.errors import ProblemError
 from kfpde.geometry import as_points
 from kfpde.geometry.checks import frozen, real_array
 
-Value = float | Callable[..., Any]
+# A number, a function, or an array of these, which is kept as nested tuples.
+Value = Any
+# A longer array is no vector at one point, but values at many.
+MOST_ENTRIES = 81
 
 
 def finite_number(value: Any, what: str, remedy: str = "Give a finite number.") -> float:
@@ -27,7 +29,18 @@ def finite_number(value: Any, what: str, remedy: str = "Give a finite number.") 
 def number_or_function(value: Any, what: str) -> Value:
     if callable(value):
         return value
-    return finite_number(value, what, "Give a finite number, or a function of the axes.")
+    remedy = "Give a finite number, one for each component, or a function of the axes."
+    is_array = bool(getattr(value, "shape", ())) and np.size(value) <= MOST_ENTRIES
+    if (is_array or isinstance(value, tuple | list)) and 0 < len(value) <= MOST_ENTRIES:
+        entries = np.asarray(value) if is_array else value
+        return tuple(number_or_function(each, f"An entry in {_lowered(what)}") for each in entries)
+    if (np.isscalar(value) or hasattr(value, "dtype")) and np.iscomplexobj(value):
+        return complex(*(finite_number(part, what, remedy) for part in (value.real, value.imag)))
+    return finite_number(value, what, remedy)
+
+
+def _lowered(what: str) -> str:
+    return what[0].lower() + what[1:] if what.startswith(("A ", "An ", "The ")) else what
 
 
 def some_points(points: Any, what: str) -> np.ndarray:

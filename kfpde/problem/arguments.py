@@ -126,7 +126,7 @@ def _on_arrays(function: ByName, axes: Sequence[str], X: np.ndarray) -> np.ndarr
     if values.shape not in ((), (len(X),), (len(X), 1)):
         raise ProblemError(
             f"{what} returns shape {values.shape} for {len(X)} points. Return one number for "
-            "each point, and give each component of a vector its own name."
+            "each point, or for a vector a tuple of such arrays."
         )
     if not values.ndim and function.names and len(X) > 1:
         # A constant is the same for one point alone; a norm or a sum over the points is not.

@@ -75,11 +75,22 @@ class _Prescribed:
 
 
 class Dirichlet(_Prescribed):
-    """u = value, a number or a function. `field` may be left out when there is only one."""
+    """u = value, a number or a function. `field` may be left out when there is only one.
+
+    For a vector, give one value for all components or an array, or name one as `field="u[0]"`.
+    """
 
 
 class Neumann(_Prescribed):
     """∂u/∂n = value, along the outward normal."""
+
+
+class Flux(_Prescribed):
+    """F·n = value, where `kf.div(F)` stands in an equation and n is the outward normal.
+
+    With `kf.div(k * u.grad)` it is the heat that flows in, and with a stress, the traction. Among
+    several uses of `kf.div`, `field` picks the one whose F reads that field's gradient.
+    """
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,11 @@ from kfpde.geometry.search import nearest
 from kfpde.problem import placement, posedness
 from kfpde.problem.arguments import Data
 from kfpde.problem.collocation import Collocation, Model
+from kfpde.problem.components import forms_of
 from kfpde.problem.conditions import Periodic
 from kfpde.problem.corners import settle_corners
 from kfpde.problem.coverage import check_coverage, surplus, time_in_laplacian
+from kfpde.problem.divergences import DivergenceForm, divergence_forms
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.notices import Notices
 from kfpde.problem.priors import Prior, Profile, Transform
@@ -26,7 +28,7 @@ from kfpde.problem.problem import Problem
 from kfpde.problem.rules import Rule, prescribed, rules_of
 from kfpde.problem.sites import Sites, contacts_of, finite_sites, normals_at, on_sides
 from kfpde.problem.trial import drop_surplus
-from kfpde.problem.unknowns import Field, Parameter
+from kfpde.problem.unknowns import Field, Parameter, scalar_fields
 
 _INSTANTS_TRIED = 32
 _GOLDEN_RATIO = 0.6180339887
@@ -36,7 +38,7 @@ def formulate(problem: Problem) -> Formulation:
     """Trace the user's functions, and refuse a statement that cannot fix its solution."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"The problem is {problem!r}. Give kf.Problem(domain, conditions).")
-    domain, fields = problem.domain, problem.fields
+    domain, fields = problem.domain, scalar_fields(problem.fields)
     axes = Axes(domain.axes, len(domain.space_axes))
     repeating = {each.axis for each in problem.conditions if isinstance(each, Periodic)}
     periodic = tuple(sorted(map(domain.axes.index, repeating)))
@@ -50,7 +52,10 @@ def formulate(problem: Problem) -> Formulation:
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
-    """`periodic` holds axis numbers. A time slab's `domain` is a part of the `whole`."""
+    """`periodic` holds axis numbers. A time slab's `domain` is a part of the `whole`.
+
+    The `fields` are real scalars: a vector or a complex field is there as its components.
+    """
 
     domain: Domain
     fields: dict[str, Field]
@@ -60,6 +65,15 @@ class Formulation:
     model: Model
     whole: Domain
     notices: Notices = dataclasses.field(default_factory=Notices)
+
+    @property
+    def components(self) -> dict[str, list[str]]:
+        """For each of the user's fields, the scalar `fields` that make it up."""
+        return {name: form.names(name) for name, form in forms_of(self.fields).items()}
+
+    def divergence_forms(self, rule: Rule) -> dict[int, DivergenceForm]:
+        """F and s of those of the rule's residuals that `kf.div` states as div F + s."""
+        return divergence_forms(rule.residual)
 
     @property
     def orders(self) -> dict[str, int]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import scipy.sparse as sp
 
 from kfpde.errors import ProblemError
 from kfpde.geometry.checks import frozen, real_array
-from kfpde.problem._values import some_points
+from kfpde.problem._values import MOST_ENTRIES, some_points
+from kfpde.problem.components import Form
 
 
 class Observations:
@@ -18,6 +20,9 @@ class Observations:
 
     `noise` is one standard deviation, one for each value, or a covariance matrix. `of` is a
     field's name or a function written like a residual. `weights` is a matrix, values by points.
+
+    Of a vector, `values` has a row for each point, and `noise` may have that shape too. The
+    components, and the real and imaginary parts of complex values, each have that noise by itself.
     """
 
     def __init__(
@@ -42,13 +47,38 @@ class Observations:
                 f"The weights have shape {self.weights.shape}. Give a row for each value and a "
                 f"column for each point: {expected}."
             )
-        self.noise = _checked_noise(noise, len(self.values))
+        self._form = Form(self.values.shape[1:], self.values.dtype.kind == "c")
+        self._noises = [_checked_noise(each, expected[0]) for each in self._by_component(noise)]
+        self.noise = self._noises[0]
         if not (of is None or isinstance(of, str) or callable(of)):
             raise ProblemError(f"of is {of!r}. Give a field's name, or a function of the fields.")
         self.of = of
 
     def __repr__(self) -> str:
         return f"Observations({len(self.values):,} values)"
+
+    def _by_component(self, noise: Any) -> list[Any]:
+        form = self._form
+        if form.shape and not sp.issparse(noise):
+            array = real_array(noise, "The noise")
+            if array.shape == self.values.shape:
+                return form.split(array * (1 + 1j) if form.is_complex else array)
+        return [noise] * len(form.names(""))
+
+    def _components(self, form: Form, what: str) -> list[Observations]:
+        """Real, flat observations of each component of a quantity of this form."""
+        if self._form != form and not (self._form.shape == () and form == Form((1,))):
+            raise ProblemError(
+                f"{what} observes {form} at each point, but each value is {self._form}. Give "
+                "values of that kind, or say what was measured, as in of=lambda u: u.value[0] or "
+                "of=lambda u: abs(u.value)."
+            )
+        parts = [copy.copy(self) for _ in self._noises]
+        for part, values, noise in zip(
+            parts, self._form.split(self.values), self._noises, strict=True
+        ):
+            part.values, part.noise = values, noise
+        return parts
 
     @property
     def independent(self) -> bool:
@@ -74,13 +104,23 @@ def _leave_out(argument: str) -> str:
 
 
 def _checked_values(values: Any) -> np.ndarray:
+    if isinstance(values, Collection | complex) and _is_complex(values):
+        return _checked_values(np.real(values)) + 1j * _checked_values(np.imag(values))
     array = np.atleast_1d(real_array(values, "The observed values"))
-    if array.size != len(array) or not array.size:
+    if not array.size or array[0].size > MOST_ENTRIES:
         raise ProblemError(
-            f"The observed values have shape {array.shape}. Give a flat array, and a separate "
-            "kf.Observations for each quantity."
+            f"The observed values have shape {array.shape}. Give a flat array, or for a vector a "
+            "row for each point."
         )
-    return _finite(array.ravel(), "The observed values", _leave_out("values"))
+    array = array.ravel() if array.size == len(array) else array
+    return _finite(array, "The observed values", _leave_out("values"))
+
+
+def _is_complex(values: Any) -> bool:
+    try:
+        return np.iscomplexobj(values)
+    except ValueError:  # They are ragged, which is reported when they are read as real.
+        return False
 
 
 def _checked_weights(weights: Any) -> sp.csr_array:

@@ -10,6 +10,7 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain
 from kfpde.problem.collocation import Model
+from kfpde.problem.components import whole_of
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.notices import warn
 from kfpde.problem.rules import Rule
@@ -169,7 +170,8 @@ def _check_initial(equations: Sequence[Rule], others: Sequence[Rule], model: Mod
     along = ", ".join([f'"{time}"'] * k)
     remedy = f'kf.Dirichlet(0.0, on="initial"{_field_argument(name, model)})'
     if k:
-        remedy = f'kf.Equation(lambda {name}: {name}.d({along}), on="initial")'
+        whole = whole_of(name)
+        remedy = f'kf.Equation(lambda {whole}: {whole}.d({along}), on="initial")'
     raise ProblemError(
         f"The initial {('value', 'velocity', 'time derivative')[min(k, 2)]} of {name} is missing: "
         f"the equations are of order {orders[name]} in {time}. Add a condition such as {remedy}."

@@ -12,18 +12,20 @@ from kfpde.errors import ProblemError
 from kfpde.geometry import Box, Domain, SpaceTime
 from kfpde.geometry.checks import location
 from kfpde.problem._values import Value, number_or_function
-from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
+from kfpde.problem.components import SCALAR, Form
+from kfpde.problem.conditions import At, Dirichlet, Equation, Flux, Neumann, Periodic, Robin
 from kfpde.problem.observations import Observations
-from kfpde.problem.unknowns import Field, Parameter
+from kfpde.problem.unknowns import Field, Parameter, form_of
 
-Condition = Equation | Dirichlet | Neumann | Robin | Periodic | Observations
+Condition = Equation | Dirichlet | Neumann | Flux | Robin | Periodic | Observations
 
 
 class Problem:
     """A domain, the conditions on it, the unknowns by name, and known data by name.
 
     `unknowns` defaults to `{"u": Field()}`. Each entry of `given` is a number, a NumPy function
-    of the axes, an interpolated table or a field of another solution.
+    of the axes, an interpolated table or a field of another solution. It may be complex, and a
+    tuple of these, or a function that returns one, is a vector.
     """
 
     def __init__(
@@ -58,6 +60,16 @@ class Problem:
     def parameters(self) -> dict[str, Parameter]:
         return {name: each for name, each in self.unknowns.items() if isinstance(each, Parameter)}
 
+    @property
+    def forms(self) -> dict[str, Form]:
+        """Of each field, and of each component that a condition can name."""
+        forms = {}
+        for name, field in self.fields.items():
+            form = forms[name] = form_of(field)
+            forms |= dict.fromkeys(Form(form.shape[:1]).names(name), form.entry)
+            forms |= dict.fromkeys(form.names(name), SCALAR) | {name: form}
+        return forms
+
     def field_named(self, name: Any, argument: str) -> str:
         """The field that a condition's `argument` means."""
         names = list(self.fields)
@@ -66,8 +78,8 @@ class Problem:
                 f"There are several fields ({', '.join(names)}), and a condition does not say "
                 f'which it is for. Add {argument}="{names[0]}".'
             )
-        if name is not None and name not in names:
-            raise ProblemError(f"There is no field {name!r}. Choose from: {', '.join(names)}.")
+        if name is not None and name not in (known := list(self.forms)):
+            raise ProblemError(f"There is no field {name!r}. Choose from: {', '.join(known)}.")
         return name or names[0]
 
     def _check_names(self) -> None:
@@ -95,14 +107,16 @@ class Problem:
             self._check_inside(condition.points, "observation")
             if not callable(condition.of):
                 self.field_named(condition.of, "of")
-        elif isinstance(condition, Equation | Dirichlet | Neumann | Robin):
+        elif isinstance(condition, Equation | Dirichlet | Neumann | Flux | Robin):
             self._check_place(condition.on)
-            if not isinstance(condition, Equation):
+            if isinstance(condition, Flux):
+                self.field_named(condition.field or next(iter(self.fields)), "field")
+            elif not isinstance(condition, Equation):
                 self.field_named(condition.field, "field")
         else:
             raise ProblemError(
                 f"{condition!r} is not a condition. Give a flat list of kf.Equation(function), "
-                "kf.Dirichlet, kf.Neumann, kf.Robin, kf.Periodic and kf.Observations."
+                "kf.Dirichlet, kf.Neumann, kf.Flux, kf.Robin, kf.Periodic and kf.Observations."
             )
 
     def _check_periodic(self, axis: str) -> None:

@@ -11,12 +11,17 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry.checks import location
-from kfpde.problem import tracing
+from kfpde.problem import calculus, tracing
 from kfpde.problem.arguments import ByName, Data
+from kfpde.problem.components import SCALAR, Form, whole_of
 from kfpde.problem.dependence import dependence
+from kfpde.problem.expansion import Calculus, Expansion, body_of
+from kfpde.problem.expressions import inputs_of
+from kfpde.problem.given import Datum, Given
 from kfpde.problem.jets import NORMAL, Axes, Jet, Read
 
-Lookup = Callable[[str], Any]
+# Gives an argument by its name, or a single input by its key.
+Lookup = Callable[[Any], Any]
 # For each residual, its derivative by each read or parameter that it depends on.
 Slopes = list[dict[Read | str, np.ndarray]]
 
@@ -26,13 +31,16 @@ class Scope:
     """The names that a user's function may ask for."""
 
     axes: Axes
-    fields: tuple[str, ...]
+    fields: Mapping[str, Form]
     parameters: tuple[str, ...]
-    given: Mapping[str, Data]
+    given: Mapping[str, Given]
 
     @property
     def names(self) -> list[str]:
         return [*self.axes.names, *self.fields, *self.parameters, *self.given, "normal"]
+
+    def form(self, name: str) -> Form:
+        return self.given[name].form if name in self.given else self.fields.get(name, SCALAR)
 
 
 class Residual(ABC):
@@ -95,20 +103,31 @@ class Linear(Residual):
         return total[None], [slopes]
 
 
+def _is_component(key: Any) -> bool:
+    return isinstance(key, Datum) or (isinstance(key, Read) and whole_of(key.field) != key.field)
+
+
 class Traced(Residual):
-    """A body that looks its arguments up by name, differentiated by JAX."""
+    """A body that looks its arguments up by name, differentiated by JAX.
+
+    It has an `expansion` if it differentiates expressions, or reads vectors or complex numbers.
+    """
 
     def __init__(
         self, body: Callable[[Lookup], Any], functions: Sequence[ByName], scope: Scope, what: str
     ) -> None:
-        self._scope = scope
-        keys = self._asked_for(body, what)
-        closed = tracing.trace(
-            lambda *inputs: body(self._lookup(dict(zip(keys, inputs, strict=True)).__getitem__)),
-            len(keys),
-            what,
-        )
+        self.scope = scope
+        self.what, self.expansion = what, None
+        with calculus.over(scope.axes):
+            keys = self._asked_for(body, what)
+            closed = self._trace(body, keys)
         tracing.warn_of_float32(closed, [each.function for each in functions], what)
+        if calculus.is_marked(closed.jaxpr) or any(map(_is_component, keys)):
+            self.expansion = Expansion(closed, keys, Calculus(scope.axes, scope.given, what))
+            keys = inputs_of(*self.expansion.residuals)
+            closed = self._trace(body_of(self.expansion.residuals), keys)
+            if calculus.is_marked(closed.jaxpr):
+                calculus.refuse_nesting()
         used: list[list[Any]] = [
             [keys[k] for k in np.flatnonzero(row)] for row in dependence(closed)
         ]
@@ -116,16 +135,25 @@ class Traced(Residual):
         self.reads = [[key for key in row if isinstance(key, Read)] for row in used]
         self._inputs = list(dict.fromkeys(key for row in used for key in row))
         self._known = [key for key in self._inputs if not self._is_unknown(key)]
-        self.labels = [
-            f"given[{key!r}]" if key in scope.given else f"The coordinate {key}"
-            for key in self._known
-        ]
+        self.labels = [self._label(key) for key in self._known]
         self.parameters = frozenset(scope.parameters).intersection(self._inputs)
         self.needs_normal = any(
             isinstance(key, int) or (isinstance(key, Read) and key.derivative == NORMAL)
             for key in self._inputs
         )
         self._batched = tracing.Batched(self._with_slopes(tracing.as_function(closed), keys))
+
+    def _trace(self, body: Callable[[Lookup], Any], keys: Sequence[Hashable]) -> Any:
+        def flat(*inputs: Any) -> Any:
+            return body(self._lookup(dict(zip(keys, inputs, strict=True)).__getitem__))
+
+        return tracing.trace(flat, len(keys), self.what)
+
+    def _label(self, key: Any) -> str:
+        given = self.scope.given
+        if isinstance(key, Datum):
+            return given[key.name].what + (", differentiated," if any(key.orders) else "")
+        return given[key].what if key in given else f"The coordinate {key}"
 
     def _asked_for(self, body: Callable[[Lookup], Any], what: str) -> list[Hashable]:
         """The keys of the inputs that the body looks up, from a trace in which all are one."""
@@ -142,18 +170,23 @@ class Traced(Residual):
         return list(dict.fromkeys(asked))
 
     def _is_unknown(self, key: Hashable) -> bool:
-        return isinstance(key, Read) or key in self._scope.parameters
+        return isinstance(key, Read) or key in self.scope.parameters
 
     def _lookup(self, number: Callable[[Hashable], Any]) -> Lookup:
-        """Inputs are keyed by a read, a name, or the number of the normal's component."""
+        """Inputs are keyed by a read, a datum, a name, or the number of the normal's component."""
         import jax.numpy as jnp
 
-        axes = self._scope.axes
+        scope, axes = self.scope, self.scope.axes
 
-        def lookup(name: str) -> Any:
+        def lookup(name: Any) -> Any:
             if name == "normal":
                 return jnp.stack([number(axis) for axis in range(axes.space)])
-            return Jet(name, axes, number) if name in self._scope.fields else number(name)
+            if name in scope.fields:
+                return Jet(name, axes, number, scope.fields[name])
+            if (form := scope.form(name)) == SCALAR:
+                return number(name)
+            components = range(len(form.names(name)))
+            return form.joined([number(Datum(name, k, axes.partial())) for k in components], jnp)
 
         return lookup
 
@@ -185,10 +218,12 @@ class Traced(Residual):
         return with_slopes
 
     def known(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        scope, known = self._scope, np.empty((len(self._known), len(X)))
+        scope, known = self.scope, np.empty((len(self._known), len(X)))
         for row, key in zip(known, self._known, strict=True):
             if isinstance(key, int):
                 row[:] = normal[:, key]
+            elif isinstance(key, Datum):
+                row[:] = scope.given[key.name].partial(key.component, key.orders)(X)
             elif key in scope.given:
                 row[:] = scope.given[key](X)
             else:

@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kfpde.errors import ProblemError
+from kfpde.geometry import Domain
 from kfpde.problem._values import Value
 from kfpde.problem.arguments import ByName, Data, as_data, is_tabulated
-from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
-from kfpde.problem.jets import NORMAL, Axes, Read
+from kfpde.problem.components import (
+    SCALAR,
+    Form,
+    as_array,
+    form_of_value,
+    real_parts,
+    split_value,
+    whole_of,
+)
+from kfpde.problem.conditions import At, Dirichlet, Equation, Flux, Neumann, Periodic, Robin
+from kfpde.problem.divergences import calls_in, chosen_call, normal_flux
+from kfpde.problem.expansion import Calculus
+from kfpde.problem.given import Given
+from kfpde.problem.jets import NORMAL, Axes, Jet, Read
 from kfpde.problem.observations import Observations
 from kfpde.problem.problem import Problem
 from kfpde.problem.residuals import Coefficient, Linear, Lookup, Residual, Scope, Traced
 from kfpde.problem.selectors import Selector
+from kfpde.problem.unknowns import form_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +68,19 @@ class Rule:
 
 def rules_of(problem: Problem, axes: Axes) -> list[Rule]:
     given = {
-        name: as_data(value, axes.names, f"given[{name!r}]")
+        name: Given(value, problem.domain, f"given[{name!r}]")
         for name, value in problem.given.items()
     }
-    scope = Scope(axes, tuple(problem.fields), tuple(problem.parameters), given)
-    rules = []
-    for number, condition in enumerate(problem.conditions):
+    forms = {name: form_of(field) for name, field in problem.fields.items()}
+    scope = Scope(axes, forms, tuple(problem.parameters), given)
+    rules: list[Rule] = []
+    # A flux condition needs the equations, which may be listed after it.
+    for number, condition in sorted(enumerate(problem.conditions), key=_is_flux):
         if isinstance(condition, Observations):
-            rules.append(_observed(number, condition, problem, scope))
+            rules += _observed(number, condition, problem, scope)
         elif not isinstance(condition, Periodic):
-            rules.append(_stated(number, condition, problem, scope))
+            rules += _stated(number, condition, problem, scope, rules)
+    rules.sort(key=lambda rule: rule.number)
     for rule in rules:
         _check(rule)
     return rules
@@ -74,21 +92,49 @@ def prescribed(read: Read, value: Data, label: str) -> Linear:
     return Linear({read: one}, Coefficient.of(label, value))
 
 
-def _observed(number: int, data: Observations, problem: Problem, scope: Scope) -> Rule:
+def _is_flux(numbered: tuple[int, Any]) -> bool:
+    return isinstance(numbered[1], Flux)
+
+
+def _observed(number: int, data: Observations, problem: Problem, scope: Scope) -> list[Rule]:
     label = f"conditions[{number}] (Observations)"
-    residual: Residual
+    residuals: list[Any]
     if callable(data.of):
-        residual = _traced(data.of, scope, f"The function of {label}")
-        _require_single(residual, f"The function of {label}")
+        form, residuals = _by_component(data.of, scope, f"The function of {label}")
     else:
-        read = Read(problem.field_named(data.of, "of"), scope.axes.partial())
-        residual = prescribed(read, lambda X: np.zeros(len(X)), label)
-    return Rule(number, label, residual, points=data.points, observations=data)
+        field = problem.field_named(data.of, "of")
+        form = problem.forms[field]
+        reads = [Read(name, scope.axes.partial()) for name in form.names(field)]
+        residuals = [prescribed(read, lambda X: np.zeros(len(X)), label) for read in reads]
+    return [
+        Rule(number, label, residual, points=data.points, observations=part)
+        for residual, part in zip(residuals, data._components(form, label), strict=True)
+    ]
+
+
+def _by_component(function: Any, scope: Scope, what: str) -> tuple[Form, list[Traced]]:
+    by_name, forms = ByName(function, scope.names, what, declarable=True), []
+
+    def component(k: int, lookup: Lookup) -> Any:
+        array = as_array(by_name(lookup), what)
+        array = array.reshape(()) if array.size == 1 else array
+        forms.append(Form.of(array))
+        return forms[0].split(array)[k]
+
+    def traced(k: int) -> Traced:
+        return Traced(functools.partial(component, k), [by_name], scope, what)
+
+    first = traced(0)
+    return forms[0], [first, *map(traced, range(1, len(forms[0].names(""))))]
 
 
 def _stated(
-    number: int, condition: Equation | Dirichlet | Neumann | Robin, problem: Problem, scope: Scope
-) -> Rule:
+    number: int,
+    condition: Equation | Dirichlet | Neumann | Flux | Robin,
+    problem: Problem,
+    scope: Scope,
+    earlier: Sequence[Rule],
+) -> list[Rule]:
     on: Any = condition.on
     place: dict[str, Any]
     if isinstance(on, At):
@@ -100,18 +146,93 @@ def _stated(
         names = (on,) if isinstance(on, str) else tuple(on)
         place, shown = {"parts": names}, ", ".join(names)
     label = f"conditions[{number}] ({type(condition).__name__} on {shown})"
-    residual: Residual
+    residuals: list[Residual]
     if isinstance(condition, Equation):
-        residual = _traced(condition.residual, scope, f"The function of {label}")
+        residuals = [_traced(condition.residual, scope, f"The function of {label}")]
+    elif isinstance(condition, Flux):
+        equations = [rule.residual for rule in earlier if rule.is_interior]
+        residuals = [_flux(condition, equations, _Terms(scope, problem.domain, label))]
     else:
-        field = problem.field_named(condition.field, "field")
-        residual = _robin(field, _robin_terms(condition), scope, label)
-    return Rule(number, label, residual, slack=condition.slack, **place)
+        residuals = _on_field(condition, problem, scope, label)
+    return [Rule(number, label, each, slack=condition.slack, **place) for each in residuals]
 
 
 def _traced(function: Any, scope: Scope, what: str) -> Traced:
     by_name = ByName(function, scope.names, what, declarable=True)
+    if any(scope.fields.get(name, SCALAR).is_complex for name in by_name.names):
+        return Traced(lambda lookup: real_parts(by_name(lookup)), [by_name], scope, what)
     return Traced(by_name, [by_name], scope, what)
+
+
+class _Terms:
+    """The values and coefficients that a boundary condition states, for a traced body."""
+
+    def __init__(self, scope: Scope, domain: Domain, label: str) -> None:
+        self.scope, self.label, self._domain = scope, label, domain
+        self._functions: list[ByName] = []
+        self._given = dict(scope.given)
+
+    def add(self, name: str, value: Value, form: Form) -> Callable[[Lookup], Any]:
+        what = f"The {name} of {self.label}"
+        form.check(form_of_value(value), what)
+        body = self._body(value, what)
+        return lambda lookup: form.fitted(body(lookup), what)
+
+    def traced(self, body: Callable[[Lookup], Any]) -> Traced:
+        scope = dataclasses.replace(self.scope, given=self._given)
+        return Traced(body, self._functions, scope, f"A function of {self.label}")
+
+    def _body(self, value: Value, what: str) -> Callable[[Lookup], Any]:
+        if isinstance(value, tuple):
+            entries = [self._body(each, f"{what}, entry {k},") for k, each in enumerate(value)]
+            return lambda lookup: [each(lookup) for each in entries]
+        if not callable(value):
+            return lambda lookup: value
+        if is_tabulated(value):
+            # It reaches the body as given data, under a label that no name can equal.
+            self._given[what] = Given(value, self._domain, what)
+            return lambda lookup: lookup(what)
+        self._functions.append(ByName(value, self.scope.names, what, declarable=True))
+        return self._functions[-1]
+
+
+def _flux(condition: Flux, equations: Sequence[Residual], terms: _Terms) -> Traced:
+    scope, label = terms.scope, terms.label
+    call = chosen_call(calls_in(equations), condition.field, scope.axes, label)
+    outflow, form = normal_flux(call, Calculus(scope.axes, scope.given, label)), call.form
+    kept = list(range(len(call.fluxes)))
+    if condition.field is not None and condition.field not in scope.fields:
+        form, kept = _named_components(condition.field, form, label)
+    value = terms.add("value", condition.value, form)
+
+    def body(lookup: Lookup) -> Any:
+        found = outflow(lookup)
+        return [found[k] - each for k, each in zip(kept, form.split(value(lookup)), strict=True)]
+
+    return terms.traced(body)
+
+
+def _named_components(field: str, form: Form, label: str) -> tuple[Form, list[int]]:
+    """The form and the numbers of the components of a flux that `field="u[0]"` means."""
+    names = form.names(whole_of(field))
+    if not (kept := [k for k, name in enumerate(names) if name.startswith(field)]):
+        raise ProblemError(f"{label} is for {field}, but F·n is {form}. Name the whole field.")
+    return SCALAR if field in names else form.entry, kept
+
+
+def _on_field(
+    condition: Dirichlet | Neumann | Robin, problem: Problem, scope: Scope, label: str
+) -> list[Residual]:
+    """Components are prescribed one by one, unless Robin's coefficients can mix them."""
+    field, terms = problem.field_named(condition.field, "field"), _robin_terms(condition)
+    form = problem.forms[field]
+    if form.is_complex and isinstance(condition, Robin):
+        return [_traced_robin(field, form, terms, _Terms(scope, problem.domain, label))]
+    columns = [split_value(each, form, f"The {name} of {label}") for name, each in terms.items()]
+    return [
+        _robin(name, dict(zip(terms, row, strict=True)), _Terms(scope, problem.domain, label))
+        for name, *row in zip(form.names(field), *columns, strict=True)
+    ]
 
 
 def _require_single(residual: Residual, what: str) -> None:
@@ -130,9 +251,10 @@ def _robin_terms(condition: Dirichlet | Neumann | Robin) -> dict[str, Value]:
     return kept | {"value": condition.value}
 
 
-def _robin(field: str, terms: Mapping[str, Value], scope: Scope, label: str) -> Residual:
+def _robin(field: str, terms: Mapping[str, Value], stated: _Terms) -> Residual:
     """a u + b ∂u/∂n − value, which is linear unless one of the terms asks for an unknown."""
-    labels = {name: f"The {name} of {label}" for name in terms}
+    scope = stated.scope
+    labels = {name: f"The {name} of {stated.label}" for name in terms}
     functions: dict[str, ByName] = {}
     data: dict[str, Data] = {}
     for name, term in terms.items():
@@ -148,20 +270,19 @@ def _robin(field: str, terms: Mapping[str, Value], scope: Scope, label: str) -> 
         reads = {"a": Read(field, scope.axes.partial()), "b": Read(field, NORMAL)}
         coefficients = {read: known[name] for name, read in reads.items() if name in terms}
         return Linear(coefficients, known["value"])
+    return _traced_robin(field, SCALAR, terms, stated)
 
-    # Numbers and tables reach the traced body as given data, under labels that no name can equal.
-    given = {**scope.given, **{labels[name]: each for name, each in data.items()}}
+
+def _traced_robin(field: str, form: Form, terms: Mapping[str, Value], stated: _Terms) -> Traced:
+    bodies = {name: stated.add(name, term, form) for name, term in terms.items()}
 
     def body(lookup: Lookup) -> Any:
-        at = {name: function(lookup) for name, function in functions.items()}
-        at |= {name: lookup(labels[name]) for name in data}
-        jet, value = lookup(field), at.pop("value")
-        return sum(at[name] * (jet.value if name == "a" else jet.dn) for name in sorted(at)) - value
+        at = {name: each(lookup) for name, each in bodies.items()}
+        jet, value = Jet(field, stated.scope.axes, lookup, form), at.pop("value")
+        left = sum(at[name] * (jet.value if name == "a" else jet.dn) for name in sorted(at))
+        return form.split(left - value)
 
-    what = f"A function of {label}"
-    residual = Traced(body, list(functions.values()), dataclasses.replace(scope, given=given), what)
-    _require_single(residual, what)
-    return residual
+    return stated.traced(body)
 
 
 def _coefficient(function: ByName, scope: Scope) -> Coefficient:

@@ -16,7 +16,7 @@ from kfpde.problem.notices import warn
 
 # JAX compiles once for each shape, so points go through in padded chunks that fit the cache.
 _CHUNK = 2048
-_DERIVATIVES = ("d", "grad", "hessian", "laplacian", "dn")
+_DERIVATIVES = ("d", "grad", "hessian", "laplacian", "dn", "div")
 
 
 def trace(function: Callable[..., Any], count: int, what: str) -> Any:
@@ -50,11 +50,15 @@ def _explanation(error: Exception) -> str:
             "applies NumPy, SciPy or math to a value that JAX traces. Use jax.numpy (jnp.sin for "
             "np.sin), or pass the NumPy function to the problem in given=."
         )
+    if "broadcast" in cause or "shape" in cause:
+        return (
+            f"joins arrays whose shapes do not match: {cause.rstrip('.')}. At one point, a field "
+            "has the shape that kf.Field declares, and .grad has one more axis, for space."
+        )
     if isinstance(error, AttributeError) and error.name in _DERIVATIVES:
         return (
-            f"takes .{error.name} of something that is not a field. Only fields have derivatives, "
-            'so expand by the product rule: ∂(u v)/∂x is u.d("x") * v.value + u.value * v.d("x"). '
-            'A second derivative is u.d("x", "x"), and that of given data needs its own entry.'
+            f"takes .{error.name} of something that is not a field. For any other expression, "
+            'write kf.d(f, "x"), kf.grad(f) or kf.div(F), which apply the product rule for you.'
         )
     return (
         f"failed: {cause.rstrip('.')}. It is called for one point: axes, parameters and given data "
@@ -71,7 +75,10 @@ def _numbers(result: Any, what: str) -> list[Any]:
         raise ProblemError(f"{what} returns {result!r}. Return a number or a tuple of numbers.")
     array = jnp.asarray(result)
     if array.dtype.kind == "c":
-        raise ProblemError(f"{what} is complex. Use one field for each of the two real parts.")
+        raise ProblemError(
+            f"{what} is complex, but reads no complex field. Declare the field as "
+            "kf.Field(complex=True), or take the real part."
+        )
     if array.dtype.kind == "b":
         raise ProblemError(
             f"{what} returns a truth value. Write a - b for a == b, and jnp.where(test, 1.0, 0.0) "

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, cast
 
 from kfpde.errors import ProblemError
 from kfpde.kernels.kernel import Kernel, positive_number
-from kfpde.problem._values import Value, finite_number, number_or_function, settle
+from kfpde.problem._values import MOST_ENTRIES, Value, finite_number, number_or_function, settle
+from kfpde.problem.components import Form, form_of_value, split_value
 
 
 @dataclass(frozen=True)
@@ -18,12 +21,17 @@ class Field:
     `mean` and `initial` (the first guess, by default the mean) are numbers, functions of the axes
     or fields of another solution. With `transform=G` the field is G(ξ): the kernel and the mean
     are ξ's, while `initial`, the equations and the solution see G(ξ).
+
+    `shape=2` makes it a vector, and `complex=True` complex. Each real component has a prior of its
+    own, and `mean` and `initial` may give one number for all or an entry for each.
     """
 
     kernel: Kernel | None = None
     mean: Value = 0.0
     initial: Value | None = None
     transform: Callable[[Any], Any] | None = None
+    shape: int | tuple[int, ...] = ()
+    complex: bool = False
 
     def __post_init__(self) -> None:
         if self.kernel is not None and not isinstance(self.kernel, Kernel):
@@ -36,6 +44,42 @@ class Field:
         settle(self, mean=number_or_function(self.mean, "A field's mean"))
         if self.initial is not None:
             settle(self, initial=number_or_function(self.initial, "A field's first guess"))
+        settle(self, shape=_checked_shape(self.shape))
+        if self.complex not in (True, False):
+            raise ProblemError(f"complex is {self.complex!r}. Give True or False.")
+        if self.complex and self.transform is not None:
+            raise ProblemError("A complex field takes no transform. Apply it in the equations.")
+        form_of(self).check(form_of_value(self.mean), "A field's mean")
+        form_of(self).check(form_of_value(self.initial), "A field's first guess")
+
+
+def _checked_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    are_counts = all(isinstance(n, Integral) and not isinstance(n, bool) and n > 0 for n in sizes)
+    if not are_counts or math.prod(sizes) > MOST_ENTRIES:
+        raise ProblemError(
+            f"shape is {shape!r}. Give the number of components, such as 2, or a tuple for a "
+            f"matrix, with at most {MOST_ENTRIES} entries in all."
+        )
+    return tuple(map(int, sizes))
+
+
+def form_of(field: Field) -> Form:
+    return Form(cast(tuple[int, ...], field.shape), bool(field.complex))
+
+
+def scalar_fields(fields: Mapping[str, Field]) -> dict[str, Field]:
+    """The fields, with a vector or a complex one replaced by its real components."""
+    scalars = {}
+    for name, field in fields.items():
+        form = form_of(field)
+        means = split_value(field.mean, form, f"The mean of {name}")
+        guesses = [None] * len(means)
+        if field.initial is not None:
+            guesses = split_value(field.initial, form, f"The first guess of {name}")
+        for each, mean, initial in zip(form.names(name), means, guesses, strict=True):
+            scalars[each] = replace(field, mean=mean, initial=initial, shape=(), complex=False)
+    return scalars
 
 
 @dataclass(frozen=True)

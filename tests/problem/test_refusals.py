@@ -122,7 +122,7 @@ def test_wrong_problems(conditions, options, message):
     [
         (lambda x: np.log(x - 0.3), {}, r"given\['f'\] is nan at \(x, y\) = \(0.25, 0.25\)"),
         (lambda x: 1 if x > 0 else 0, {}, "np.where"),
-        (lambda x: np.ones(2), {}, "one number for each point"),
+        (lambda x: np.ones(100), {}, "one number for each point"),
         (lambda x, y: np.linalg.norm([x, y]), {}, "one number of all .* axis=0"),
         (lambda x, y: np.max([x, y]), {}, "one number of all"),
         (lambda X: X, {}, "'X', which is unknown"),
@@ -155,7 +155,7 @@ def test_wrong_known_functions(given, field, message):
         (SpaceTime, (LINE, (0, 1)), r"kf.SpaceTime\(space, t="),
         (kf.Equation, (0,), "Give a function"),
         (kf.Dirichlet, (np.nan,), "finite number"),
-        (kf.Dirichlet, (np.ones(3),), "array of shape"),
+        (kf.Dirichlet, (np.ones(300),), "array of shape"),
         (kf.Dirichlet, (0, []), "selects nothing"),
         (kf.Dirichlet, (0, PAIR), r"kf.At\(points\)"),
         (kf.Neumann, (0, "boundary", None, -1), "slack"),
