@@ -10,7 +10,7 @@ from kfpde.errors import (
     MissingPackageError,
     ProblemError,
 )
-from kfpde.geometry import Ball, Box, PointCloud, Points, Polygon, SpaceTime
+from kfpde.geometry import Ball, Box, PointCloud, Points, Polygon, Regions, SpaceTime
 from kfpde.io.meshes import read_mesh
 from kfpde.io.tables import Table, read_table
 from kfpde.kernels import Gaussian, Kernel, Matern
@@ -60,6 +60,7 @@ __all__ = [
     "Polygon",
     "Problem",
     "ProblemError",
+    "Regions",
     "Robin",
     "Solution",
     "SpaceTime",

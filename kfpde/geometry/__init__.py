@@ -7,6 +7,7 @@ from kfpde.geometry.domain import Domain
 from kfpde.geometry.mesh import Mesh
 from kfpde.geometry.points import Contacts, Points, as_points
 from kfpde.geometry.polygon import Polygon
+from kfpde.geometry.regions import Regions
 from kfpde.geometry.spacetime import SpaceTime
 from kfpde.geometry.state import domain_from_state
 
@@ -19,6 +20,7 @@ __all__ = [
     "PointCloud",
     "Points",
     "Polygon",
+    "Regions",
     "SpaceTime",
     "as_points",
     "domain_from_state",

@@ -51,12 +51,7 @@ class Combination(Shape):
         more, more_signs = _leaves_of(second)
         self._leaves: list[Shape] = leaves + more
         self._signs: list[int] = signs + [-s if operation == "-" else s for s in more_signs]
-        self._boxes = np.array([leaf.bounds for leaf in self._leaves])
-        self._precision = max(leaf._precision for leaf in self._leaves)
-        self._tolerance = max(
-            self._precision * float(np.ptp(self._boxes, axis=1).min()),
-            1e-12 * float(np.ptp(self._boxes, axis=1).max()),
-        ) + 16 * float(np.spacing(np.abs(self._boxes).max()))
+        self._measure_leaves()
         self._witnesses: np.ndarray = self._find_witnesses(first, second)
         if not len(self._witnesses) and not len(self._remains.extremes):
             raise ProblemError(
@@ -78,6 +73,14 @@ class Combination(Shape):
             terms.append([operation, header])
             arrays |= {f"{number}.{name}": array for name, array in own.items()}
         return {"kind": "combination", "terms": terms}, arrays
+
+    def _measure_leaves(self) -> None:
+        self._boxes = np.array([leaf.bounds for leaf in self._leaves])
+        self._precision = max(leaf._precision for leaf in self._leaves)
+        self._tolerance = max(
+            self._precision * float(np.ptp(self._boxes, axis=1).min()),
+            1e-12 * float(np.ptp(self._boxes, axis=1).max()),
+        ) + 16 * float(np.spacing(np.abs(self._boxes).max()))
 
     def _find_witnesses(self, first: Domain, second: Domain) -> np.ndarray:
         """A few inner points, which show that it is not empty before the boundary is traced."""
@@ -201,6 +204,13 @@ class Combination(Shape):
         bounding, claimed = self._probe(face, X)
         return bounding & ~claimed
 
+    def _roles(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """-1 where the faces are not boundary, and else a number for what lies on their sides.
+
+        `_edges` lists a face in a role as face + role * (the number of faces).
+        """
+        return self._owns(face, X) - 1
+
     def _probe(self, face: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether the faces have the domain on their inner side only; if an earlier one has too."""
         step = _ACROSS * self._tolerance * self._faces.normals_at(face, X)
@@ -243,7 +253,9 @@ class Combination(Shape):
         faces, tolerance = self._faces, self._tolerance
         middle = curves.at(curves.rows, 0.5)
         if len(self.axes) == 2:
-            return curves.take(self._owns(curves.faces[:, 0], middle))
+            role = self._roles(curves.faces[:, 0], middle)
+            listed = curves.faces + len(faces.piece) * role[:, None]
+            return curves._replace(faces=listed).take(role >= 0)
         first, label = coincident(middle, 2 * tolerance)
         pairs = np.column_stack([np.repeat(label, 2), curves.faces.ravel()])
         curve, face = pairs[distinct_rows(pairs)[0]].T
@@ -251,12 +263,14 @@ class Combination(Shape):
         normal = faces.normals_at(face, X)
         tangent = curves.velocity(first[curve], 0.5)
         aside = _ALONG * tolerance * normalized(np.cross(normal, tangent))
-        probes = [faces.project(face, X + aside), faces.project(face, X - aside)]
-        alive = np.any([faces.covers(face, P, tolerance) & self._owns(face, P) for P in probes], 0)
-        order = np.flatnonzero(alive)[np.argsort(curve[alive], kind="stable")]
+        curve, face, normal = (np.repeat(each, 2, axis=0) for each in (curve, face, normal))
+        probes = faces.project(face, np.stack([X + aside, X - aside], axis=1).reshape(-1, 3))
+        role = np.where(faces.covers(face, probes, tolerance), self._roles(face, probes), -1)
+        order = np.flatnonzero(role >= 0)[np.argsort(curve[role >= 0], kind="stable")]
         # Of the faces that carry each other on smoothly, one is enough.
-        order = np.delete(order, _repeats(curve[order], faces.piece[face[order]], normal[order]))
-        curve, face = curve[order], face[order]
+        piece = faces.piece[face] + self._offsets[-1] * role
+        order = np.delete(order, _repeats(curve[order], piece[order], normal[order]))
+        curve, face = curve[order], (face + len(faces.piece) * role)[order]
         counts = np.bincount(curve, minlength=len(first))
         table = np.full((len(first), counts.max(initial=2)), -1)
         table[expand(counts)] = face
@@ -293,6 +307,11 @@ def _leaves_of(domain: Domain) -> tuple[list[Shape], list[int]]:
 
 def _check_operands(operation: str, first: Domain, second: Domain) -> None:
     for operand in (first, second):
+        if getattr(operand, "regions", ()):
+            raise ProblemError(
+                f"{operation} cannot combine kf.Regions. Combine the shapes first, and then name "
+                "them: kf.Regions(a=box - hole, b=ball)."
+            )
         if not isinstance(operand, Box | Shape):
             raise ProblemError(
                 f"{operation} combines boxes, balls, polygons and meshes, not {operand!r:.80}. "

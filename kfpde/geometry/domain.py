@@ -47,13 +47,15 @@ class Domain(ABC):
     """A region with named axes and named parts of its boundary.
 
     The boundary consists of numbered smooth pieces, and `_pieces` lists those of each part.
-    `size` is the most points that it can give, if there is a most.
+    `size` is the most points that it can give, if there is a most. `regions` names those of a
+    `kf.Regions`, whose interfaces are pieces too, though of no part.
     """
 
     axes: tuple[str, ...]
     bounds: np.ndarray
     time_axis: str | None = None
     size: int | None = None
+    regions: tuple[str, ...] = ()
     _pieces: dict[str, tuple[int, ...]]
 
     @property
@@ -64,6 +66,12 @@ class Domain(ABC):
     def parts(self) -> tuple[str, ...]:
         """The names that a condition can be put on."""
         return tuple(self._pieces)
+
+    def region(self, name: str) -> Domain:
+        """One of the `regions`, as a domain of its own."""
+        raise ProblemError(
+            f"There is no region {name!r}. Name regions with kf.Regions(a=..., b=...)."
+        )
 
     def contains(self, X: Any) -> np.ndarray:
         """Whether each point is in the domain or on its boundary."""

@@ -38,7 +38,7 @@ def clear_of_boundary(
 def find_thin_gap(points: Points, scales: np.ndarray) -> np.ndarray | None:
     """The middle of the narrowest slit, if it is too few spacings wide in x / scales."""
     index, _, normal = points.contacts
-    has_normal = dots(normal, normal) > 0.5
+    has_normal = (dots(normal, normal) > 0.5) & points._is_outer()
     if has_normal.sum() < 2:
         return None
     index, normals = index[has_normal], _scaled_normals(normal[has_normal], scales)

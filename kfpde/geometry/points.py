@@ -89,7 +89,7 @@ class Points:
     def __repr__(self) -> str:
         return (
             f"Points({len(self):,} over {', '.join(self.axes)}; "
-            f"{self._on_boundary().sum():,} on the boundary)"
+            f"{len(self) - len(self.on('interior')):,} on the boundary)"
         )
 
     def select(self, index_or_mask: Any) -> Points:
@@ -111,7 +111,7 @@ class Points:
     def on(self, name: str) -> np.ndarray:
         """The coordinates of a part's points, or with "interior" of those on no part."""
         if name == "interior":
-            return self.coordinates[~self._on_boundary()]
+            return np.delete(self.coordinates, self.contacts.index[self._is_outer()], axis=0)
         if name not in self.parts:
             names = ", ".join(["interior", *self.parts])
             raise ProblemError(f"There is no part {name!r}. Choose from: {names}.")
@@ -122,6 +122,10 @@ class Points:
         mask = np.zeros(len(self), dtype=bool)
         mask[self.contacts.index] = True
         return mask
+
+    def _is_outer(self) -> np.ndarray:
+        """A mask of the contacts that are with a part, and so not with an interface."""
+        return np.isin(self.contacts.piece, [k for each in self.parts.values() for k in each])
 
     def _with_interior(self, interior: np.ndarray) -> Points:
         coordinates = np.concatenate([self.coordinates, interior])

@@ -137,7 +137,8 @@ class Shape(Domain):
             return norms(along / steps) / (spacing(X) if spacing else 1)
 
         if len(cells) == 1:
-            ends = self._ends.coordinates.reshape(-1, 2, 1)
+            ends = np.stack([self._ends.coordinates[:-1], self._ends.coordinates[1:]], axis=1)
+            ends = ends[self._contains(ends.mean(axis=1))]
             spans = segments(ends, np.zeros((len(ends), 0), dtype=np.int64))
             return self._ends._with_interior(spans.at(*Ruler(spans, density).divide(spans.rows)))
         edges = self._outline.sample(density)
@@ -146,14 +147,18 @@ class Shape(Domain):
             rim = rim.joined(self._on_faces(*self._surface.sample(steps, spacing, edges, rng)))
         return rim._with_interior(self._interior(rim, cells, spacing))
 
+    def _fine_spots(self, steps: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Sets of places that the steps would miss, each place with the spacing that it needs."""
+        if len(steps) == 1:
+            return []
+        on_curves = self._outline.fine_spots(steps)
+        return [on_curves, self._surface.fine_spots(steps)] if len(steps) == 3 else [on_curves]
+
     def _resolving_holes(self, steps: np.ndarray, spacing: Spacing | None) -> Spacing | None:
         """`spacing`, made finer round holes that the steps would miss."""
-        if len(steps) == 1:
+        if not (found := self._fine_spots(steps)):
             return spacing
-        spots, sizes = self._outline.fine_spots(steps)
-        if len(steps) == 3:
-            more_spots, more_sizes = self._surface.fine_spots(steps)
-            spots, sizes = np.concatenate([spots, more_spots]), np.concatenate([sizes, more_sizes])
+        spots, sizes = map(np.concatenate, zip(*found, strict=True))
         if not len(spots):
             return spacing
         spots = (spots - self.bounds[0]) / steps

@@ -40,7 +40,7 @@ class SpaceTime(Domain):
         ((axis, ends),) = time.items()
         if axis in space.axes:
             raise ProblemError(f"The space already has an axis {axis!r}. Give time another name.")
-        self.space = space
+        self.space, self.regions = space, space.regions
         self.time_axis = axis
         self.interval = checks.axis_range(axis, ends)
         self.axes = checks.axis_names((*space.axes, axis), len(space.axes) + 1)
@@ -56,6 +56,9 @@ class SpaceTime(Domain):
         space, arrays = self.space.to_state()
         header = {"kind": "spacetime", "axis": self.time_axis, "interval": list(self.interval)}
         return header | {"space": space}, arrays
+
+    def region(self, name: str) -> Domain:
+        return SpaceTime(self.space.region(name), **{self.axes[-1]: self.interval})
 
     def thin_gap(self, points: Points, scales: Any) -> np.ndarray | None:
         return None if isinstance(self.space, Box) else super().thin_gap(points, scales)

@@ -14,6 +14,7 @@ from kfpde.geometry.cloud import PointCloud
 from kfpde.geometry.domain import Domain
 from kfpde.geometry.mesh import Mesh
 from kfpde.geometry.polygon import Polygon
+from kfpde.geometry.regions import Regions
 from kfpde.geometry.spacetime import SpaceTime
 
 _REMEDY = "The file is damaged or from a newer kfpde: save it again, or upgrade."
@@ -51,14 +52,24 @@ def _build(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Domai
             return SpaceTime(_build(header["space"], arrays), **time)
         case "combination":
             return _combined(header["terms"], arrays)
+        case "regions":
+            shares = _shares(arrays)
+            terms = enumerate(header["terms"])
+            return Regions(**{name: _build(each, shares[str(k)]) for k, (name, each) in terms})
     raise ProblemError(f"There is no kind of domain {header['kind']!r}. {_REMEDY}")
 
 
-def _combined(terms: list[Any], arrays: Mapping[str, np.ndarray]) -> Domain:
+def _shares(arrays: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
+    """The arrays of each term, by its number."""
     shares: dict[str, dict[str, np.ndarray]] = {}
     for key, array in arrays.items():
         number, _, name = key.partition(".")
         shares.setdefault(number, {})[name] = array
+    return shares
+
+
+def _combined(terms: list[Any], arrays: Mapping[str, np.ndarray]) -> Domain:
+    shares = _shares(arrays)
     domain = _build(terms[0][1], shares["0"])
     for position, (operation, header) in enumerate(terms[1:], 1):
         if operation not in ("-", "|", "&"):
