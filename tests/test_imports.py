@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -88,6 +89,20 @@ def test_imports_point_one_way(part):
         for name in forbidden(source, ".".join(path.parent.parts), part)
     ]
     assert broken == []
+
+
+def test_the_geometry_has_no_circle_of_imports():
+    needs = {
+        path.name: {
+            name.split(".")[2]
+            for name in imported_names(source, "kfpde.geometry")
+            if name.startswith("kfpde.geometry.")
+        }
+        for path, source in sources()
+        if path.parts[1] == "geometry"
+    }
+    order = list(TopologicalSorter(needs).static_order())
+    assert order.index("domain") < order.index("combination") < order.index("box")
 
 
 def test_relative_and_deferred_imports_are_seen():

@@ -8,6 +8,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
+from kfpde.geometry.combination import Solid
 from kfpde.geometry.curves import Curves, circles, segments
 from kfpde.geometry.domain import State
 from kfpde.geometry.faces import Faces, flat_faces
@@ -15,7 +16,7 @@ from kfpde.geometry.search import norms
 from kfpde.geometry.shape import Shape, side_at_depth
 
 
-class Ball(Shape):
+class Ball(Solid, Shape):
     """`Ball((0, 0), 1)`: as many of the axes x, y, z as the centre has; its surface is `name`."""
 
     def __init__(self, center: Any, radius: float, name: str = "ball", axes: Any = None) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry.domain import Domain, State, within_bounds
+from kfpde.geometry.combination import Solid
+from kfpde.geometry.domain import State, within_bounds
 from kfpde.geometry.lattice import (
     Spacing,
     check_capacity,
@@ -18,11 +19,13 @@ from kfpde.geometry.lattice import (
     refine,
     tensor,
 )
+from kfpde.geometry.mesh import BoxMesh
 from kfpde.geometry.points import Contacts, Points
+from kfpde.geometry.shape import Shape
 from kfpde.geometry.usage import usage
 
 
-class Box(Domain):
+class Box(Solid):
     """A product of intervals: `Box(x=(0, 1), y=(0, 2))`.
 
     Its faces are the parts "x_min", "x_max", ...; with a name they are `name_x_min`, ..., and
@@ -65,6 +68,9 @@ class Box(Domain):
     @property
     def _area(self) -> float:
         return float(2 * (self._extent.prod() / self._extent).sum())
+
+    def _signed_leaves(self) -> tuple[list[Shape], list[int]]:
+        return [BoxMesh(self)], [1]
 
     def _contains(self, X: np.ndarray) -> np.ndarray:
         return within_bounds(X, self.bounds)

@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry.box import Box
 from kfpde.geometry.checks import frozen
 from kfpde.geometry.crossings import cuts, seams
 from kfpde.geometry.curves import Curves, joined
-from kfpde.geometry.domain import Domain, State
+from kfpde.geometry.domain import Domain, State, cannot_combine
 from kfpde.geometry.faces import SMOOTH, Faces
-from kfpde.geometry.mesh import BoxMesh
 from kfpde.geometry.search import coincident, distinct_rows, dots, expand, normalized, overlaps
 from kfpde.geometry.shape import Shape
 from kfpde.geometry.surfaces import triangles
@@ -34,21 +32,35 @@ class _Remains(NamedTuple):
     pieces: np.ndarray
 
 
-class Combination(Shape):
+class Solid(Domain):
+    """A domain that "-", "|" and "&" combine with others."""
+
+    def _combine(self, operation: str, other: Domain) -> Domain:
+        if not isinstance(other, Solid):
+            raise cannot_combine(operation, other)
+        return Combination(operation, self, other)
+
+    def _signed_leaves(self) -> tuple[list[Shape], list[int]]:
+        """The plain shapes within, and -1 for each whose normals are turned round."""
+        assert isinstance(self, Shape)
+        return [self], [1]
+
+
+class Combination(Solid, Shape):
     """Shapes joined from left to right by "-", "|" and "&".
 
     Its `_terms` are the operands as written, and its `_leaves` the plain shapes within them.
     Where the faces of several coincide, that piece of boundary belongs to the first of them.
     """
 
-    def __init__(self, operation: str, first: Domain, second: Domain) -> None:
-        _check_operands(operation, first, second)
+    def __init__(self, operation: str, first: Solid, second: Solid) -> None:
+        _check_axes(first, second)
         # A chain is kept flat, so that a thousand holes do not nest a thousand deep.
         earlier = first._terms if isinstance(first, Combination) else [("|", first)]
         self._terms: list[tuple[str, Domain]] = [*earlier, (operation, second)]
         self.axes = first.axes
-        leaves, signs = _leaves_of(first)
-        more, more_signs = _leaves_of(second)
+        leaves, signs = first._signed_leaves()
+        more, more_signs = second._signed_leaves()
         self._leaves: list[Shape] = leaves + more
         self._signs: list[int] = signs + [-s if operation == "-" else s for s in more_signs]
         self._measure_leaves()
@@ -74,6 +86,9 @@ class Combination(Shape):
             arrays |= {f"{number}.{name}": array for name, array in own.items()}
         return {"kind": "combination", "terms": terms}, arrays
 
+    def _signed_leaves(self) -> tuple[list[Shape], list[int]]:
+        return self._leaves, self._signs
+
     def _measure_leaves(self) -> None:
         self._boxes = np.array([leaf.bounds for leaf in self._leaves])
         self._precision = max(leaf._precision for leaf in self._leaves)
@@ -82,7 +97,7 @@ class Combination(Shape):
             1e-12 * float(np.ptp(self._boxes, axis=1).max()),
         ) + 16 * float(np.spacing(np.abs(self._boxes).max()))
 
-    def _find_witnesses(self, first: Domain, second: Domain) -> np.ndarray:
+    def _find_witnesses(self, first: Solid, second: Solid) -> np.ndarray:
         """A few inner points, which show that it is not empty before the boundary is traced."""
         X, Y = (
             each._witnesses
@@ -90,7 +105,7 @@ class Combination(Shape):
             else each._draw_in_bounds(64, np.random.default_rng(0))
             for each in (first, second)
         )
-        operation, added = self._terms[-1][0], _leaves_of(second)[0]
+        operation, added = self._terms[-1][0], second._signed_leaves()[0]
         if operation != "|" and isinstance(first, Combination) and len(added) == 1:
             return X[added[0]._side(X, self._tolerance) == (-1 if operation == "-" else 1)]
         X = np.concatenate([X, Y])
@@ -296,27 +311,7 @@ def _snapped(X: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return X
 
 
-def _leaves_of(domain: Domain) -> tuple[list[Shape], list[int]]:
-    """The plain shapes within, and -1 for each whose normals are turned round."""
-    if isinstance(domain, Combination):
-        return domain._leaves, domain._signs
-    shape = BoxMesh(domain) if isinstance(domain, Box) else domain
-    assert isinstance(shape, Shape)
-    return [shape], [1]
-
-
-def _check_operands(operation: str, first: Domain, second: Domain) -> None:
-    for operand in (first, second):
-        if getattr(operand, "regions", ()):
-            raise ProblemError(
-                f"{operation} cannot combine kf.Regions. Combine the shapes first, and then name "
-                "them: kf.Regions(a=box - hole, b=ball)."
-            )
-        if not isinstance(operand, Box | Shape):
-            raise ProblemError(
-                f"{operation} combines boxes, balls, polygons and meshes, not {operand!r:.80}. "
-                "Combine the shapes first, and only then add time or draw points."
-            )
+def _check_axes(first: Domain, second: Domain) -> None:
     if first.axes != second.axes:
         raise ProblemError(
             f"Shapes with the axes {first.axes} and {second.axes} cannot be combined. Give both "

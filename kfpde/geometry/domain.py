@@ -135,9 +135,7 @@ class Domain(ABC):
         return self._combine("&", other)
 
     def _combine(self, operation: str, other: Domain) -> Domain:
-        from kfpde.geometry.combination import Combination  # It derives from this class.
-
-        return Combination(operation, self, other)
+        raise cannot_combine(operation, self)
 
     @abstractmethod
     def _contains(self, X: np.ndarray) -> np.ndarray: ...
@@ -283,6 +281,13 @@ class Domain(ABC):
         return points._with_interior(
             candidates[self._gap_fillers(points, candidates, count, scales)]
         )
+
+
+def cannot_combine(operation: str, operand: Any) -> ProblemError:
+    return ProblemError(
+        f"{operation} combines boxes, balls, polygons and meshes, not {operand!r:.80}. "
+        "Combine the shapes first, and only then add time, name regions or draw points."
+    )
 
 
 def _check_layout(layout: Any, boundary_fraction: Any) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry.box import Box
+from kfpde.geometry.combination import Solid
 from kfpde.geometry.curves import Curves, segments
-from kfpde.geometry.domain import State
+from kfpde.geometry.domain import Domain, State
 from kfpde.geometry.faces import SMOOTH, area_vectors, flat_faces
 from kfpde.geometry.locator import Locator
 from kfpde.geometry.points import as_points
@@ -20,7 +20,7 @@ from kfpde.geometry.search import components, distinct_rows, dots, normalized, n
 from kfpde.geometry.shape import Shape, side_at_depth
 
 
-class Mesh(Shape):
+class Mesh(Solid, Shape):
     """What `read_mesh` returns: the region inside `facets`, which may face either way.
 
     A facet is a row of as many vertex numbers as there are axes. `parts` maps names to facets.
@@ -103,7 +103,7 @@ class BoxMesh(Mesh):
 
     _precision = Shape._precision
 
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: Domain) -> None:
         self.axes, self.bounds, self._pieces = box.axes, box.bounds, box._pieces
         dimension = len(box.axes)
         bits = np.array(list(itertools.product((0, 1), repeat=dimension)))

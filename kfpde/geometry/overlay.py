@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.geometry.combination import _ACROSS, _ALONG, _ASKEW, Combination, _leaves_of
+from kfpde.geometry.combination import _ACROSS, _ALONG, _ASKEW, Combination, Solid
 from kfpde.geometry.curves import Curves
-from kfpde.geometry.domain import Domain
 from kfpde.geometry.faces import Faces
 from kfpde.geometry.search import distinct_rows, expand
 from kfpde.geometry.surfaces import triangles
@@ -35,10 +34,10 @@ class Walls(NamedTuple):
 class Overlay(Combination):
     """The union of the shapes. A place belongs to the last of them that holds it."""
 
-    def __init__(self, shapes: Sequence[Domain]) -> None:
+    def __init__(self, shapes: Sequence[Solid]) -> None:
         self._terms = [("|", shape) for shape in shapes]
         self.axes = shapes[0].axes
-        parts = [_leaves_of(shape) for shape in shapes]
+        parts = [shape._signed_leaves() for shape in shapes]
         self._leaves = [leaf for leaves, _ in parts for leaf in leaves]
         self._signs = [sign for _, signs in parts for sign in signs]
         self._measure_leaves()
@@ -64,9 +63,8 @@ class Overlay(Combination):
 
     @property
     def wall_families(self) -> np.ndarray:
-        return distinct_rows(np.column_stack([self._family[self.walls.origin], self.walls.sides]))[
-            1
-        ]
+        kinds = np.column_stack([self._family[self.walls.origin], self.walls.sides])
+        return distinct_rows(kinds)[1]
 
     def wall_curves(self) -> Curves:
         listed = self._edges.faces

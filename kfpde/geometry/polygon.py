@@ -8,6 +8,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
+from kfpde.geometry.combination import Solid
 from kfpde.geometry.curves import Curves, segments
 from kfpde.geometry.domain import State
 from kfpde.geometry.faces import area_vectors, flat_faces
@@ -17,7 +18,7 @@ from kfpde.geometry.search import dots, normalized, norms, overlap_batches
 from kfpde.geometry.shape import Shape
 
 
-class Polygon(Shape):
+class Polygon(Solid, Shape):
     """`Polygon([(0, 0), (1, 0), (0, 1)])`, with the vertices in order, either way round.
 
     The part `name_k` is the edge from vertex k to the next, and `name` is all of them.

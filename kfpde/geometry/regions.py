@@ -8,7 +8,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import checks
-from kfpde.geometry.box import Box
+from kfpde.geometry.combination import Solid
 from kfpde.geometry.curves import Curves
 from kfpde.geometry.domain import Domain, State
 from kfpde.geometry.faces import Faces
@@ -42,9 +42,8 @@ class Regions(Shape):
 
     @usage("Name each region: kf.Regions(steel=box, copper=ball).")
     def __init__(self, /, **regions: Domain) -> None:
-        _check_shapes(regions)
         self.regions, self._shapes = tuple(regions), regions
-        self._overlay = Overlay(list(regions.values()))
+        self._overlay = Overlay(_checked_shapes(regions))
         self.axes, self._tolerance = self._overlay.axes, self._overlay._tolerance
         boxes = np.array([shape.bounds for shape in regions.values()])
         self.bounds = checks.frozen([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
@@ -110,9 +109,8 @@ class Regions(Shape):
         for shift in (0.0, *margins, *-margins):
             for number in sorted(map(self.number, among or self.regions), reverse=True):
                 if len(rows := np.flatnonzero(found == OUTSIDE)):
-                    found[rows[self.region(self.regions[number])._contains(X[rows] + shift)]] = (
-                        number
-                    )
+                    inside = self.region(self.regions[number])._contains(X[rows] + shift)
+                    found[rows[inside]] = number
         return found
 
     def members(self, points: Points) -> np.ndarray:
@@ -200,13 +198,13 @@ def regions_of(domain: Domain) -> Regions | None:
     return space if isinstance(space, Regions) else None
 
 
-def _check_shapes(regions: dict[str, Domain]) -> None:
+def _checked_shapes(regions: dict[str, Domain]) -> list[Solid]:
     if not regions:
         raise ProblemError("There is no region. Name each: kf.Regions(steel=box, copper=ball).")
-    first = next(iter(regions.values()))
+    first, solids = next(iter(regions.values())), []
     for name, shape in regions.items():
         checks.part_name(name)
-        if not isinstance(shape, Box | Shape) or shape.regions:
+        if not isinstance(shape, Solid):
             raise ProblemError(
                 f"The region {name!r} is {shape!r:.80}. Give a box, ball, polygon or mesh, or a "
                 "combination of them. Add time afterwards: kf.SpaceTime(kf.Regions(...), t=...)."
@@ -216,8 +214,10 @@ def _check_shapes(regions: dict[str, Domain]) -> None:
                 f"The region {name!r} has the axes {shape.axes}, and the first has {first.axes}. "
                 "Give all the same axes in the same order; balls and polygons take axes=."
             )
+        solids.append(shape)
     if len(first.axes) > 3:
         raise ProblemError(
             f"Regions take one to three axes, not {len(first.axes)}. Name the regions in space, "
             "then add time with kf.SpaceTime."
         )
+    return solids

@@ -12,30 +12,33 @@ from kfpde.errors import AccuracyWarning, ProblemError
 from kfpde.geometry.checks import RESERVED_PARTS
 from kfpde.geometry.mesh import Mesh
 from kfpde.geometry.points import as_points
+from kfpde.geometry.regions import Regions
 from kfpde.geometry.search import coincident
-from kfpde.io.cells import Block, distinct_cells, facets_of, kind_of, outer_sides
+from kfpde.io.cells import Block, distinct_cells, kind_of, outer_sides
 from kfpde.io.files import PathLike, as_path
 from kfpde.io.mesh_formats import parse_mesh
+from kfpde.io.volumes import bounded_meshes, volume_outlines
 
 # Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
 _TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "su2:tag", "nastran:ref")
 
 
-def read_mesh(path: PathLike, axes: Any = None) -> Mesh:
+def read_mesh(path: PathLike, axes: Any = None, *, regions: bool = False) -> Mesh | Regions:
     """The region that a file's cells fill, or that its closed surface or outline encloses.
 
     Tagged boundaries are parts, under their names or else their numbers. An axis along which
     the mesh is flat is dropped; the others are x, y, z unless `axes` renames them.
+    With `regions`, the tagged volumes (or in two dimensions, surfaces) make a `kf.Regions`.
     """
     source = as_path(path)
     mesh = parse_mesh(source)
     try:
-        return _region(mesh, axes)
+        return _region(mesh, axes, regions)
     except ProblemError as error:
         raise ProblemError(f"Cannot use the mesh in {source}. {error}") from None
 
 
-def _region(mesh: Any, axes: Any) -> Mesh:
+def _region(mesh: Any, axes: Any, in_regions: bool) -> Mesh | Regions:
     if not any(len(cells.data) for cells in mesh.cells):
         raise ProblemError("It has no cells. Mesh the region, or use its nodes as a kf.PointCloud.")
     points = as_points(mesh.points, np.shape(mesh.points)[-1], "Its nodes")
@@ -58,12 +61,16 @@ def _region(mesh: Any, axes: Any) -> Mesh:
     outlines = _boundary(welded, top, dimension)
     if top == dimension and len(first) < len(points):
         _warn_if_joined(len(_boundary(blocks, top, dimension)) - len(outlines))
-    vertices, facets, owner = facets_of(points[first], outlines, welded)
-    proper = (np.diff(np.sort(facets, axis=1), axis=1) > 0).all(axis=1)
-    parts = {name: mask[owner[proper]] for name, mask in _parts(mesh, welded, outlines, dimension)}
-    used, facets = np.unique(facets[proper], return_inverse=True)
+    parts = dict(_parts(mesh, welded, outlines, dimension))
     axes = [("x", "y", "z")[axis] for axis in spanned] if axes is None else axes
-    return Mesh(vertices[used], facets.reshape(-1, dimension), parts, axes)
+    if not in_regions:
+        return bounded_meshes(points[first], welded, outlines, parts, [outlines], axes)[0]
+    numbers = [k for k, block in enumerate(blocks) if block.kind.dimension == dimension]
+    volumes = volume_outlines([welded[k] for k in numbers], _groups(mesh, numbers, dimension))
+    meshes = bounded_meshes(points[first], welded, outlines, parts, list(volumes.values()), axes)
+    taken = {*RESERVED_PARTS, *parts}
+    names = [f"{name}_region" if name in taken else name for name in volumes]
+    return Regions(**dict(zip(names, meshes, strict=True)))
 
 
 def _boundary(blocks: list[Block], top: int, dimension: int) -> np.ndarray:
@@ -122,7 +129,7 @@ def _groups(mesh: Any, numbers: list[int], dimension: int) -> dict[str, np.ndarr
         for name, entry in mesh.field_data.items()
         if name and np.shape(entry) == (2,) and entry[1] == dimension
     }
-    if array := next((key for key in _TAG_ARRAYS if key in mesh.cell_data), None):
+    if numbers and (array := next((key for key in _TAG_ARRAYS if key in mesh.cell_data), None)):
         tags = np.abs(np.concatenate([np.ravel(mesh.cell_data[array][k]) for k in numbers]))
         for tag in map(int, np.unique(tags[tags > 0])):
             name = names.get(tag, str(tag))
