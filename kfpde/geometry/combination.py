@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry.box import Box
 from kfpde.geometry.checks import frozen
 from kfpde.geometry.crossings import cuts, seams
 from kfpde.geometry.curves import Curves, joined
-from kfpde.geometry.domain import Domain, State
+from kfpde.geometry.domain import Domain, State, cannot_combine
 from kfpde.geometry.faces import SMOOTH, Faces
-from kfpde.geometry.mesh import BoxMesh
 from kfpde.geometry.search import coincident, distinct_rows, dots, expand, normalized, overlaps
 from kfpde.geometry.shape import Shape
 from kfpde.geometry.surfaces import triangles
@@ -34,29 +32,38 @@ class _Remains(NamedTuple):
     pieces: np.ndarray
 
 
-class Combination(Shape):
+class Solid(Domain):
+    """A domain that "-", "|" and "&" combine with others."""
+
+    def _combine(self, operation: str, other: Domain) -> Domain:
+        if not isinstance(other, Solid):
+            raise cannot_combine(operation, other)
+        return Combination(operation, self, other)
+
+    def _signed_leaves(self) -> tuple[list[Shape], list[int]]:
+        """The plain shapes within, and -1 for each whose normals are turned round."""
+        assert isinstance(self, Shape)
+        return [self], [1]
+
+
+class Combination(Solid, Shape):
     """Shapes joined from left to right by "-", "|" and "&".
 
     Its `_terms` are the operands as written, and its `_leaves` the plain shapes within them.
     Where the faces of several coincide, that piece of boundary belongs to the first of them.
     """
 
-    def __init__(self, operation: str, first: Domain, second: Domain) -> None:
-        _check_operands(operation, first, second)
+    def __init__(self, operation: str, first: Solid, second: Solid) -> None:
+        _check_axes(first, second)
         # A chain is kept flat, so that a thousand holes do not nest a thousand deep.
         earlier = first._terms if isinstance(first, Combination) else [("|", first)]
         self._terms: list[tuple[str, Domain]] = [*earlier, (operation, second)]
         self.axes = first.axes
-        leaves, signs = _leaves_of(first)
-        more, more_signs = _leaves_of(second)
+        leaves, signs = first._signed_leaves()
+        more, more_signs = second._signed_leaves()
         self._leaves: list[Shape] = leaves + more
         self._signs: list[int] = signs + [-s if operation == "-" else s for s in more_signs]
-        self._boxes = np.array([leaf.bounds for leaf in self._leaves])
-        self._precision = max(leaf._precision for leaf in self._leaves)
-        self._tolerance = max(
-            self._precision * float(np.ptp(self._boxes, axis=1).min()),
-            1e-12 * float(np.ptp(self._boxes, axis=1).max()),
-        ) + 16 * float(np.spacing(np.abs(self._boxes).max()))
+        self._measure_leaves()
         self._witnesses: np.ndarray = self._find_witnesses(first, second)
         if not len(self._witnesses) and not len(self._remains.extremes):
             raise ProblemError(
@@ -79,7 +86,18 @@ class Combination(Shape):
             arrays |= {f"{number}.{name}": array for name, array in own.items()}
         return {"kind": "combination", "terms": terms}, arrays
 
-    def _find_witnesses(self, first: Domain, second: Domain) -> np.ndarray:
+    def _signed_leaves(self) -> tuple[list[Shape], list[int]]:
+        return self._leaves, self._signs
+
+    def _measure_leaves(self) -> None:
+        self._boxes = np.array([leaf.bounds for leaf in self._leaves])
+        self._precision = max(leaf._precision for leaf in self._leaves)
+        self._tolerance = max(
+            self._precision * float(np.ptp(self._boxes, axis=1).min()),
+            1e-12 * float(np.ptp(self._boxes, axis=1).max()),
+        ) + 16 * float(np.spacing(np.abs(self._boxes).max()))
+
+    def _find_witnesses(self, first: Solid, second: Solid) -> np.ndarray:
         """A few inner points, which show that it is not empty before the boundary is traced."""
         X, Y = (
             each._witnesses
@@ -87,7 +105,7 @@ class Combination(Shape):
             else each._draw_in_bounds(64, np.random.default_rng(0))
             for each in (first, second)
         )
-        operation, added = self._terms[-1][0], _leaves_of(second)[0]
+        operation, added = self._terms[-1][0], second._signed_leaves()[0]
         if operation != "|" and isinstance(first, Combination) and len(added) == 1:
             return X[added[0]._side(X, self._tolerance) == (-1 if operation == "-" else 1)]
         X = np.concatenate([X, Y])
@@ -201,6 +219,13 @@ class Combination(Shape):
         bounding, claimed = self._probe(face, X)
         return bounding & ~claimed
 
+    def _roles(self, face: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """-1 where the faces are not boundary, and else a number for what lies on their sides.
+
+        `_edges` lists a face in a role as face + role * (the number of faces).
+        """
+        return self._owns(face, X) - 1
+
     def _probe(self, face: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether the faces have the domain on their inner side only; if an earlier one has too."""
         step = _ACROSS * self._tolerance * self._faces.normals_at(face, X)
@@ -243,7 +268,9 @@ class Combination(Shape):
         faces, tolerance = self._faces, self._tolerance
         middle = curves.at(curves.rows, 0.5)
         if len(self.axes) == 2:
-            return curves.take(self._owns(curves.faces[:, 0], middle))
+            role = self._roles(curves.faces[:, 0], middle)
+            listed = curves.faces + len(faces.piece) * role[:, None]
+            return curves._replace(faces=listed).take(role >= 0)
         first, label = coincident(middle, 2 * tolerance)
         pairs = np.column_stack([np.repeat(label, 2), curves.faces.ravel()])
         curve, face = pairs[distinct_rows(pairs)[0]].T
@@ -251,12 +278,14 @@ class Combination(Shape):
         normal = faces.normals_at(face, X)
         tangent = curves.velocity(first[curve], 0.5)
         aside = _ALONG * tolerance * normalized(np.cross(normal, tangent))
-        probes = [faces.project(face, X + aside), faces.project(face, X - aside)]
-        alive = np.any([faces.covers(face, P, tolerance) & self._owns(face, P) for P in probes], 0)
-        order = np.flatnonzero(alive)[np.argsort(curve[alive], kind="stable")]
+        curve, face, normal = (np.repeat(each, 2, axis=0) for each in (curve, face, normal))
+        probes = faces.project(face, np.stack([X + aside, X - aside], axis=1).reshape(-1, 3))
+        role = np.where(faces.covers(face, probes, tolerance), self._roles(face, probes), -1)
+        order = np.flatnonzero(role >= 0)[np.argsort(curve[role >= 0], kind="stable")]
         # Of the faces that carry each other on smoothly, one is enough.
-        order = np.delete(order, _repeats(curve[order], faces.piece[face[order]], normal[order]))
-        curve, face = curve[order], face[order]
+        piece = faces.piece[face] + self._offsets[-1] * role
+        order = np.delete(order, _repeats(curve[order], piece[order], normal[order]))
+        curve, face = curve[order], (face + len(faces.piece) * role)[order]
         counts = np.bincount(curve, minlength=len(first))
         table = np.full((len(first), counts.max(initial=2)), -1)
         table[expand(counts)] = face
@@ -282,22 +311,7 @@ def _snapped(X: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return X
 
 
-def _leaves_of(domain: Domain) -> tuple[list[Shape], list[int]]:
-    """The plain shapes within, and -1 for each whose normals are turned round."""
-    if isinstance(domain, Combination):
-        return domain._leaves, domain._signs
-    shape = BoxMesh(domain) if isinstance(domain, Box) else domain
-    assert isinstance(shape, Shape)
-    return [shape], [1]
-
-
-def _check_operands(operation: str, first: Domain, second: Domain) -> None:
-    for operand in (first, second):
-        if not isinstance(operand, Box | Shape):
-            raise ProblemError(
-                f"{operation} combines boxes, balls, polygons and meshes, not {operand!r:.80}. "
-                "Combine the shapes first, and only then add time or draw points."
-            )
+def _check_axes(first: Domain, second: Domain) -> None:
     if first.axes != second.axes:
         raise ProblemError(
             f"Shapes with the axes {first.axes} and {second.axes} cannot be combined. Give both "

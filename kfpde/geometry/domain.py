@@ -47,13 +47,15 @@ class Domain(ABC):
     """A region with named axes and named parts of its boundary.
 
     The boundary consists of numbered smooth pieces, and `_pieces` lists those of each part.
-    `size` is the most points that it can give, if there is a most.
+    `size` is the most points that it can give, if there is a most. `regions` names those of a
+    `kf.Regions`, whose interfaces are pieces too, though of no part.
     """
 
     axes: tuple[str, ...]
     bounds: np.ndarray
     time_axis: str | None = None
     size: int | None = None
+    regions: tuple[str, ...] = ()
     _pieces: dict[str, tuple[int, ...]]
 
     @property
@@ -64,6 +66,12 @@ class Domain(ABC):
     def parts(self) -> tuple[str, ...]:
         """The names that a condition can be put on."""
         return tuple(self._pieces)
+
+    def region(self, name: str) -> Domain:
+        """One of the `regions`, as a domain of its own."""
+        raise ProblemError(
+            f"There is no region {name!r}. Name regions with kf.Regions(a=..., b=...)."
+        )
 
     def contains(self, X: Any) -> np.ndarray:
         """Whether each point is in the domain or on its boundary."""
@@ -127,9 +135,7 @@ class Domain(ABC):
         return self._combine("&", other)
 
     def _combine(self, operation: str, other: Domain) -> Domain:
-        from kfpde.geometry.combination import Combination  # It derives from this class.
-
-        return Combination(operation, self, other)
+        raise cannot_combine(operation, self)
 
     @abstractmethod
     def _contains(self, X: np.ndarray) -> np.ndarray: ...
@@ -275,6 +281,13 @@ class Domain(ABC):
         return points._with_interior(
             candidates[self._gap_fillers(points, candidates, count, scales)]
         )
+
+
+def cannot_combine(operation: str, operand: Any) -> ProblemError:
+    return ProblemError(
+        f"{operation} combines boxes, balls, polygons and meshes, not {operand!r:.80}. "
+        "Combine the shapes first, and only then add time, name regions or draw points."
+    )
 
 
 def _check_layout(layout: Any, boundary_fraction: Any) -> None:
