@@ -22,7 +22,7 @@ ALLOWED = {
     "problem": ["geometry", "kernels"],
     "backends": ["kernels", "factor", "cholesky"],
     "io": ["geometry"],
-    "solution": ["geometry", "kernels", "factor", "backends", "io"],
+    "solution": ["geometry", "kernels", "factor", "backends", "io", "problem"],
     "runtime": ["factor"],
 }
 # Each of these may import every part before it.

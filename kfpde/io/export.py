@@ -40,6 +40,7 @@ class _Grid(NamedTuple):
     points: np.ndarray
     cells: np.ndarray
     cell_type: int
+    directions: list[int]
 
 
 def export(
@@ -47,6 +48,7 @@ def export(
 ) -> Path:
     """Write the fields that `evaluate(X)` gives by name, and return the file to open.
 
+    A vector has a row for each point, and becomes a vector of VTK's or a column for each entry.
     ".csv" has a row for each point, and ".vtu" adds cells between the points. In space and time,
     ".vtu" and ".pvd" both give a series: name.pvd, which lists name_0000.vtu, name_0001.vtu, ...
     `times` is a list of instants or a count of evenly spaced ones; a CSV file takes it too.
@@ -115,7 +117,7 @@ def _fields(evaluate: Evaluate, X: np.ndarray) -> dict[str, np.ndarray]:
     for name, values in fields.items():
         if _NOT_IN_XML.search(name):
             raise ProblemError(f"The name {name!r} holds a control character. Rename that field.")
-        if values.shape != (len(X),):
+        if values.shape[:1] != (len(X),):
             raise ProblemError(f"{name!r} has the shape {values.shape}. Give one value a point.")
     return fields
 
@@ -123,6 +125,11 @@ def _fields(evaluate: Evaluate, X: np.ndarray) -> dict[str, np.ndarray]:
 def _write_csv(
     file: BinaryIO, axes: tuple[str, ...], X: np.ndarray, fields: dict[str, np.ndarray]
 ) -> None:
+    fields = {
+        name + "".join(f"[{k}]" for k in index): values[(..., *index)]
+        for name, values in fields.items()
+        for index in np.ndindex(values.shape[1:])
+    }
     # A spreadsheet runs a cell that starts like a formula, even in quotes, but not after a '.
     names = [f"'{name}" if _FORMULA.match(name) else name for name in (*axes, *fields)]
     quoting: Any = csv.QUOTE_MINIMAL if all(map(str.isidentifier, names)) else csv.QUOTE_ALL
@@ -172,11 +179,11 @@ def _grid(space: Domain, X: np.ndarray) -> _Grid:
     # Built in VTK's order of the axes, since exchanging two would turn the cells inside out.
     order = np.argsort(directions)
     cells = cells_within(X[:, order], lambda Y: space.contains(Y[:, np.argsort(order)]))
-    return _Grid(points, cells, _CELL_TYPES[X.shape[1], cells.shape[1]])
+    return _Grid(points, cells, _CELL_TYPES[X.shape[1], cells.shape[1]], directions)
 
 
 def _write_vtu(file: BinaryIO, grid: _Grid, fields: dict[str, np.ndarray]) -> None:
-    X, cells, cell_type = grid
+    X, cells, cell_type, directions = grid
     count, corners = cells.shape
     file.write(_opening("UnstructuredGrid"))
     file.write(f'<Piece NumberOfPoints="{len(X)}" NumberOfCells="{count}">\n<Points>\n'.encode())
@@ -185,9 +192,17 @@ def _write_vtu(file: BinaryIO, grid: _Grid, fields: dict[str, np.ndarray]) -> No
     _write_array(file, "connectivity", "Int64", cells.ravel())
     _write_array(file, "offsets", "Int64", corners * np.arange(1, count + 1))
     _write_array(file, "types", "UInt8", np.full(count, cell_type))
-    file.write(f"</Cells>\n<PointData Scalars={quoteattr(next(iter(fields), ''))}>\n".encode())
+    scalars = [name for name, values in fields.items() if values.ndim == 1]
+    vectors = [name for name, values in fields.items() if values.shape[1:] == (len(directions),)]
+    first = {"Scalars": scalars, "Vectors": vectors}
+    active = "".join(f" {kind}={quoteattr(names[0])}" for kind, names in first.items() if names)
+    file.write(f"</Cells>\n<PointData{active}>\n".encode())
     for name, values in fields.items():
-        _write_array(file, name, "Float64", values)
+        if name in vectors:
+            values = np.zeros(X.shape)
+            values[:, directions] = fields[name]
+        flat = values.reshape(len(X), -1) if values.ndim > 1 else values
+        _write_array(file, name, "Float64", flat)
     file.write(b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 

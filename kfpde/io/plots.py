@@ -30,6 +30,7 @@ def plot_field(
     /,
     *,
     deviation: Function | None = None,
+    displacement: Function | None = None,
     at: Mapping[str, float] | None = None,
     ax: Any = None,
     **style: Any,
@@ -38,14 +39,15 @@ def plot_field(
 
     `at` fixes axes; beyond the first two that it leaves free, the others are cut at their middle.
     `deviation` gives a curve its 95% band. `style` goes to `Axes.plot` or `Axes.tricontourf`,
-    and a `label` in it takes the place of `name`.
+    and a `label` in it takes the place of `name`. `displacement` moves the contours, and leaves
+    the shape at rest in grey.
     """
     _refuse_axes_as_style(domain, style)
     section, label = Section(domain, at), style.pop("label", name)
     if len(section.free) == 1:
         ax = _curve(section, evaluate, label, deviation, ax, style)
     else:
-        filled = _contours(section, evaluate, label, ax, style)
+        filled = _contours(section, evaluate, label, displacement, ax, style)
         ax, extent = filled.axes, np.ptp(domain.bounds[:, section.columns], axis=0)
         is_true = domain.time_axis not in section.free and _keep_shape(ax, extent)
         _add_color_bar(filled, label, below=is_true and extent[0] > _FLAT * extent[1])
@@ -143,7 +145,12 @@ def _curve(
 
 
 def _contours(
-    section: Section, evaluate: Function, label: str, ax: Any, style: dict[str, Any]
+    section: Section,
+    evaluate: Function,
+    label: str,
+    displacement: Function | None,
+    ax: Any,
+    style: dict[str, Any],
 ) -> Any:
     own, inside = section.cover()
     ax = _axes(ax)
@@ -158,6 +165,9 @@ def _contours(
     # Contours of a constant would show only its rounding errors.
     if high - low <= 1e-12 * abs(high):
         defaults["levels"] = high + (abs(high) or 1) * np.linspace(-0.05, 0.05, 6)
+    if displacement is not None:
+        ax.tricontourf(*X[:, section.columns].T, triangles, 0 * X[:, 0], [-1, 1], colors="0.9")
+        X = X + np.pad(moved := displacement(X), [(0, 0), (0, X.shape[1] - moved.shape[1])])
     filled = ax.tricontourf(*X[:, section.columns].T, triangles, values, **(defaults | style))
     ax.set_ylabel(section.free[1])
     return filled

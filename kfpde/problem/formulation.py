@@ -47,7 +47,8 @@ def formulate(problem: Problem) -> Formulation:
     model = Model(axes, priors, problem.parameters)
     posedness.check_statement(rules, model, periodic)
     posedness.check_means_repeat(rules, model, periodic, domain)
-    return Formulation(domain, fields, problem.parameters, periodic, rules, model, domain)
+    given = problem.given
+    return Formulation(domain, fields, problem.parameters, periodic, rules, model, domain, given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,7 @@ class Formulation:
     rules: tuple[Rule, ...]
     model: Model
     whole: Domain
+    given: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     notices: Notices = dataclasses.field(default_factory=Notices)
 
     @property

@@ -41,6 +41,7 @@ class Contents(NamedTuple):
     points: Points
     record: Record
     error_estimate: float
+    given: Mapping[str, Any]
 
 
 def check_savable(fields: Fields) -> None:
@@ -53,7 +54,7 @@ def check_savable(fields: Fields) -> None:
 
 
 def write(path: PathLike, contents: Contents) -> None:
-    fields, parameters, points, record, error = contents
+    fields, parameters, points, record, error, given = contents
     fields, arrays = without_functions(fields), dict[str, np.ndarray]()
     tree = {
         "domain": list(fields.domain.to_state()),
@@ -67,6 +68,7 @@ def write(path: PathLike, contents: Contents) -> None:
         "phases": [[name, *cost] for name, cost in record.phases.items()],
         "notes": list(record.notes),
         "error_estimate": np.array([error]),
+        "given": [[name, _numbers_only(value)] for name, value in given.items()],
     }
     write_archive(path, {"solution": _flatten(tree, arrays, {})}, arrays)
 
@@ -106,7 +108,25 @@ def _contents(tree: Tree) -> Contents:
         Points(axes, coordinates, contacts, dict(parts)),
         record,
         float(tree["error_estimate"][0]),
+        {name: _given_value(value) for name, value in tree.get("given", [])},
     )
+
+
+def _numbers_only(value: Any) -> Tree:
+    """An entry of `given` as an array of its real and imaginary parts, or None if it holds code."""
+    if value is None:
+        return None
+    try:
+        array = np.array(value, dtype=complex)
+    except (TypeError, ValueError):
+        return None
+    return np.array([array.real, array.imag] if np.iscomplexobj(value) else [array.real])
+
+
+def _given_value(parts: Tree) -> Any:
+    if parts is None:
+        return None
+    return _tuples((parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]).tolist())
 
 
 def _attributes(value: Any) -> Tree:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,11 @@ from kfpde.io.plots import plot_history, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.kernels.threads import limited_blas
+from kfpde.problem._values import number_or_function
+from kfpde.problem.components import forms_of
 from kfpde.solution import saving
+from kfpde.solution.arrays import assembled
+from kfpde.solution.evaluation import Quantity
 from kfpde.solution.fields import Fields
 from kfpde.solution.queries import inside_only, parameter_noise
 from kfpde.solution.record import Iteration, Parameters, Record
@@ -35,7 +39,9 @@ class Solution:
         points: Points,
         record: Record,
         estimate_error: Callable[[], float],
+        given: Mapping[str, Any] | None = None,
     ) -> None:
+        self._forms, self._given = forms_of(fields.shapes), dict(given or {})
         self._fields, self._parameters, self._record = fields, parameters, record
         self._estimate_error = estimate_error
         self.points = points
@@ -44,9 +50,12 @@ class Solution:
         self.history: list[Iteration] = list(record.history)
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*self._fields.shapes, *self._parameters.names])
+        return iter([*self._forms, *self._parameters.names])
 
     def __getitem__(self, name: str) -> Any:
+        if name in self._forms and name not in self._fields.shapes:
+            form = self._forms[name]
+            return assembled(name, form, [self[each] for each in form.names(name)])
         if name in self._fields.shapes:
             return SolvedField(self._fields, name)
         if name not in self._parameters.names:
@@ -87,13 +96,57 @@ class Solution:
         parameters = self._parameters
         drawn = parameters.estimates + (self._fields.parameter_root @ white).T
         drawn = np.where(parameters.determined, parameters.in_own_units(drawn), np.nan)
-        return draws | dict(zip(parameters.names, drawn.T, strict=True))
+        return self._joined(draws) | dict(zip(parameters.names, drawn.T, strict=True))
+
+    def evaluate(
+        self, function: Callable[..., Any], X: Any, *, given: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """A function of the solution at the points X, with a row for each.
+
+        It is written like a residual: `lambda u, k: -k * u.grad`. It sees the problem's given data,
+        and any more in `given`.
+        """
+        with limited_blas():
+            return self._quantity(function, given, "The function to evaluate").at(X)
+
+    def integrate(
+        self,
+        function: Callable[..., Any],
+        on: str | Collection[str] = "interior",
+        at: Mapping[str, float] | None = None,
+        *,
+        given: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The integral of such a function over the domain, or over parts of its boundary.
+
+        In space and time it runs over time too, unless `at={"t": 1.0}` picks an instant.
+        """
+        with limited_blas():
+            quantity = self._quantity(function, given, "The function to integrate")
+            return quantity.integral(on, at, len(self.points))
+
+    def _quantity(self, function: Callable[..., Any], given: Any, what: str) -> Quantity:
+        taken = {*self, *self.domain.axes, "normal"}
+        if given is not None and (not isinstance(given, Mapping) or taken & set(given)):
+            raise ProblemError(
+                f"given is {given!r:.80}. Give a dict, by names other than those of the axes and "
+                "the unknowns."
+            )
+        more = {k: number_or_function(v, f"given[{k!r}]") for k, v in (given or {}).items()}
+        parameters = {name: self[name].value for name in self._parameters.names}
+        return Quantity(function, self._fields, parameters, self._given | more, what)
+
+    def _joined(self, components: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            name: form.joined([components[each] for each in form.names(name)])
+            for name, form in self._forms.items()
+        }
 
     def plot(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw a field, by default the first. The options are those of `solution["u"].plot`."""
         name = next(iter(self)) if field is None else field
-        if name not in self._fields.shapes:
-            names = ", ".join(self._fields.shapes)
+        if name not in (*self._forms, *self._fields.shapes):
+            names = ", ".join(self._forms)
             raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
         return self[name].plot(ax, **options)
 
@@ -113,12 +166,18 @@ class Solution:
         """
 
         def evaluate(X: np.ndarray) -> dict[str, np.ndarray]:
-            columns = {name: self[name](X) for name in self._fields.shapes}
-            for name in self._fields.shapes if std else ():
+            scalars = {name: SolvedField(self._fields, name) for name in self._fields.shapes}
+            columns, deviations = {}, {}
+            for name, values in self._joined({k: f(X) for k, f in scalars.items()}).items():
+                parts = {f"{name}.real": values.real, f"{name}.imag": values.imag}
+                columns |= parts if self._forms[name].is_complex else {name: values}
+            if std:
+                deviations = self._joined({k: f.std(X) for k, f in scalars.items()})
+            for name, deviation in deviations.items():
                 label = f"{name}_std"
                 while label in columns or label in self.domain.axes:
                     label += "_"
-                columns[label] = self[name].std(X)
+                columns[label] = np.abs(deviation)
             return columns
 
         return export(path, self.domain, self.points, evaluate, times=times)
@@ -127,7 +186,7 @@ class Solution:
         """Write a file that `kf.load` opens. An earlier file stays whole until this one is."""
         saving.check_savable(self._fields)
         parts = self._fields, self._parameters, self.points, self._record, self.error_estimate
-        saving.write(path, saving.Contents(*parts))
+        saving.write(path, saving.Contents(*parts, self._given))
 
     def _report(self) -> Report:
         fits, parameters = self._fields.fits, self._parameters.names
@@ -156,5 +215,5 @@ class Solution:
 
 def load(path: PathLike) -> Solution:
     """Open a saved solution. It needs none of the functions that stated its problem."""
-    fields, parameters, points, record, error = saving.read(path)
-    return Solution(fields, parameters, points, record, lambda: error)
+    fields, parameters, points, record, error, given = saving.read(path)
+    return Solution(fields, parameters, points, record, lambda: error, given)

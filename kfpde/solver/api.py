@@ -140,4 +140,5 @@ def _solution(
         converged, history, dict(context.monitor.phases), [*context.notes.values(), *doubts]
     )
     fields, parameters = course.fields(context), course.stages[-1].parameters
-    return Solution(fields, parameters, course.points(), record, lambda: error().relative)
+    given = context.formulation.given
+    return Solution(fields, parameters, course.points(), record, lambda: error().relative, given)

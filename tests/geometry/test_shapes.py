@@ -111,7 +111,7 @@ def test_reentrant_corners_and_thin_walls_are_no_gaps(domain):
     ("call", "message"),
     [
         (lambda: Ball((0, 0), 0), "positive"),
-        (lambda: Ball((0, 0, 0, 0), 1), "one to three"),
+        (lambda: Ball([[0, 0]], 1), "number for each axis"),
         (lambda: Ball((0, np.nan), 1), "finite"),
         (lambda: Ball((0, 0), 1, axes=("r",)), "2 different names"),
         (lambda: Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]), "crosses itself: its edges 0 and 2"),

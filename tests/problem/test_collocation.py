@@ -190,6 +190,7 @@ def test_given_data_are_evaluated_once_and_nothing_is_compiled_again(caplog):
 
     conditions = [Equation(lambda u, f: u.laplacian - f), Dirichlet(0)]
     formulation = formulate(Problem(SQUARE, conditions, given={"f": source}))
+    calls.clear()  # It has been asked for its shape.
     formulation.collocate(GRID)
     with jax.log_compiles():
         rows = formulation.collocate(SQUARE.sample(5000))
