@@ -25,7 +25,7 @@ def differenced(data: Data, orders: MultiIndex, domain: Domain) -> Data:
     """This partial derivative of the data, or NaN where they are defined on neither side."""
     steps = _STEPS[sum(orders) - 1] * 2 ** np.round(np.log2(np.ptp(domain.bounds, axis=0)))
     data = functools.partial(_where_defined, data, domain)
-    for axis in np.flatnonzero(orders):
+    for axis in np.flatnonzero(orders).tolist():
         data = functools.partial(_along, data, axis, orders[axis], steps[axis])
     return lambda X: np.concatenate(
         [data(part) for part in np.array_split(X, len(X) // _POINTS_AT_ONCE + 1)]

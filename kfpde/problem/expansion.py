@@ -30,7 +30,7 @@ from kfpde.problem.expressions import (
 )
 from kfpde.problem.given import Datum, Given
 from kfpde.problem.jets import LAPLACIAN, MAX_ORDER, NORMAL, Axes, Read
-from kfpde.problem.scalarize import scalarize
+from kfpde.problem.scalarize import Handler, scalarize
 
 # A real flux, with an entry for each axis of space.
 Vector = tuple[Expression, ...]
@@ -83,7 +83,9 @@ class Calculus:
             gradient = [Read(field, each) for each in self.axes.pure(1)]
             slopes = np.array([[slope(entry, each) for each in gradient] for entry in flux])
             factor = slopes[0, 0]
-            is_multiple = (slopes == np.where(np.eye(len(flux)), factor, ZERO)).all()
+            is_multiple = all(
+                each is (factor if i == j else ZERO) for (i, j), each in np.ndenumerate(slopes)
+            )
             if is_multiple and not set(gradient) & set(inputs_of(factor)):
                 terms.append(factor * variable(Read(field, NORMAL)))
                 flux = tuple(substitute(each, dict.fromkeys(gradient, ZERO)) for each in flux)
@@ -138,7 +140,10 @@ class Expansion:
     def __init__(self, closed: Any, keys: Sequence[Any], rules: Calculus) -> None:
         self.calculus = rules
         self._calls: list[DivergenceCall] = []
-        handlers = {calculus.PARTIAL: self._partial, calculus.DIVERGENCE: self._divergence}
+        handlers: dict[str, Handler] = {
+            calculus.PARTIAL: self._partial,
+            calculus.DIVERGENCE: self._divergence,
+        }
         outputs = scalarize(closed, [variable(key) for key in keys], handlers)
         self._stated: list[Expression] = [each.item() for each in outputs]
         self.residuals = [rules.with_laplacians(rules.written_out(each)) for each in self._stated]

@@ -71,7 +71,7 @@ class Given:
 
     def partial(self, component: int, orders: MultiIndex) -> Data:
         value, axes = self._components[component], self._domain.axes
-        if not all(self.varies_along(component, axis) for axis in np.flatnonzero(orders)):
+        if not all(self.varies_along(component, axis) for axis in np.flatnonzero(orders).tolist()):
             return as_data(0.0, axes, self.what)
         if not any(orders):
             return as_data(value, axes, self.what)

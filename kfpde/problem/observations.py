@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def _leave_out(argument: str) -> str:
 
 
 def _checked_values(values: Any) -> np.ndarray:
-    if isinstance(values, Collection | complex) and _is_complex(values):
+    if _is_complex(values):
         return _checked_values(np.real(values)) + 1j * _checked_values(np.imag(values))
     array = np.atleast_1d(real_array(values, "The observed values"))
     if not array.size or array[0].size > MOST_ENTRIES:

@@ -170,7 +170,7 @@ def _computed(equation: Any, operands: list[np.ndarray]) -> list[Any] | None:
     if name == "select_n" and len(operands) == 3:
         return [_each(_selected, *operands)]
     if name == "reduce_sum":
-        return [operands[0].sum(axis=tuple(params["axes"]), initial=ZERO)]
+        return [_summed(operands[0], params["axes"])]
     if name == "dot_general":
         return [_product(*operands, *params["dimension_numbers"])]
     if name in _ENTRYWISE and "c" not in kinds:
@@ -205,7 +205,11 @@ def _product(a: np.ndarray, b: np.ndarray, summed: Any, shared: Any) -> np.ndarr
     ends = a.ndim - len(last), b.ndim - len(last)
     a = np.expand_dims(a, tuple(range(ends[0], ends[0] + ends[1] - count)))
     b = np.expand_dims(b, tuple(range(count, ends[0])))
-    return _each(operator.mul, a, b).sum(axis=tuple(last), initial=ZERO)
+    return _summed(_each(operator.mul, a, b), last)
+
+
+def _summed(entries: Any, axes: Sequence[int]) -> np.ndarray:
+    return entries.sum(axis=tuple(axes), initial=ZERO)
 
 
 def _run(equation: Any, operands: Sequence[Any]) -> list[Any]:

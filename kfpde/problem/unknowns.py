@@ -55,7 +55,7 @@ class Field:
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:
     sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
-    are_counts = all(isinstance(n, Integral) and not isinstance(n, bool) and n > 0 for n in sizes)
+    are_counts = all(isinstance(n, Integral) and n is not True and int(n) > 0 for n in sizes)
     if not are_counts or math.prod(sizes) > MOST_ENTRIES:
         raise ProblemError(
             f"shape is {shape!r}. Give the number of components, such as 2, or a tuple for a "

@@ -34,7 +34,7 @@ class SolvedArray:
         return f"SolvedArray({self._name} over {', '.join(self.axes)}; {self._form})"
 
     def __call__(self, X: Any, *, outside: complex | None = None, **where: Any) -> np.ndarray:
-        fills = [outside] * len(self._components)
+        fills: list[Any] = [outside] * len(self._components)
         if outside is not None:
             fills = self._form.split(np.full(self.shape, outside))
         pairs = zip(self._components, fills, strict=True)

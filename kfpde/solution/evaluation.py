@@ -98,7 +98,7 @@ class Quantity:
             pieces = [patches_of(domain.region(name), None, instant, count) for name in regions]
         else:
             pieces = [patches_of(domain, None if whole else names, instant, count)]
-        result = self._form.joined(list(sum(self._over(each, count) for each in pieces)))
+        result = self._form.joined(np.sum([self._over(each, count) for each in pieces], axis=0))
         return result if result.ndim else result.item()
 
     def _over(self, patches: Patches, count: int) -> Any:

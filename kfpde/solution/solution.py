@@ -167,7 +167,7 @@ class Solution:
 
         def evaluate(X: np.ndarray) -> dict[str, np.ndarray]:
             scalars = {name: SolvedField(self._fields, name) for name in self._fields.shapes}
-            columns, deviations = {}, {}
+            columns, deviations = dict[str, np.ndarray](), {}
             for name, values in self._joined({k: f(X) for k, f in scalars.items()}).items():
                 parts = {f"{name}.real": values.real, f"{name}.imag": values.imag}
                 columns |= parts if self._forms[name].is_complex else {name: values}
