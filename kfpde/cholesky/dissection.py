@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.cholesky.cliques import Lists
-from kfpde.cholesky.separator import LEFT, RIGHT, SEPARATOR, separate
-from kfpde.kernels.compiled import compiled, in_threads
+from kfpde.cholesky.separator import LEFT, RIGHT, separate
+from kfpde.kernels.compiled import compiled
 
 LEAF = 32
 

@@ -99,18 +99,25 @@ class Regions(Shape):
         pair = self.number(one), self.number(other)
         return tuple(np.flatnonzero((self.sides == pair).all(axis=1)).tolist())
 
-    def locate(self, X: np.ndarray, among: tuple[str, ...] | None = None) -> np.ndarray:
-        """The number of each point's region, or -1. On an interface it is the later one's.
+    def is_bounded_by(self, region: str, part: str) -> bool:
+        return self.number(region) in self.sides[list(self._pieces[part]), 0]
 
-        Only the regions `among` count. Columns beyond the axes of space are ignored.
+    def locate(
+        self, X: np.ndarray, among: tuple[str, ...] | None = None, first: str | None = None
+    ) -> np.ndarray:
+        """The number of each point's region, or -1. Columns beyond those of space are ignored.
+
+        Only the regions `among` count. On an interface it is `first`, or else the later region.
         """
+        names = sorted(self.regions if among is None else among, key=self.number, reverse=True)
+        names.sort(key=lambda name: name != first)
         X, found = X[:, : len(self.axes)], np.full(len(X), OUTSIDE)
         margins = np.diag(_ROUNDING * self._extent)
         for shift in (0.0, *margins, *-margins):
-            for number in sorted(map(self.number, among or self.regions), reverse=True):
+            for name in names:
                 if len(rows := np.flatnonzero(found == OUTSIDE)):
-                    inside = self.region(self.regions[number])._contains(X[rows] + shift)
-                    found[rows[inside]] = number
+                    inside = self.region(name)._contains(np.clip(X[rows] + shift, *self.bounds))
+                    found[rows[inside]] = self.number(name)
         return found
 
     def members(self, points: Points) -> np.ndarray:
@@ -121,13 +128,7 @@ class Regions(Shape):
         members[self.sides[piece[of_space], 0], index[of_space]] = True
         rest = np.flatnonzero(~members.any(axis=0))
         found = self.locate(points.coordinates[rest])
-        if (found == OUTSIDE).any():
-            place = checks.location(points.coordinates[rest[np.argmin(found)]])
-            raise ProblemError(
-                f"The point {place} is in no region. Take the points from this problem's domain, "
-                "with domain.sample(M)."
-            )
-        members[found, rest] = True
+        members[found, rest] = found != OUTSIDE
         return members
 
     def own_contacts(self, points: Points, name: str) -> np.ndarray:
@@ -196,6 +197,19 @@ def regions_of(domain: Domain) -> Regions | None:
     """The domain's space, if that is in regions."""
     space = domain.space if isinstance(domain, SpaceTime) else domain
     return space if isinstance(space, Regions) else None
+
+
+def in_region(name: str, region: str | None) -> str:
+    """The solver's name for a field within a region. No name of the user's can look like it."""
+    return name if region is None else f"{region}'s {name}"
+
+
+def region_of(name: str) -> str | None:
+    return name.rpartition("'s ")[0] or None
+
+
+def without_region(name: str) -> str:
+    return name.rpartition("'s ")[2]
 
 
 def _checked_shapes(regions: dict[str, Domain]) -> list[Solid]:

@@ -2,7 +2,16 @@
 
 from kfpde.problem.calculus import d, div, grad
 from kfpde.problem.collocation import Collocation, Linearization
-from kfpde.problem.conditions import At, Dirichlet, Equation, Flux, Neumann, Periodic, Robin
+from kfpde.problem.conditions import (
+    At,
+    Dirichlet,
+    Equation,
+    Flux,
+    Interface,
+    Neumann,
+    Periodic,
+    Robin,
+)
 from kfpde.problem.formulation import Formulation, formulate
 from kfpde.problem.observations import Observations
 from kfpde.problem.problem import Problem
@@ -16,6 +25,7 @@ __all__ = [
     "Field",
     "Flux",
     "Formulation",
+    "Interface",
     "Linearization",
     "Neumann",
     "Observations",

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from kfpde.errors import CapacityError
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
+from kfpde.geometry.regions import region_of
 from kfpde.kernels.functionals import Functionals
 from kfpde.problem.jets import Axes
 from kfpde.problem.layout import Layout
@@ -61,7 +62,9 @@ class Collocation:
         self.size = 0
         for name in model.priors:
             own = [need for field, need in needs if field == name]
-            self.layouts[name] = Layout(points.coordinates, axes, own, self.size)
+            self.layouts[name] = Layout(
+                points.coordinates, axes, own, self.size, bool(region_of(name))
+            )
             self.size = self.layouts[name].slice.stop
         self.slices = {name: layout.slice for name, layout in self.layouts.items()}
 

@@ -114,12 +114,12 @@ def real_parts(result: Any) -> Any:
 
 def whole_of(component: str) -> str:
     """The name of the vector or complex quantity that a component belongs to."""
-    return re.split(r"[\[.]", component)[0]
+    return re.sub(r"(\[\d+\])*(\.real|\.imag)?$", "", component)
 
 
 def forms_of(components: Iterable[str]) -> dict[str, Form]:
     """The inverse of `Form.names`, for several quantities."""
-    last = {whole_of(each): each for each in components}
+    last = {whole_of(each): each.removeprefix(whole_of(each)) for each in components}
     return {
         name: Form(tuple(int(k) + 1 for k in re.findall(r"\[(\d+)\]", end)), end.endswith(".imag"))
         for name, end in last.items()

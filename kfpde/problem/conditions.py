@@ -33,12 +33,16 @@ def _settle_place(condition: Equation | _Prescribed | Robin) -> None:
                 f"on={condition.on!r} selects nothing. Give a part's name, a list of names, a "
                 "function of the axes, or kf.At(points)."
             )
-    slack = finite_number(condition.slack, "slack")
+    settle(condition, on=on, slack=_checked_slack(condition.slack))
+
+
+def _checked_slack(slack: Any) -> float:
+    slack = finite_number(slack, "slack")
     if slack < 0:
         raise ProblemError(
             f"slack is {slack:g}. Give 0 for an exact condition, or more to relax it."
         )
-    settle(condition, on=on, slack=slack)
+    return slack
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,38 @@ class Robin:
         if self.a == 0 and self.b == 0:
             raise ProblemError("Robin's a and b are both zero. Make one of them nonzero.")
         _settle_place(self)
+
+
+@dataclass(frozen=True)
+class Interface:
+    """residual = 0 where the two regions `between` touch, in place of continuity.
+
+    Each field and each entry of `given` arrives as a pair: that of the first region, and that of
+    the second. `normal`, and with it `.dn` on both sides, points from the first to the second.
+
+    >>> import kfpde as kf
+    >>> def contact(u, k):
+    ...     flux = k[0] * u[0].dn
+    ...     return flux - k[1] * u[1].dn, u[1].value - u[0].value - 1e-4 * flux
+    >>> joint = kf.Interface(contact, between=("steel", "copper"))
+    """
+
+    residual: Callable[..., Any]
+    between: tuple[str, str]
+    slack: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.residual):
+            raise ProblemError(
+                f"An interface's residual is {self.residual!r}. Give one function, which may "
+                "return a tuple: lambda u: (u[0].value - u[1].value, u[0].dn - u[1].dn)."
+            )
+        names = tuple(self.between) if isinstance(self.between, tuple | list) else ()
+        if len(names) != 2 or names[0] == names[1]:
+            raise ProblemError(
+                f'between is {self.between!r}. Name two different regions: between=("a", "b").'
+            )
+        settle(self, between=names, slack=_checked_slack(self.slack))
 
 
 @dataclass(frozen=True)

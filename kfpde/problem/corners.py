@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.geometry import Points
+from kfpde.geometry.regions import region_of
 from kfpde.geometry.search import distinct_rows
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.residuals import Linear
@@ -42,14 +43,17 @@ def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes) -> None:
     for sites in conditions:
         if any(len(reads) == 1 and not reads[0].order for reads in sites.rule.residual.reads):
             sites.known = sites.with_known(points.coordinates).known
-    fixed_fields = np.zeros(len(points), dtype=np.int16)
+    fixed_fields = {sites.rule.region: np.zeros(len(points), dtype=np.int16) for sites in placed}
     claims: dict[str, _Claims] = {}
     for field in {read.field for sites in conditions for read in sites.rule.reads}:
         if fixing := _fixing(conditions, field):
-            fixed_fields[np.unique(np.concatenate([sites.point for sites, _ in fixing]))] += 1
+            fixed = fixed_fields.setdefault(region_of(field), np.zeros(len(points), dtype=np.int16))
+            fixed[np.unique(np.concatenate([sites.point for sites, _ in fixing]))] += 1
             claims[field] = _fix_once(fixing, points)
     for sites, j, reads in _residuals(conditions):
         differentiated = {read.field for read in reads if read.order}
+        if sites.rule.is_interface and len(reads) > 1 and not differentiated:
+            differentiated = {read.field for read in reads}  # Prescribed values may jump.
         if differentiated and differentiated <= claims.keys():
             # The value along another piece already settles the derivatives at its edge.
             taken = [_fixed_elsewhere(sites, claims[field]) for field in differentiated]
@@ -57,17 +61,25 @@ def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes) -> None:
         _drop_repeats(sites, j)
     equations = [sites for sites in placed if sites.rule.is_interior]
     boundary = points.contacts.index
-    settled = boundary[fixed_fields[boundary] >= sum(len(sites.active) for sites in equations)]
+    settled = {
+        region: boundary[
+            fixed[boundary]
+            >= max(1, sum(len(s.active) for s in equations if s.rule.region == region))
+        ]
+        for region, fixed in fixed_fields.items()
+    }
     # Where an equation still holds, as in a flow, the mean misleads the learning of the kernels.
     pinned = [sites.point for sites in placed if sites.rule.points is not None]
-    shared = functools.reduce(np.setdiff1d, pinned, settled)
     for field in claims:
+        shared = functools.reduce(np.setdiff1d, pinned, settled[region_of(field)])
         _meet_halfway(_fixing(conditions, field), shared, points)
     for sites, j, reads in _residuals(equations):
-        sites.active[j, settled] = False
+        is_spared = np.zeros(len(points), dtype=bool)
+        is_spared[settled[sites.rule.region]] = True
         if all(read.field in claims for read in reads):
             implied = (_implied(read, claims[read.field], points, axes) for read in reads)
-            sites.active[j, functools.reduce(np.intersect1d, implied)] = False
+            is_spared[functools.reduce(np.intersect1d, implied)] = True
+        sites.active[j] &= ~is_spared[sites.point]
 
 
 def _implied(read: Read, claims: _Claims, points: Points, axes: Axes) -> np.ndarray:

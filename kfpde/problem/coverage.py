@@ -15,6 +15,7 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
+from kfpde.geometry.regions import region_of
 from kfpde.problem.collocation import Model
 from kfpde.problem.jets import LAPLACIAN, Axes, Read
 from kfpde.problem.rules import Rule
@@ -23,6 +24,22 @@ from kfpde.problem.sites import Sites, contacts_of, on_sides
 # The directions, in each plane of two axes, along which a principal symbol's sign is tried.
 _TRIED_SLOPES = (-2, -1, -0.5, 0.5, 1, 2)
 _NAMES_OF_TIME = ("t", "time")
+
+
+def by_region(placed: Sequence[Sites], model: Model) -> list[tuple[Sequence[Sites], Model]]:
+    """Each region's own sites and fields. On a line, conditions count wherever they stand."""
+    regions = dict.fromkeys(map(region_of, model.priors))
+    if None in regions or len(model.axes.names) == 1:
+        return [(placed, model)]
+    return [
+        (
+            [s for s in placed if s.rule.region == region and not s.rule.is_interface],
+            model._replace(
+                priors={n: p for n, p in model.priors.items() if region_of(n) == region}
+            ),
+        )
+        for region in regions
+    ]
 
 
 def check_coverage(placed: Sequence[Sites], points: Points, model: Model) -> None:
@@ -50,7 +67,7 @@ def _check_interval(
         places = contacts_of(rule, points).sum() if rule.points is None else len(rule.points)
         stated += len(rule.residual.reads) * places
     if len(ends := points.contacts.index):
-        needed, axis = _total_order(equations, ends, model, even=False).min(), points.axes[0]
+        needed, axis = total_order(equations, ends, model, even=False).min(), points.axes[0]
         if stated < needed:
             raise ProblemError(
                 f"The equations are of order {needed} in all, so they need {needed} conditions, "
@@ -78,7 +95,7 @@ def _check_sides(
             stated += len(rule.residual.reads) * _seam(rule, points)
     if not len(suspects := np.flatnonzero(smooth & (stated < most))):
         return
-    needed = _total_order(equations, index[suspects], model, even=True) // 2
+    needed = total_order(equations, index[suspects], model, even=True) // 2
     if len(short := np.flatnonzero(stated[suspects] < needed)):
         middle = short[len(short) // 2]
         contact, count = suspects[middle], needed[middle]
@@ -132,7 +149,7 @@ def surplus(placed: Sequence[Sites], points: Points, model: Model) -> str | None
             stated[sites.point] += sites.active.sum(axis=0, dtype=np.int16)
     if len(suspects := np.flatnonzero(_smooth(points) & (stated[index] > 1))):
         equations = [sites for sites in placed if sites.rule.is_interior]
-        needed = _total_order(equations, index[suspects], model, even=True) // 2
+        needed = total_order(equations, index[suspects], model, even=True) // 2
         if len(over := suspects[(needed > 0) & (stated[index[suspects]] > needed)]):
             return (
                 f"The boundary part {_part_at(over[0], points)!r} has more conditions than the "
@@ -170,7 +187,7 @@ def _space_order(reads: Sequence[Read], axes: Axes) -> int:
 
 
 @np.errstate(all="ignore")
-def _total_order(
+def total_order(
     equations: Sequence[Sites], point: np.ndarray, model: Model, even: bool
 ) -> np.ndarray:
     """At each point, the order of the equations' elliptic part.
@@ -188,7 +205,7 @@ def _total_order(
         # Where the value is fixed the equation is not imposed; a neighbour in the list stands in.
         site = np.minimum(np.searchsorted(sites.point, point), len(sites.point) - 1)
         unknowns: dict[Any, Any] = {name: p.initial for name, p in model.parameters.items()}
-        unknowns |= {read: _typical(read) for read in sites.rule.reads}
+        unknowns |= {read: typical(read) for read in sites.rule.reads}
         values, slopes = residual.evaluate(unknowns, sites.known[:, site])
         for reads, value, slope in zip(residual.reads, values, slopes, strict=True):
             order = _space_order(reads, axes)
@@ -205,7 +222,7 @@ def _total_order(
     return np.minimum(by_residual, sum(by_field.values()))
 
 
-def _typical(read: Read) -> float:
+def typical(read: Read) -> float:
     """Values of a convex function, in no special relation to each other."""
     mixed = not isinstance(read.derivative, str) and np.count_nonzero(read.derivative) > 1
     return 0.23 if mixed else 0.61 + 0.17 * read.order

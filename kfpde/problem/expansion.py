@@ -149,12 +149,16 @@ class Expansion:
         standing = {key.flux for key in inputs_of(*self._stated) if isinstance(key, _Divergence)}
         return [each for each in dict.fromkeys(self._calls) if standing & set(each.fluxes)]
 
+    def factors_of_fluxes(self, j: int) -> dict[Vector, Expression]:
+        """The slope of residual j by the divergence of each flux that it holds."""
+        fluxes = dict.fromkeys(flux for each in self._calls for flux in each.fluxes)
+        factors = {flux: slope(self._stated[j], _Divergence(flux)) for flux in fluxes}
+        return {flux: factor for flux, factor in factors.items() if factor is not ZERO}
+
     def divergence_form(self, j: int) -> tuple[Vector, Expression] | None:
         """F and s with residual j = div F + s, if it holds `kf.div` and is linear in that."""
-        rules, stated = self.calculus, self._stated[j]
-        fluxes = dict.fromkeys(flux for each in self._calls for flux in each.fluxes)
-        factors = {flux: slope(stated, _Divergence(flux)) for flux in fluxes}
-        factors = {flux: factor for flux, factor in factors.items() if factor is not ZERO}
+        rules, stated, factors = self.calculus, self._stated[j], self.factors_of_fluxes(j)
+        fluxes = [flux for each in self._calls for flux in each.fluxes]
         if not factors or any(isinstance(key, _Divergence) for key in inputs_of(*factors.values())):
             return None
         space = range(rules.axes.space)

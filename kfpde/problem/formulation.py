@@ -19,16 +19,27 @@ from kfpde.problem.collocation import Collocation, Model
 from kfpde.problem.components import forms_of
 from kfpde.problem.conditions import Periodic
 from kfpde.problem.corners import settle_corners
-from kfpde.problem.coverage import check_coverage, surplus, time_in_laplacian
+from kfpde.problem.coverage import by_region, check_coverage, surplus, time_in_laplacian
 from kfpde.problem.divergences import DivergenceForm, divergence_forms
+from kfpde.problem.interface_counts import check_interfaces
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.notices import Notices
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
-from kfpde.problem.rules import Rule, prescribed, rules_of
-from kfpde.problem.sites import Sites, contacts_of, finite_sites, normals_at, on_sides
+from kfpde.problem.regional import regional_fields, regional_rules
+from kfpde.problem.rules import Rule, prescribed
+from kfpde.problem.sites import (
+    Sites,
+    contacts_of,
+    everywhere,
+    finite_sites,
+    normals_at,
+    on_sides,
+    seen_by,
+)
+from kfpde.problem.support import support_of
 from kfpde.problem.trial import drop_surplus
-from kfpde.problem.unknowns import Field, Parameter, scalar_fields
+from kfpde.problem.unknowns import Field, Parameter
 
 _INSTANTS_TRIED = 32
 _GOLDEN_RATIO = 0.6180339887
@@ -38,11 +49,11 @@ def formulate(problem: Problem) -> Formulation:
     """Trace the user's functions, and refuse a statement that cannot fix its solution."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"The problem is {problem!r}. Give kf.Problem(domain, conditions).")
-    domain, fields = problem.domain, scalar_fields(problem.fields)
+    domain, fields = problem.domain, regional_fields(problem)
     axes = Axes(domain.axes, len(domain.space_axes))
     repeating = {each.axis for each in problem.conditions if isinstance(each, Periodic)}
     periodic = tuple(sorted(map(domain.axes.index, repeating)))
-    rules = tuple(rules_of(problem, axes))
+    rules = tuple(regional_rules(problem, axes))
     priors = {name: Prior(name, field, domain.axes) for name, field in fields.items()}
     model = Model(axes, priors, problem.parameters)
     posedness.check_statement(rules, model, periodic)
@@ -134,19 +145,21 @@ class Formulation:
         points, placed = self._place_rules(points, data_share)
         settle_corners(placed, points, self.model.axes)
         placed = [
-            finite_sites(sites.pruned().with_known(points.coordinates), points) for sites in placed
+            finite_sites(sites.pruned().with_known(seen_by(sites.rule, points)), points)
+            for sites in placed
         ]
+        check_interfaces(placed, points, self.model, self.has_data)
         drop_surplus(placed, points, self.model)
-        if not self.has_data:
-            check_coverage(placed, points, self.model)
-            self.notices.give("surplus", surplus(placed, points, self.model))
+        for own, model in () if self.has_data else by_region(placed, self.model):
+            check_coverage(own, points, model)
+            self.notices.give("surplus", surplus(own, points, model))
         self.notices.give("time", time_in_laplacian(self.rules, self.model.axes))
         return Collocation(points, [s.pruned() for s in placed if s.active.any()], self.model)
 
     def probe(self, X: Any) -> Collocation:
         """The interior equations alone, at any points and unchecked."""
         points = placement.without_boundary(self.model.axes, as_points(X, len(self.domain.axes)))
-        placed = [Sites.at(rule, np.arange(len(points))) for rule in self.rules if rule.is_interior]
+        placed = [everywhere(rule, points) for rule in self.rules if rule.is_interior]
         return Collocation(points, [s.with_known(points.coordinates) for s in placed], self.model)
 
     def continued(
@@ -173,7 +186,8 @@ class Formulation:
             label = f"the state of {name} at {axes.names[-1]} = {interval[0]:g}"
             for k, values in enumerate(derivatives):
                 residual = prescribed(Read(name, axes.partial(*[axes.space] * k)), values, label)
-                rules.append(Rule(number, label, residual, parts=("initial",)))
+                support = support_of(name, domain)
+                rules.append(Rule(number, label, residual, parts=("initial",), support=support))
         return dataclasses.replace(self, domain=domain, rules=tuple(rules))
 
     def _place_rules(self, points: Points, data_share: int | None) -> tuple[Points, list[Sites]]:
@@ -190,7 +204,7 @@ class Formulation:
         placed = []
         for rule in self.rules:
             if rule.is_interior:
-                placed.append(Sites.at(rule, np.arange(len(points))))
+                placed.append(everywhere(rule, points))
             elif rule in entries:
                 normal = None
                 if rule.residual.needs_normal:
@@ -219,7 +233,12 @@ class Formulation:
 
     def _on_boundary(self, rule: Rule, points: Points) -> Sites:
         mask = contacts_of(rule, points)
-        if not mask.any() and not self._holds_at_another_time(rule, points):
+        # A selection may miss some of the regions.
+        alike = [each for each in self.rules if each.selector and each.number == rule.number]
+        if not mask.any() and not any(
+            contacts_of(each, points).any() or self._holds_at_another_time(each, points)
+            for each in alike
+        ):
             remedy = "Name a part that has points, or use more points."
             if rule.selector is not None:
                 remedy = (

@@ -26,14 +26,22 @@ class Layout:
     """A field's part of z, which begins at `offset`.
 
     `has[d]` marks the points at which d is a measurement, and `position[d]` is its index in z.
+    The value is measured at every point, or if `is_confined` wherever anything is read.
     """
 
-    def __init__(self, X: np.ndarray, axes: Axes, needs: Sequence[Need], offset: int) -> None:
+    def __init__(
+        self,
+        X: np.ndarray,
+        axes: Axes,
+        needs: Sequence[Need],
+        offset: int,
+        is_confined: bool = False,
+    ) -> None:
         self._X, self._axes = X, axes
         has: dict[Derivative, np.ndarray] = defaultdict(lambda: np.zeros(len(X), dtype=bool))
-        has[axes.partial()][:] = True
+        has[axes.partial()][:] = not is_confined
         for need in needs:
-            has[need.derivative][need.point] = True
+            has[need.derivative][need.point] = has[axes.partial()][need.point] = True
         if LAPLACIAN in has:
             # Beside all its terms, a Laplacian would make the covariance singular.
             has[LAPLACIAN] &= ~np.all([has[second] for second in axes.pure(2)], axis=0)

@@ -29,7 +29,7 @@ def open_contacts(points: Points, domain: Domain, periodic: Sequence[int]) -> Co
     for axis in periodic:
         is_time = axis == normal.shape[1]
         # The first instant is the one piece of boundary without a normal.
-        keep &= normal.any(axis=1) if is_time else normal[:, axis] == 0
+        keep &= normal.any(axis=1) if is_time else (normal[:, axis] == 0) | ~points._is_outer()
         keep &= ~_on_upper_face(points.coordinates[index], domain, axis)
     return Contacts(index[keep], piece[keep], normal[keep])
 
@@ -72,6 +72,8 @@ def _check(points: Points, domain: Domain) -> None:
     remedy = "Take the points from this problem's domain, with domain.sample(M)."
     if not isinstance(points, Points) or points.axes != domain.axes or not len(points):
         raise ProblemError(f"The points are not kf.Points over {', '.join(domain.axes)}. {remedy}")
+    if domain.regions and points.parts != domain._pieces:
+        raise ProblemError(f"The points do not follow this domain's regions. {remedy}")
     margin = 1e3 * tolerance_of(domain.bounds)
     lows, highs = domain.bounds[0] - margin, domain.bounds[1] + margin
     for column, low, high in zip(points.coordinates.T, lows, highs, strict=True):

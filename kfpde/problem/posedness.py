@@ -9,10 +9,12 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain
+from kfpde.geometry.regions import without_region
 from kfpde.problem.collocation import Model
 from kfpde.problem.components import whole_of
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.notices import warn
+from kfpde.problem.residuals import Linear
 from kfpde.problem.rules import Rule
 
 # A mean's jump between periodic faces passes into the field. As shares of the mean's variation,
@@ -170,7 +172,7 @@ def _check_initial(equations: Sequence[Rule], others: Sequence[Rule], model: Mod
     along = ", ".join([f'"{time}"'] * k)
     remedy = f'kf.Dirichlet(0.0, on="initial"{_field_argument(name, model)})'
     if k:
-        whole = whole_of(name)
+        whole = without_region(whole_of(name))
         remedy = f'kf.Equation(lambda {whole}: {whole}.d({along}), on="initial")'
     raise ProblemError(
         f"The initial {('value', 'velocity', 'time derivative')[min(k, 2)]} of {name} is missing: "
@@ -179,8 +181,10 @@ def _check_initial(equations: Sequence[Rule], others: Sequence[Rule], model: Mod
 
 
 def _check_constants(rules: Sequence[Rule], model: Model) -> None:
-    anchored = {read.field for rule in rules for read in rule.reads if not read.order}
-    for name in model.priors:
+    # Continuity only passes a constant on from region to region.
+    stated = [r for r in rules if not (r.is_interface and isinstance(r.residual, Linear))]
+    anchored = {without_region(r.field) for rule in stated for r in rule.reads if not r.order}
+    for name in map(without_region, model.priors):
         if name not in anchored:
             raise ProblemError(
                 f"{name} is fixed only up to a constant, since every condition holds only its "
@@ -191,4 +195,5 @@ def _check_constants(rules: Sequence[Rule], model: Model) -> None:
 
 def _field_argument(name: str, model: Model) -> str:
     """What a suggested condition must add to say which field it is for."""
-    return f', field="{name}"' if len(model.priors) > 1 else ""
+    several = len(set(map(without_region, model.priors))) > 1
+    return f', field="{without_region(name)}"' if several else ""

@@ -9,15 +9,25 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import Box, Domain, SpaceTime
+from kfpde.geometry import Box, Domain, Regions, SpaceTime
 from kfpde.geometry.checks import location
-from kfpde.problem._values import Value, number_or_function
+from kfpde.problem import region_checks
+from kfpde.problem._values import Value
 from kfpde.problem.components import SCALAR, Form
-from kfpde.problem.conditions import At, Dirichlet, Equation, Flux, Neumann, Periodic, Robin
+from kfpde.problem.conditions import (
+    At,
+    Dirichlet,
+    Equation,
+    Flux,
+    Interface,
+    Neumann,
+    Periodic,
+    Robin,
+)
 from kfpde.problem.observations import Observations
 from kfpde.problem.unknowns import Field, Parameter, form_of
 
-Condition = Equation | Dirichlet | Neumann | Flux | Robin | Periodic | Observations
+Condition = Equation | Dirichlet | Neumann | Flux | Robin | Interface | Periodic | Observations
 
 
 class Problem:
@@ -25,7 +35,8 @@ class Problem:
 
     `unknowns` defaults to `{"u": Field()}`. Each entry of `given` is a number, a NumPy function
     of the axes, an interpolated table or a field of another solution. It may be complex, and a
-    tuple of these, or a function that returns one, is a vector.
+    tuple of these, or a function that returns one, is a vector. On `kf.Regions`, a dict gives
+    one of them for each region.
     """
 
     def __init__(
@@ -41,10 +52,12 @@ class Problem:
         self.conditions = tuple(conditions) if isinstance(conditions, Iterable) else (conditions,)
         self.unknowns = _named({"u": Field()} if unknowns is None else unknowns, "unknowns")
         self.given = {
-            name: number_or_function(value, f"given[{name!r}]")
+            name: region_checks.checked_data(value, domain, f"given[{name!r}]")
             for name, value in _named({} if given is None else given, "given").items()
         }
         self._check_names()
+        for name, field in self.fields.items():
+            region_checks.check_regions(field.on, domain, f"The on= of {name}")
         for condition in self.conditions:
             self._check(condition)
 
@@ -103,6 +116,8 @@ class Problem:
     def _check(self, condition: Any) -> None:
         if isinstance(condition, Periodic):
             self._check_periodic(condition.axis)
+        elif isinstance(condition, Interface):
+            region_checks.check_touching(condition.between, self.domain)
         elif isinstance(condition, Observations):
             self._check_inside(condition.points, "observation")
             if not callable(condition.of):
@@ -116,7 +131,8 @@ class Problem:
         else:
             raise ProblemError(
                 f"{condition!r} is not a condition. Give a flat list of kf.Equation(function), "
-                "kf.Dirichlet, kf.Neumann, kf.Flux, kf.Robin, kf.Periodic and kf.Observations."
+                "kf.Dirichlet, kf.Neumann, kf.Flux, kf.Robin, kf.Interface, kf.Periodic and "
+                "kf.Observations."
             )
 
     def _check_periodic(self, axis: str) -> None:
@@ -124,14 +140,16 @@ class Problem:
         if axis not in domain.axes:
             raise ProblemError(f"There is no axis {axis!r}. Choose from: {', '.join(domain.axes)}.")
         space = domain.space if isinstance(domain, SpaceTime) else domain
-        if axis != domain.time_axis and not isinstance(space, Box):
+        if axis != domain.time_axis and isinstance(space, Regions):
+            region_checks.check_repeating(space, axis)
+        elif axis != domain.time_axis and not isinstance(space, Box):
             raise ProblemError(f"Only a box can repeat along {axis}, not {space!r}. Use kf.Box.")
 
     def _check_place(self, on: Any) -> None:
         if isinstance(on, At):
             self._check_inside(on.points, "kf.At")
         elif not callable(on):
-            parts = ("interior", *self.domain.parts)
+            parts = ("interior", *self.domain.regions, *self.domain.parts)
             for name in (on,) if isinstance(on, str) else on:
                 if name not in parts:
                     hint = " A first instant needs kf.SpaceTime." if name == "initial" else ""

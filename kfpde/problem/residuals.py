@@ -11,6 +11,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry.checks import location
+from kfpde.geometry.regions import in_region
 from kfpde.problem import calculus, tracing
 from kfpde.problem.arguments import ByName, Data
 from kfpde.problem.components import SCALAR, Form, whole_of
@@ -28,12 +29,13 @@ Slopes = list[dict[Read | str, np.ndarray]]
 
 @dataclass(frozen=True)
 class Scope:
-    """The names that a user's function may ask for."""
+    """The names that a user's function may ask for. The fields that it reads are `region`'s."""
 
     axes: Axes
     fields: Mapping[str, Form]
     parameters: tuple[str, ...]
     given: Mapping[str, Given]
+    region: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -128,6 +130,10 @@ class Traced(Residual):
             closed = self._trace(body_of(self.expansion.residuals), keys)
             if calculus.is_marked(closed.jaxpr):
                 calculus.refuse_nesting()
+        keys = [
+            key._replace(field=in_region(key.field, scope.region)) if isinstance(key, Read) else key
+            for key in keys
+        ]
         used: list[list[Any]] = [
             [keys[k] for k in np.flatnonzero(row)] for row in dependence(closed)
         ]

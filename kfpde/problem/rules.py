@@ -32,12 +32,16 @@ from kfpde.problem.observations import Observations
 from kfpde.problem.problem import Problem
 from kfpde.problem.residuals import Coefficient, Linear, Lookup, Residual, Scope, Traced
 from kfpde.problem.selectors import Selector
+from kfpde.problem.support import Support
 from kfpde.problem.unknowns import form_of
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A condition holds on exactly one of: named `parts`, a `selector`'s boundary, `points`."""
+    """A condition holds on exactly one of: named `parts`, a `selector`'s boundary, `points`.
+
+    On `kf.Regions` it is confined to its `support`, which may add interfaces to its parts.
+    """
 
     number: int
     label: str
@@ -47,6 +51,15 @@ class Rule:
     points: np.ndarray | None = None
     slack: float = 0.0
     observations: Observations | None = None
+    support: Support | None = None
+
+    @property
+    def region(self) -> str | None:
+        return None if self.support is None else self.support.region
+
+    @property
+    def is_interface(self) -> bool:
+        return self.support is not None and self.support.beyond is not None
 
     @property
     def is_interior(self) -> bool:
@@ -66,23 +79,24 @@ class Rule:
         return list(dict.fromkeys(read for row in self.residual.reads for read in row))
 
 
-def rules_of(problem: Problem, axes: Axes) -> list[Rule]:
+def rules_of(problem: Problem, axes: Axes, region: str | None = None) -> list[Rule]:
+    """For the problem within a `region`, a condition that does not hold there is None."""
     given = {
         name: Given(value, problem.domain, f"given[{name!r}]")
         for name, value in problem.given.items()
     }
     forms = {name: form_of(field) for name, field in problem.fields.items()}
-    scope = Scope(axes, forms, tuple(problem.parameters), given)
+    scope = Scope(axes, forms, tuple(problem.parameters), given, region)
     rules: list[Rule] = []
     # A flux condition needs the equations, which may be listed after it.
     for number, condition in sorted(enumerate(problem.conditions), key=_is_flux):
         if isinstance(condition, Observations):
             rules += _observed(number, condition, problem, scope)
-        elif not isinstance(condition, Periodic):
+        elif not isinstance(condition, Periodic | None):
             rules += _stated(number, condition, problem, scope, rules)
     rules.sort(key=lambda rule: rule.number)
     for rule in rules:
-        _check(rule)
+        check_rule(rule)
     return rules
 
 
@@ -295,7 +309,7 @@ def _coefficient(function: ByName, scope: Scope) -> Coefficient:
     )
 
 
-def _check(rule: Rule) -> None:
+def check_rule(rule: Rule) -> None:
     for j, reads in enumerate(rule.residual.reads):
         if not reads:
             which = f"Residual {j} of " if len(rule.residual.reads) > 1 else "The function of "

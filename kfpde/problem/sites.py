@@ -77,6 +77,20 @@ class Sites:
         return dataclasses.replace(self, known=known)
 
 
+def everywhere(rule: Rule, points: Points) -> Sites:
+    """The sites of an interior rule."""
+    if rule.support is None:
+        return Sites.at(rule, np.arange(len(points)))
+    return Sites.at(rule, np.flatnonzero(rule.support.holds(points)))
+
+
+def seen_by(rule: Rule, points: Points) -> np.ndarray:
+    """The coordinates at which the rule's known data are taken."""
+    if rule.support is None or not rule.is_interior:
+        return points.coordinates
+    return rule.support.just_inside(points)
+
+
 def finite_sites(sites: Sites, points: Points) -> Sites:
     """Refuse data that are not finite, but for an equation's on the boundary, like 1/r at r = 0."""
     finite = np.isfinite(sites.known)
@@ -107,13 +121,15 @@ def on_sides(points: Points) -> np.ndarray:
 def contacts_of(rule: Rule, points: Points) -> np.ndarray:
     """A mask of the contacts at which a boundary rule holds."""
     index, piece, normal = points.contacts
+    is_open = True if rule.support is None else rule.support.open_to(points)
     if rule.selector is None:
         if missing := [name for name in rule.parts if name not in points.parts]:
             raise ProblemError(
                 f"The points have no part {missing[0]!r}. Take them from this problem's domain."
             )
-        return np.isin(piece, [each for name in rule.parts for each in points.parts[name]])
-    side, X = on_sides(points), points.coordinates[index]
+        pieces = [each for name in rule.parts for each in points.parts[name]]
+        return np.isin(piece, [*pieces, *(rule.support.walls if rule.support else ())]) & is_open
+    side, X = on_sides(points) & is_open, points.coordinates[index]
     mask = side.copy()
     mask[side] = rule.selector(X[side], normal[side])
     # A function true on one face is true at its edges too, where the other face is not meant.
@@ -130,6 +146,8 @@ def normals_at(rule: Rule, X: np.ndarray, points: Points, domain: Domain) -> np.
     """Normals at points that the user chose, which are known where the boundary is flat."""
     index, _, normal = points.contacts
     side, space = np.abs(normal).sum(axis=1) > 0, normal.shape[1]
+    if rule.support is not None:
+        side &= rule.support.bounds(points)
     anchors, normal = points.coordinates[index[side], :space], normal[side]
     tolerance = tolerance_of(domain.bounds)[:space]
     on_face = np.zeros((len(X), 1), dtype=bool)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, cast
@@ -24,6 +24,8 @@ class Field:
 
     `shape=2` makes it a vector, and `complex=True` complex. Each real component has a prior of its
     own, and `mean` and `initial` may give one number for all or an entry for each.
+
+    `on` names the regions of a `kf.Regions` that it lives in, by default all.
     """
 
     kernel: Kernel | None = None
@@ -32,6 +34,7 @@ class Field:
     transform: Callable[[Any], Any] | None = None
     shape: int | tuple[int, ...] = ()
     complex: bool = False
+    on: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.kernel is not None and not isinstance(self.kernel, Kernel):
@@ -45,6 +48,8 @@ class Field:
         if self.initial is not None:
             settle(self, initial=number_or_function(self.initial, "A field's first guess"))
         settle(self, shape=_checked_shape(self.shape))
+        if self.on is not None:
+            settle(self, on=tuple(self.on) if isinstance(self.on, tuple | list) else (self.on,))
         if self.complex not in (True, False):
             raise ProblemError(f"complex is {self.complex!r}. Give True or False.")
         if self.complex and self.transform is not None:
