@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import functools
+import operator
 
 import numpy as np
 
@@ -64,6 +65,7 @@ class Regions(Shape):
                     f"{name!r} names both a region and a part of the boundary. Rename one of them."
                 )
         self._own: dict[str, Domain] = {}
+        self._unions: dict[tuple[str, ...], Domain] = {}
 
     def __repr__(self) -> str:
         return f"Regions({', '.join(f'{name}={each!r}' for name, each in self._shapes.items())})"
@@ -85,6 +87,12 @@ class Regions(Shape):
                     own = own - other
             self._own[name] = own
         return self._own[name]
+
+    def only(self, names: tuple[str, ...]) -> Domain:
+        """The union of some of the regions."""
+        if names not in self._unions:
+            self._unions[names] = functools.reduce(operator.or_, map(self.region, names))
+        return self._unions[names]
 
     def number(self, name: str) -> int:
         """The region's place in `regions`."""
@@ -137,7 +145,7 @@ class Regions(Shape):
         inner = self.sides[np.minimum(piece, len(self.sides) - 1), 0]
         return (piece >= len(self.sides)) | (inner == self.number(name))
 
-    @cached_property
+    @functools.cached_property
     def _family(self) -> np.ndarray:  # type: ignore[override]
         return np.pad(self._overlay.wall_families, (self._mirrored, 0))
 

@@ -46,7 +46,7 @@ def stated_rule(number: int, condition: Interface, problem: Problem, axes: Axes)
     given = {
         in_region(name, side): Given(value, problem.domain.region(side), f"given[{name!r}]")
         for side in sides
-        for name, value in given_in(problem, side).items()
+        for name, value in given_in(problem.given, side).items()
     }
     offered = [*axes.names, *problem.unknowns, *problem.given, "normal"]
     function = ByName(condition.residual, offered, what, declarable=True)

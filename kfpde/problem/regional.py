@@ -70,7 +70,7 @@ def regional_rules(problem: Problem, axes: Axes) -> list[Rule]:
 
 def _rules_in(problem: Problem, regions: Regions, region: str, axes: Axes) -> Iterator[Rule]:
     own = copy.copy(problem)
-    own.domain, own.given = problem.domain.region(region), given_in(problem, region)
+    own.domain, own.given = problem.domain.region(region), given_in(problem.given, region)
     own.unknowns = {
         name: each
         for name, each in problem.unknowns.items()

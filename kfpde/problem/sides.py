@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from kfpde.problem.arguments import ByName, is_solved_field, is_tabulated
@@ -20,11 +21,11 @@ def names_in(on: Any) -> tuple[str, ...]:
     return (on,) if isinstance(on, str) else on if isinstance(on, tuple) else ()
 
 
-def given_in(problem: Problem, region: str) -> dict[str, Any]:
+def given_in(given: Mapping[str, Any], region: str) -> dict[str, Any]:
     """The entries of `given` that the region has."""
     return {
         name: from_side(value[region] if isinstance(value, dict) else value, region)
-        for name, value in problem.given.items()
+        for name, value in given.items()
         if not isinstance(value, dict) or region in value
     }
 

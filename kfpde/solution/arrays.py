@@ -83,7 +83,9 @@ class SolvedArray:
         white, rng = parameter_noise(fields, count, seed)
         wanted = {each._name: each._orders for each in self._components}
         with limited_blas():
-            draws = fields.draws(wanted, inside_only(fields, X), white, rng)
+            draws = fields.draws(
+                wanted, inside_only(fields, X, self._components[0]._name), white, rng
+            )
         return self._form.joined([draws[name] for name in wanted])
 
     def plot(
@@ -100,7 +102,7 @@ class SolvedArray:
         A vector's `kind` is "arrows", "streamlines", "deformed" (magnified by `scale=`) or
         "magnitude". A complex field's is "modulus" or "phase". `at` fixes axes, for a slice.
         """
-        domain, name = self._components[0]._fields.domain, self._name
+        domain, name = self._components[0]._fields.domain_of(self._components[0]._name), self._name
         kinds: Sequence[str] = KINDS
         if self._form.is_complex:
             kinds = ("modulus",) if self.shape else ("modulus", "phase")
@@ -115,6 +117,10 @@ class SolvedArray:
         else:
             return plot_vector(domain, self, name, kind, at=at, ax=ax, **style)
         return plot_field(domain, values, label, at=at, ax=ax, **style)
+
+    def _preferring(self, region: str) -> SolvedArray:
+        components = [each._preferring(region) for each in self._components]
+        return SolvedArray(self._name, self._form, components)
 
     def _deviations(self, deviations: list[np.ndarray], options: Mapping[str, Any]) -> np.ndarray:
         joined = self._form.joined(deviations)

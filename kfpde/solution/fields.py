@@ -47,6 +47,16 @@ class Fields:
         """A square root of the parameters' covariance. A problem with parameters has one slab."""
         return self.fits[0].parameter_root
 
+    def from_side(self, region: str, *, confined: bool) -> Fields:
+        """The fields that this region's side of an interface has; if `confined`, no others."""
+        if confined:
+            self.domain.region(region)  # It explains that there is none.
+        return self
+
+    def domain_of(self, name: str) -> Domain:
+        """Where the field lives."""
+        return self.domain
+
     def values(self, name: str, orders: MultiIndex, X: np.ndarray) -> np.ndarray:
         return self._visible(name, orders, self._jet(name, orders, X))
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kfpde.errors import ProblemError
+from kfpde.geometry import Domain, SpaceTime
 from kfpde.geometry.regions import Regions, in_region, regions_of, without_region
 from kfpde.kernels.covariance import Covariance
 from kfpde.kernels.functionals import MultiIndex
@@ -47,15 +49,20 @@ class JoinedFields(Fields):
             return self
         return dataclasses.replace(self, side=region, is_confined=confined)
 
-    def homes(self, name: str) -> tuple[str, ...]:
-        """The regions in which the field is evaluated."""
+    def homes(self, name: str | None) -> tuple[str, ...]:
+        """The regions in which the field is evaluated, or with None any field."""
         names = (self.side,) if self.side and self.is_confined else self.regions.regions
-        return tuple(each for each in names if in_region(name, each) in self.solved.shapes)
+        return tuple(r for r in names if name is None or in_region(name, r) in self.solved.shapes)
 
-    def holds(self, name: str, X: np.ndarray) -> np.ndarray:
+    def domain_of(self, name: str) -> Domain:
         if (homes := self.homes(name)) == self.regions.regions:
-            return super().holds(name, X)
-        return self.regions.locate(X, homes) >= 0
+            return self.domain
+        if not homes:
+            raise ProblemError(f"{name} does not live in {self.side}. Name one of its own regions.")
+        space = self.regions.only(homes)
+        if not isinstance(self.domain, SpaceTime):
+            return space
+        return SpaceTime(space, **{self.domain.axes[-1]: self.domain.interval})
 
     def values(self, name: str, orders: MultiIndex, X: np.ndarray) -> np.ndarray:
         return self._gathered(self.solved.values, name, orders, X)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,17 @@ from kfpde.solution.fields import Fields
 _ROUNDING = 1e-5
 
 
-def located(fields: Fields, X: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The points, brought into the first period of each periodic axis, and which are inside."""
+def located(fields: Fields, X: Any, name: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The points, brought into the first period of each periodic axis, and which are inside.
+
+    Inside is where the field `name` lives, or with None the whole domain.
+    """
     domain = fields.domain
     X, (low, high) = as_points(X, len(domain.axes)).copy(), domain.bounds
     periods = next(iter(fields.covariances.values())).periods
     for axis in np.flatnonzero(periods):
         X[:, axis] = low[axis] + (X[:, axis] - low[axis]) % (high[axis] - low[axis])
-    return X, _inside_to_rounding(domain, X)
+    return X, _inside_to_rounding(domain if name is None else fields.domain_of(name), X)
 
 
 def _inside_to_rounding(domain: Domain, X: np.ndarray) -> np.ndarray:
@@ -36,22 +38,25 @@ def _inside_to_rounding(domain: Domain, X: np.ndarray) -> np.ndarray:
     return inside
 
 
-def inside_only(fields: Fields, X: Any) -> np.ndarray:
+def inside_only(fields: Fields, X: Any, name: str | None = None) -> np.ndarray:
     """The located points, for a caller that can do nothing with one outside."""
-    X, inside = located(fields, X)
-    refuse_outside(fields.domain.axes, X, inside)
+    X, inside = located(fields, X, name)
+    refuse_outside(fields, name, X, inside)
     return X
 
 
 def refuse_outside(
-    axes: Sequence[str], X: np.ndarray, inside: np.ndarray, other_remedy: str = ""
+    fields: Fields, name: str | None, X: np.ndarray, inside: np.ndarray, other_remedy: str = ""
 ) -> None:
     if not inside.all():
-        first = int(np.argmin(inside))
+        first, axes = int(np.argmin(inside)), fields.domain.axes
+        where, test = "the domain", "domain"
+        if name is not None and fields.domain_of(name) is not fields.domain:
+            where, test = f"the region in which {name} is asked", "domain.region(name)"
         raise ProblemError(
-            f"{np.sum(~inside):,} of the points are outside the domain; the first is row {first}, "
+            f"{np.sum(~inside):,} of the points are outside {where}; the first is row {first}, "
             f"({', '.join(axes)}) = {tuple(X[first].tolist())}. Select with "
-            f"domain.contains(X){other_remedy}."
+            f"{test}.contains(X){other_remedy}."
         )
 
 

@@ -116,6 +116,8 @@ def _numbers_only(value: Any) -> Tree:
     """An entry of `given` as an array of its real and imaginary parts, or None if it holds code."""
     if value is None:
         return None
+    if isinstance(value, dict):
+        return [[region, _numbers_only(each)] for region, each in value.items()]
     try:
         array = np.array(value, dtype=complex)
     except (TypeError, ValueError):
@@ -126,6 +128,8 @@ def _numbers_only(value: Any) -> Tree:
 def _given_value(parts: Tree) -> Any:
     if parts is None:
         return None
+    if isinstance(parts, list):
+        return {region: _given_value(each) for region, each in parts}
     return _tuples((parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]).tolist())
 
 

@@ -17,14 +17,16 @@ from kfpde.io.plots import plot_history, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.kernels.threads import limited_blas
-from kfpde.problem._values import number_or_function
 from kfpde.problem.components import forms_of
+from kfpde.problem.region_checks import checked_data
 from kfpde.solution import saving
 from kfpde.solution.arrays import assembled
 from kfpde.solution.evaluation import Quantity
 from kfpde.solution.fields import Fields
+from kfpde.solution.joined import JoinedFields, joined
 from kfpde.solution.queries import inside_only, parameter_noise
 from kfpde.solution.record import Iteration, Parameters, Record
+from kfpde.solution.regional import RegionalQuantity
 from kfpde.solution.report import Report, describe_kernel, record_lines
 from kfpde.solution.unknowns import SolvedField, SolvedParameter
 
@@ -41,6 +43,7 @@ class Solution:
         estimate_error: Callable[[], float],
         given: Mapping[str, Any] | None = None,
     ) -> None:
+        self._solved, fields = fields, joined(fields)
         self._forms, self._given = forms_of(fields.shapes), dict(given or {})
         self._fields, self._parameters, self._record = fields, parameters, record
         self._estimate_error = estimate_error
@@ -78,7 +81,7 @@ class Solution:
     @property
     def kernels(self) -> dict[str, Kernel]:
         """Each field's kernel, in the user's units and ready for `kf.Field`."""
-        covariances = self._fields.covariances
+        covariances = self._solved.covariances
         return {name: unbind(each, self.domain.axes) for name, each in covariances.items()}
 
     @cached_property
@@ -99,15 +102,20 @@ class Solution:
         return self._joined(draws) | dict(zip(parameters.names, drawn.T, strict=True))
 
     def evaluate(
-        self, function: Callable[..., Any], X: Any, *, given: Mapping[str, Any] | None = None
+        self,
+        function: Callable[..., Any],
+        X: Any,
+        *,
+        given: Mapping[str, Any] | None = None,
+        region: str | None = None,
     ) -> np.ndarray:
         """A function of the solution at the points X, with a row for each.
 
         It is written like a residual: `lambda u, k: -k * u.grad`. It sees the problem's given data,
-        and any more in `given`.
+        and any more in `given`. On an interface, `region` names the side.
         """
         with limited_blas():
-            return self._quantity(function, given, "The function to evaluate").at(X)
+            return self._quantity(function, given, "The function to evaluate", region).at(X)
 
     def integrate(
         self,
@@ -125,16 +133,21 @@ class Solution:
             quantity = self._quantity(function, given, "The function to integrate")
             return quantity.integral(on, at, len(self.points))
 
-    def _quantity(self, function: Callable[..., Any], given: Any, what: str) -> Quantity:
+    def _quantity(
+        self, function: Callable[..., Any], given: Any, what: str, region: str | None = None
+    ) -> Quantity:
         taken = {*self, *self.domain.axes, "normal"}
         if given is not None and (not isinstance(given, Mapping) or taken & set(given)):
             raise ProblemError(
                 f"given is {given!r:.80}. Give a dict, by names other than those of the axes and "
                 "the unknowns."
             )
-        more = {k: number_or_function(v, f"given[{k!r}]") for k, v in (given or {}).items()}
+        more = {k: checked_data(v, self.domain, f"given[{k!r}]") for k, v in (given or {}).items()}
         parameters = {name: self[name].value for name in self._parameters.names}
-        return Quantity(function, self._fields, parameters, self._given | more, what)
+        fields = self._fields if region is None else self._fields.from_side(region, confined=True)
+        if isinstance(fields, JoinedFields):
+            return RegionalQuantity(function, fields, parameters, self._given | more, what)
+        return Quantity(function, fields, parameters, self._given | more, what)
 
     def _joined(self, components: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {
@@ -168,11 +181,13 @@ class Solution:
         def evaluate(X: np.ndarray) -> dict[str, np.ndarray]:
             scalars = {name: SolvedField(self._fields, name) for name in self._fields.shapes}
             columns, deviations = {}, {}
-            for name, values in self._joined({k: f(X) for k, f in scalars.items()}).items():
+            for name, values in self._joined(
+                {k: f(X, outside=np.nan) for k, f in scalars.items()}
+            ).items():
                 parts = {f"{name}.real": values.real, f"{name}.imag": values.imag}
                 columns |= parts if self._forms[name].is_complex else {name: values}
             if std:
-                deviations = self._joined({k: f.std(X) for k, f in scalars.items()})
+                deviations = self._joined({k: f.std(X, outside=np.nan) for k, f in scalars.items()})
             for name, deviation in deviations.items():
                 label = f"{name}_std"
                 while label in columns or label in self.domain.axes:
@@ -184,8 +199,8 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Write a file that `kf.load` opens. An earlier file stays whole until this one is."""
-        saving.check_savable(self._fields)
-        parts = self._fields, self._parameters, self.points, self._record, self.error_estimate
+        saving.check_savable(self._solved)
+        parts = self._solved, self._parameters, self.points, self._record, self.error_estimate
         saving.write(path, saving.Contents(*parts, self._given))
 
     def _report(self) -> Report:

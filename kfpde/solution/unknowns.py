@@ -39,7 +39,8 @@ class SolvedParameter:
 class SolvedField:
     """A field, or one of its derivatives. Call it on points of shape (n, axes).
 
-    A point outside the domain is an error, unless `outside` gives the value to put there.
+    A point outside the domain is an error, unless `outside` gives the value to put there. On an
+    interface, `region` names the side to evaluate; points must then lie in that region.
     """
 
     def __init__(self, fields: Fields, name: str, orders: MultiIndex | None = None) -> None:
@@ -50,8 +51,11 @@ class SolvedField:
         return f"SolvedField({self._label} over {', '.join(self.axes)})"
 
     @_takes_points
-    def __call__(self, X: Any, *, outside: float | None = None) -> np.ndarray:
-        return self._at(self._fields.values, X, outside)
+    def __call__(
+        self, X: Any, *, outside: float | None = None, region: str | None = None
+    ) -> np.ndarray:
+        fields = self._fields_in(region)
+        return self._at(fields, fields.values, X, outside)
 
     def __getattr__(self, name: str) -> NoReturn:
         remedy = ""
@@ -73,21 +77,25 @@ class SolvedField:
         return SolvedField(self._fields, self._name, orders)
 
     @_takes_points
-    def std(self, X: Any, *, outside: float | None = None) -> np.ndarray:
+    def std(self, X: Any, *, outside: float | None = None, region: str | None = None) -> np.ndarray:
         """The posterior standard deviation, with the problem linearised at the solution."""
-        return self._at(lambda *where: np.sqrt(self._fields.variances(*where)), X, outside)
+        fields = self._fields_in(region)
+        return self._at(fields, lambda *where: np.sqrt(fields.variances(*where)), X, outside)
 
     @_takes_points
-    def interpolation_std(self, X: Any, *, outside: float | None = None) -> np.ndarray:
+    def interpolation_std(
+        self, X: Any, *, outside: float | None = None, region: str | None = None
+    ) -> np.ndarray:
         """σ(φ): the standard deviation that would be left if every measurement were known."""
-        variances = self._fields.interpolation_variances
-        return self._at(lambda *where: np.sqrt(variances(*where)), X, outside)
+        fields = self._fields_in(region)
+        variances = fields.interpolation_variances
+        return self._at(fields, lambda *where: np.sqrt(variances(*where)), X, outside)
 
     @_takes_points
     def sample(self, X: Any, count: int = 1, *, seed: int = 0) -> np.ndarray:
         """Draws from the posterior, of shape (count, n)."""
         white, rng = parameter_noise(self._fields, count, seed)
-        X = inside_only(self._fields, X)
+        X = inside_only(self._fields, X, self._name)
         with limited_blas():
             return self._fields.draws({self._name: self._orders}, X, white, rng)[self._name]
 
@@ -104,7 +112,7 @@ class SolvedField:
 
         `at` fixes axes, for a slice. A curve has a 95% `band`. `style` goes to matplotlib.
         """
-        domain = self._fields.domain
+        domain = self._fields.domain_of(self._name)
         if std:
             return plot_field(domain, self.std, f"std of {self._label}", at=at, ax=ax, **style)
         deviation = self.std if band else None
@@ -143,10 +151,21 @@ class SolvedField:
                 f"kf.Field(kf.Matern({order + 0.5}, scale=...)) and learn='likelihood'."
             )
 
-    def _at(self, function: Callable[..., np.ndarray], X: Any, outside: float | None) -> np.ndarray:
-        X, inside = located(self._fields, X)
+    def _preferring(self, region: str) -> SolvedField:
+        """The same field, which on an interface of this region takes its side."""
+        return SolvedField(self._fields.from_side(region, confined=False), self._name, self._orders)
+
+    def _fields_in(self, region: str | None) -> Fields:
+        return self._fields if region is None else self._fields.from_side(region, confined=True)
+
+    def _at(
+        self, fields: Fields, function: Callable[..., np.ndarray], X: Any, outside: float | None
+    ) -> np.ndarray:
+        X, inside = located(fields, X, self._name)
         if outside is None:
-            refuse_outside(self.axes, X, inside, ", or pass outside=np.nan to get NaN there")
+            refuse_outside(
+                fields, self._name, X, inside, ", or pass outside=np.nan to get NaN there"
+            )
         out = np.full(len(X), np.nan if outside is None else float(outside))
         if inside.any():
             with limited_blas():
