@@ -5,7 +5,6 @@
 Each problem is stated again here, in weak form, and measured by its case's own figures.
 """
 
-import argparse
 import functools
 
 import ngsolve as ng
@@ -14,9 +13,9 @@ from netgen import occ
 from ngsolve.meshes import MakeStructured3DMesh
 
 from benchmarks.cases import flows, parts, solids
+from benchmarks.comparison_table import compare
 
 YOUNG, POISSON = 1000, 0.3
-TOLERANCE = 1e-4
 
 
 class Field:
@@ -210,28 +209,5 @@ PROBLEMS = {
     "nozzle": (parts.nozzle, nozzle),
 }
 
-
-def main(arguments=None):
-    """Print a table, and return 1 if the resolutions, or the finer and the case, disagree."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help=", ".join(PROBLEMS))
-    names = parser.parse_args(arguments).names or list(PROBLEMS)
-    if unknown := set(names) - set(PROBLEMS):
-        parser.error(f"no problem {', '.join(unknown)}; choose from {', '.join(PROBLEMS)}")
-    print("| problem | figure | coarse | fine | stored | coarse off by | stored off by |")
-    print("| --- " * 7 + "|")
-    differences = []
-    for name in names:
-        case, solve = PROBLEMS[name]
-        solutions = solve(0), solve(1)
-        for figure, (measure, stored) in case().figures.items():
-            coarse, fine = map(measure, solutions)
-            off = [abs(each / fine - 1) for each in (coarse, stored)]
-            differences += off
-            cells = [f"{each:.8g}" for each in (coarse, fine, stored)] + [f"{e:.0e}" for e in off]
-            print("|", " | ".join([name, figure, *cells]), "|", flush=True)
-    return int(not all(each <= TOLERANCE for each in differences))
-
-
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(compare(PROBLEMS, __doc__))

@@ -1,5 +1,6 @@
 """Parts of several materials. `python -m benchmarks.material_references` computes their figures."""
 
+
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import kfpde as kf
 from benchmarks.cases.case import Case, unit_square, value_at
 
+MOULD = Path(__file__).parents[2] / "examples" / "mould.msh"
 CONDUCTION = kf.Equation(lambda u, k: kf.div(k * u.grad))
 
 
@@ -55,10 +57,8 @@ def inclusion(k=1e3):
 
 
 def conjugate():
-    """A channel flow at a Péclet number of 50, which enters cold and cools a heated wall below."""
-    domain = kf.Regions(
-        wall=kf.Box(x=(0, 4), y=(-0.5, 0), name="solid"), fluid=kf.Box(x=(0, 4), y=(0, 1))
-    )
+    """A channel flow at a Péclet number of 50, which cools a heated wall from a cold inlet end."""
+    domain = kf.Regions(wall=kf.Box(x=(0, 4), y=(-0.5, 0)), fluid=kf.Box(x=(0, 4), y=(0, 1)))
 
     def flow(v, p):
         return v.grad @ v.value - kf.div(0.02 * v.grad - p.value * jnp.eye(2)), v.div
@@ -72,15 +72,32 @@ def conjugate():
         kf.Equation(lambda T, v: 50 * v.value @ T.grad - kf.div(T.grad), on="fluid"),
         kf.Equation(lambda T: kf.div(10 * T.grad) + 20, on="wall"),
         kf.Dirichlet(0.0, on="x_min", field="T"),
-        kf.Flux(0.0, on=["y_max", "x_max", "solid"], field="T"),
+        kf.Flux(0.0, on=["y_min", "y_max", "x_max"], field="T"),
     ]
     unknowns = {"v": kf.Field(shape=2, on="fluid"), "p": kf.Field(on="fluid"), "T": kf.Field()}
     figures = {
-        "hottest": (value_at("T", 4, -0.5), 0.0),
-        "interface": (value_at("T", 2, 0), 0.0),
-        "outlet": (value_at("T", 4, 0.25), 0.0),
+        "hottest": (value_at("T", 4, -0.5), 1.0),
+        "interface": (value_at("T", 2, 0), 1.0),
+        "outlet": (value_at("T", 4, 0.25), 1.0),
     }
     return Case(kf.Problem(domain, conditions, unknowns), {}, figures)
+
+
+def mould():
+    """The gallery's steel mould, with a copper pin and two water channels, from a mesh file."""
+    conditions = [
+        kf.Equation(lambda T, k: kf.div(k * T.grad)),
+        kf.Flux(5e4, on="cavity"),
+        kf.Flux(lambda T: 5000 * (20 - T.value), on="channels"),
+        kf.Flux(0.0, on="back"),
+    ]
+    given = {"k": {"steel": 25.0, "copper": 380.0}}
+    problem = kf.Problem(kf.read_mesh(MOULD, regions=True), conditions, {"T": kf.Field()}, given)
+    figures = {
+        "pin": (value_at("T", 0, 0.036, offset=20), 1.0),
+        "steel": (value_at("T", 0.03, 0.036, offset=20), 1.0),
+    }
+    return Case(problem, {}, figures)
 
 
 def cable():
@@ -101,9 +118,9 @@ def cable():
         "q": {"block": 0.0, "sheath": 0.0, "core": 100.0},
     }
     figures = {
-        "core": (value_at("u", 0.15, 0.1), 0.0),
-        "sheath": (value_at("u", -0.35, 0), 0.0),
-        "top": (value_at("u", 0, 1), 0.0),
+        "core": (value_at("u", 0.15, 0.1), 1.0),
+        "sheath": (value_at("u", -0.35, 0), 1.0),
+        "top": (value_at("u", 0, 1), 1.0),
     }
     return Case(kf.Problem(domain, conditions, given=given), {}, figures)
 
