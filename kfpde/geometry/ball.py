@@ -41,7 +41,9 @@ class Ball(Solid, Shape):
     Unless `axes` names them, they are x, y, z, or with more than three x1, x2, ...
     """
 
-    def __new__(cls, center: Any = (), *args: Any, **kwargs: Any) -> Any:
+    def __new__(
+        cls, center: Any = (), radius: Any = None, name: Any = "ball", axes: Any = None
+    ) -> Any:
         is_high = checks.real_array(center, "The centre").size > 3
         return super().__new__(_HighBall if is_high else cls)
 
