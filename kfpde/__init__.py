@@ -30,6 +30,7 @@ from kfpde.problem import (
     Problem,
     Robin,
     d,
+    delta,
     div,
     grad,
 )
@@ -75,6 +76,7 @@ __all__ = [
     "Sparse",
     "Table",
     "d",
+    "delta",
     "div",
     "factor",
     "grad",

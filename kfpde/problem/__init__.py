@@ -1,6 +1,6 @@
 """What the user states, and its translation into measurements and constraints."""
 
-from kfpde.problem.calculus import d, div, grad
+from kfpde.problem.calculus import d, delta, div, grad
 from kfpde.problem.collocation import Collocation, Linearization
 from kfpde.problem.conditions import (
     At,
@@ -34,6 +34,7 @@ __all__ = [
     "Problem",
     "Robin",
     "d",
+    "delta",
     "div",
     "formulate",
     "grad",

@@ -1,4 +1,4 @@
-"""`div`, `grad` and `d` of any expression in a user's function.
+"""`div`, `grad` and `d` of any expression in a user's function, and `delta`.
 
 Each leaves a mark in JAX's trace, and the chain rule is applied once the trace is complete.
 """
@@ -11,11 +11,16 @@ import functools
 from collections.abc import Iterator
 from typing import Any, NoReturn
 
+import numpy as np
+
 from kfpde.errors import ProblemError
+from kfpde.geometry.checks import real_array
+from kfpde.kernels.kernel import positive_number
 from kfpde.problem.components import as_array
 from kfpde.problem.jets import Axes, Jet
+from kfpde.problem.sources import Source
 
-PARTIAL, DIVERGENCE = "kfpde_partial", "kfpde_divergence"
+PARTIAL, DIVERGENCE, DELTA = "kfpde_partial", "kfpde_divergence", "kfpde_delta"
 
 _AXES: contextvars.ContextVar[Axes] = contextvars.ContextVar("axes")
 
@@ -58,6 +63,33 @@ def div(F: Any) -> Any:
     return _primitive(DIVERGENCE).bind(array)
 
 
+def delta(place: Any, radius: float | None = None) -> Any:
+    """A unit point mass: `kf.Equation(lambda u, q: u.laplacian + q * kf.delta((0.3, 0.4)))`.
+
+    `place` has a coordinate for each axis of space, and the residual must be linear in the result.
+    In a boundary condition it is a point load on that boundary.
+
+    The mass is spread within `radius`, and the solution is that of a point beyond it. By default
+    that is 2% of the domain's shortest side, or less if a boundary or an observation is closer.
+    """
+    import jax
+
+    axes = _axes("kf.delta")
+    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves([place, radius])):
+        raise ProblemError(
+            "The place of kf.delta is computed in JAX, or from the axes or unknowns. Give plain "
+            "numbers; write a source that moves or is to be found as a narrow Gaussian."
+        )
+    center = np.atleast_1d(real_array(place, "The place of kf.delta"))
+    if center.shape != (axes.space,) or not np.isfinite(center).all():
+        raise ProblemError(
+            f"The place of kf.delta is {place!r:.60}. Give one finite number for each axis of "
+            f"space: {', '.join(axes.names[: axes.space])}."
+        )
+    radius = None if radius is None else positive_number(radius, "The radius of kf.delta")
+    return _primitive(DELTA).bind(np.float64(0), source=Source(tuple(center.tolist()), radius))
+
+
 @contextlib.contextmanager
 def over(axes: Axes) -> Iterator[None]:
     """While a user's function is traced, tell these functions the axes."""
@@ -69,17 +101,17 @@ def over(axes: Axes) -> Iterator[None]:
 
 
 def is_marked(jaxpr: Any) -> bool:
-    """Whether the trace holds a derivative that is still to be taken."""
+    """Whether the trace holds a source, or a derivative that is still to be taken."""
     from jax.extend.core import subjaxprs
 
-    own = any(each.primitive.name in (PARTIAL, DIVERGENCE) for each in jaxpr.eqns)
+    own = any(each.primitive.name in (PARTIAL, DIVERGENCE, DELTA) for each in jaxpr.eqns)
     return own or any(map(is_marked, subjaxprs(jaxpr)))
 
 
 def refuse_nesting(*args: Any, **kwargs: Any) -> NoReturn:
     raise ProblemError(
-        "kf.div, kf.grad or kf.d is used within jax.grad, or within a loop or a branch of jax.lax. "
-        "Take the derivative outside it, and pass the result in."
+        "kf.div, kf.grad, kf.d or kf.delta is used within jax.grad, or within a loop or a branch "
+        "of jax.lax. Call it outside, and pass the result in."
     )
 
 

@@ -31,6 +31,7 @@ from kfpde.problem.expressions import (
 from kfpde.problem.given import Datum, Given
 from kfpde.problem.jets import LAPLACIAN, MAX_ORDER, NORMAL, Axes, Read
 from kfpde.problem.scalarize import Handler, scalarize
+from kfpde.problem.sources import Source
 
 # A real flux, with an entry for each axis of space.
 Vector = tuple[Expression, ...]
@@ -99,10 +100,25 @@ class Calculus:
                     f"{MAX_ORDER} is the most. Make a lower derivative a field of its own."
                 )
 
+    def strengths(self, root: Expression) -> list[Expression]:
+        """What multiplies each source, in which the residual must be linear."""
+        found = [slope(root, key) for key in inputs_of(root) if isinstance(key, Source)]
+        if ZERO in found or any(isinstance(key, Source) for key in inputs_of(*found)):
+            raise ProblemError(
+                f"{self._what} has kf.delta inside a nonlinear term, where a point mass has no "
+                "meaning. A residual must be linear in it: add strength * kf.delta(place)."
+            )
+        return found
+
     def _rate(self, key: Any, axis: int) -> Expression:
         axes = self.axes
         if isinstance(key, Read):
             return self._rate_of_read(key, axis)
+        if isinstance(key, Source) and axis < axes.space:
+            raise ProblemError(
+                f"{self._what} differentiates kf.delta. Write a dipole or a couple as two opposite "
+                "sources, a little apart."
+            )
         if isinstance(key, int) and axis < axes.space:
             raise ProblemError(
                 f"{self._what} differentiates the normal, or a derivative along it, in space. It "
@@ -143,11 +159,13 @@ class Expansion:
         handlers: dict[str, Handler] = {
             calculus.PARTIAL: self._partial,
             calculus.DIVERGENCE: self._divergence,
+            calculus.DELTA: lambda _, source: variable(source),
         }
         outputs = scalarize(closed, [variable(key) for key in keys], handlers)
         self._stated: list[Expression] = [each.item() for each in outputs]
         self.residuals = [rules.with_laplacians(rules.written_out(each)) for each in self._stated]
         rules.check_orders(self.residuals)
+        self.strengths = [each for root in self.residuals for each in rules.strengths(root)]
 
     @property
     def calls(self) -> list[DivergenceCall]:

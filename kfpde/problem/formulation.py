@@ -23,7 +23,8 @@ from kfpde.problem.coverage import by_region, check_coverage, surplus, time_in_l
 from kfpde.problem.divergences import DivergenceForm, divergence_forms
 from kfpde.problem.interface_counts import check_interfaces
 from kfpde.problem.jets import Axes, Read
-from kfpde.problem.notices import Notices
+from kfpde.problem.jumps import jumping_material
+from kfpde.problem.notices import Notices, warn
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
 from kfpde.problem.regional import regional_fields, regional_rules
@@ -37,6 +38,9 @@ from kfpde.problem.sites import (
     on_sides,
     seen_by,
 )
+from kfpde.problem.source_checks import check_sources, check_surface_sources
+from kfpde.problem.source_points import resolving
+from kfpde.problem.sources import Bump
 from kfpde.problem.support import support_of
 from kfpde.problem.trial import drop_surplus
 from kfpde.problem.unknowns import Field, Parameter
@@ -56,8 +60,11 @@ def formulate(problem: Problem) -> Formulation:
     rules = tuple(regional_rules(problem, axes))
     priors = {name: Prior(name, field, domain.axes) for name, field in fields.items()}
     model = Model(axes, priors, problem.parameters)
+    check_sources(rules, axes)
     posedness.check_statement(rules, model, periodic)
     posedness.check_means_repeat(rules, model, periodic, domain)
+    if (message := jumping_material(rules, model, domain)) is not None:
+        warn(message)
     given = problem.given
     return Formulation(domain, fields, problem.parameters, periodic, rules, model, domain, given)
 
@@ -109,6 +116,13 @@ class Formulation:
         return self._joined([rule.points for rule in self.rules if rule.points is not None])
 
     @property
+    def bumps(self) -> list[Bump]:
+        """Those of the point sources, which every collocation resolves."""
+        return list(
+            {s: b for rule in self.rules for s, b in rule.residual.sources.items()}.values()
+        )
+
+    @property
     def can_march(self) -> bool:
         """Whether each instant follows from the one before, so that time can be cut into slabs."""
         domain, orders = self.domain, self.time_orders
@@ -144,7 +158,9 @@ class Formulation:
 
     def collocate(self, points: Points, *, data_share: int | None = None) -> Collocation:
         """The constraints at these points, with at most `data_share` of independent data."""
-        points, placed = self._place_rules(points, data_share)
+        placement.check_points(points, self.domain)
+        points, placed = self._place_rules(resolving(self.bumps, points, self.domain), data_share)
+        check_surface_sources(self.rules, points)
         settle_corners(placed, points, self.model.axes)
         placed = [
             finite_sites(sites.pruned().with_known(seen_by(sites.rule, points)), points)

@@ -17,6 +17,7 @@ from kfpde.problem.problem import Problem
 from kfpde.problem.residuals import Lookup, Scope, Traced
 from kfpde.problem.rules import Rule
 from kfpde.problem.sides import given_in, lives_in
+from kfpde.problem.sources import Bumps
 from kfpde.problem.support import Support, hair
 from kfpde.problem.unknowns import form_of
 
@@ -33,7 +34,9 @@ def to_either_side(X: np.ndarray, normal: np.ndarray, support: Support) -> list[
     return [X - step, X + step]
 
 
-def stated_rule(number: int, condition: Interface, problem: Problem, axes: Axes) -> Rule:
+def stated_rule(
+    number: int, condition: Interface, problem: Problem, axes: Axes, bumps: Bumps
+) -> Rule:
     sides = condition.between
     label = f"conditions[{number}] (Interface between {' and '.join(sides)})"
     what, support = f"The function of {label}", support_between(problem, *sides)
@@ -67,7 +70,8 @@ def stated_rule(number: int, condition: Interface, problem: Problem, axes: Axes)
         result = function(argument)
         return real_parts(result) if any(each.is_complex for each in fields.values()) else result
 
-    residual = _TwoSided(body, [function], Scope(axes, fields, (*problem.parameters,), given), what)
+    scope = Scope(axes, fields, tuple(problem.parameters), given, bumps=bumps)
+    residual = _TwoSided(body, [function], scope, what)
     residual.support = support
     return Rule(number, label, residual, slack=condition.slack, support=support)
 

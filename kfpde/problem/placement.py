@@ -48,7 +48,6 @@ def place(
     points: Points, extra: np.ndarray, domain: Domain, periodic: Sequence[int]
 ) -> tuple[Points, np.ndarray]:
     """The distinct points, and the index among them of each extra point."""
-    _check(points, domain)
     X = points.coordinates
     index, piece, normal = open_contacts(points, domain, periodic)
     if periodic:
@@ -68,7 +67,7 @@ def place(
     return Points(points.axes, X, contacts, points.parts), label[count:]
 
 
-def _check(points: Points, domain: Domain) -> None:
+def check_points(points: Points, domain: Domain) -> None:
     remedy = "Take the points from this problem's domain, with domain.sample(M)."
     if not isinstance(points, Points) or points.axes != domain.axes or not len(points):
         raise ProblemError(f"The points are not kf.Points over {', '.join(domain.axes)}. {remedy}")

@@ -25,6 +25,7 @@ from kfpde.problem.problem import Problem
 from kfpde.problem.residuals import Linear
 from kfpde.problem.rules import Rule, check_rule, rules_of
 from kfpde.problem.sides import asked_by, from_side, given_in, lives_in, names_in
+from kfpde.problem.sources import Bumps
 from kfpde.problem.support import Support
 from kfpde.problem.unknowns import Field, scalar_fields
 
@@ -49,12 +50,14 @@ def regional_fields(problem: Problem) -> dict[str, Field]:
 
 def regional_rules(problem: Problem, axes: Axes) -> list[Rule]:
     """The rules of each region, and then those of each interface."""
+    observed = [each.points for each in problem.conditions if isinstance(each, Observations)]
+    bumps = Bumps(problem.domain, observed)
     if (regions := regions_of(problem.domain)) is None:
-        return rules_of(problem, axes)
-    rules = [rule for name in regions.regions for rule in _rules_in(problem, regions, name, axes)]
+        return rules_of(problem, axes, bumps)
+    rules = [r for name in regions.regions for r in _rules_in(problem, regions, name, axes, bumps)]
     for number, condition in enumerate(problem.conditions):
         if isinstance(condition, Interface):
-            rules.append(stated_rule(number, condition, problem, axes))
+            rules.append(stated_rule(number, condition, problem, axes, bumps))
             check_rule(rules[-1])
         elif not isinstance(condition, Periodic) and all(r.number != number for r in rules):
             raise ProblemError(
@@ -68,7 +71,9 @@ def regional_rules(problem: Problem, axes: Axes) -> list[Rule]:
     return sorted(rules, key=lambda rule: rule.number)
 
 
-def _rules_in(problem: Problem, regions: Regions, region: str, axes: Axes) -> Iterator[Rule]:
+def _rules_in(
+    problem: Problem, regions: Regions, region: str, axes: Axes, bumps: Bumps
+) -> Iterator[Rule]:
     own = copy.copy(problem)
     own.domain, own.given = problem.domain.region(region), given_in(problem.given, region)
     own.unknowns = {
@@ -80,7 +85,7 @@ def _rules_in(problem: Problem, regions: Regions, region: str, axes: Axes) -> It
         _restricted(number, condition, problem, regions, region)
         for number, condition in enumerate(problem.conditions)
     )
-    for rule in rules_of(own, axes, region):
+    for rule in rules_of(own, axes, bumps, region):
         if isinstance(residual := rule.residual, Linear):
             reads = residual.reads[0]
             residual.reads = [[Read(in_region(field, region), each) for field, each in reads]]

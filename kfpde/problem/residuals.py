@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from kfpde.problem.expansion import Calculus, Expansion, body_of
 from kfpde.problem.expressions import inputs_of
 from kfpde.problem.given import Datum, Given
 from kfpde.problem.jets import NORMAL, Axes, Jet, Read
+from kfpde.problem.sources import Bump, Bumps, Source
 
 # Gives an argument by its name, or a single input by its key.
 Lookup = Callable[[Any], Any]
@@ -36,6 +38,7 @@ class Scope:
     parameters: tuple[str, ...]
     given: Mapping[str, Given]
     region: str | None = None
+    bumps: Bumps | None = None
 
     @property
     def names(self) -> list[str]:
@@ -46,12 +49,17 @@ class Scope:
 
 
 class Residual(ABC):
-    """`reads[j]` is what residual j depends on. `labels` names the rows of the known data."""
+    """`reads[j]` is what residual j depends on. `labels` names the rows of the known data.
+
+    `strength_reads` are what multiplies any of its `sources`.
+    """
 
     reads: list[list[Read]]
     labels: list[str]
     parameters: frozenset[str] = frozenset()
     needs_normal: bool
+    sources: Mapping[Source, Bump] = MappingProxyType({})
+    strength_reads: Sequence[Read] = ()
 
     @abstractmethod
     def known(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -71,6 +79,7 @@ class Coefficient:
     label: str
     values: Callable[[np.ndarray, np.ndarray], Any]
     needs_normal: bool = False
+    sources: tuple[tuple[Source, Bump], ...] = ()
 
     @classmethod
     def of(cls, label: str, data: Data) -> Coefficient:
@@ -84,6 +93,7 @@ class Linear(Residual):
         self.reads = [list(terms)]
         self._coefficients = [*terms.values(), value]
         self.labels = [each.label for each in self._coefficients]
+        self.sources = dict(pair for each in self._coefficients for pair in each.sources)
         self.needs_normal = any(each.needs_normal for each in self._coefficients) or any(
             read.derivative == NORMAL for read in terms
         )
@@ -130,10 +140,10 @@ class Traced(Residual):
             closed = self._trace(body_of(self.expansion.residuals), keys)
             if calculus.is_marked(closed.jaxpr):
                 calculus.refuse_nesting()
-        keys = [
-            key._replace(field=in_region(key.field, scope.region)) if isinstance(key, Read) else key
-            for key in keys
-        ]
+            strengths = self._in_region(inputs_of(*self.expansion.strengths))
+            self.strength_reads = [key for key in strengths if isinstance(key, Read)]
+        keys = self._in_region(keys)
+        self.sources = {key: self._bump(key) for key in keys if isinstance(key, Source)}
         used: list[list[Any]] = [
             [keys[k] for k in np.flatnonzero(row)] for row in dependence(closed)
         ]
@@ -149,6 +159,21 @@ class Traced(Residual):
         )
         self._batched = tracing.Batched(self._with_slopes(tracing.as_function(closed), keys))
 
+    def _in_region(self, keys: Sequence[Any]) -> list[Any]:
+        region = self.scope.region
+        return [
+            key._replace(field=in_region(key.field, region)) if isinstance(key, Read) else key
+            for key in keys
+        ]
+
+    def _bump(self, source: Source) -> Bump:
+        if self.scope.bumps is None:
+            raise ProblemError(
+                f"{self.what} holds kf.delta, which belongs in a condition. For the value at its "
+                "place, use solution.evaluate."
+            )
+        return self.scope.bumps[source]
+
     def _trace(self, body: Callable[[Lookup], Any], keys: Sequence[Hashable]) -> Any:
         def flat(*inputs: Any) -> Any:
             return body(self._lookup(dict(zip(keys, inputs, strict=True)).__getitem__))
@@ -157,6 +182,8 @@ class Traced(Residual):
 
     def _label(self, key: Any) -> str:
         given = self.scope.given
+        if isinstance(key, Source):
+            return str(key)
         if isinstance(key, Datum):
             return given[key.name].what + (", differentiated," if any(key.orders) else "")
         return given[key].what if key in given else f"The coordinate {key}"
@@ -228,6 +255,8 @@ class Traced(Residual):
         for row, key in zip(known, self._known, strict=True):
             if isinstance(key, int):
                 row[:] = normal[:, key]
+            elif isinstance(key, Source):
+                row[:] = self.sources[key](X)
             elif isinstance(key, Datum):
                 row[:] = scope.given[key.name].partial(key.component, key.orders)(X)
             elif key in scope.given:

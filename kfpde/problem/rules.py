@@ -32,6 +32,7 @@ from kfpde.problem.observations import Observations
 from kfpde.problem.problem import Problem
 from kfpde.problem.residuals import Coefficient, Linear, Lookup, Residual, Scope, Traced
 from kfpde.problem.selectors import Selector
+from kfpde.problem.sources import Bumps
 from kfpde.problem.support import Support
 from kfpde.problem.unknowns import form_of
 
@@ -79,14 +80,14 @@ class Rule:
         return list(dict.fromkeys(read for row in self.residual.reads for read in row))
 
 
-def rules_of(problem: Problem, axes: Axes, region: str | None = None) -> list[Rule]:
+def rules_of(problem: Problem, axes: Axes, bumps: Bumps, region: str | None = None) -> list[Rule]:
     """For the problem within a `region`, a condition that does not hold there is None."""
     given = {
         name: Given(value, problem.domain, f"given[{name!r}]")
         for name, value in problem.given.items()
     }
     forms = {name: form_of(field) for name, field in problem.fields.items()}
-    scope = Scope(axes, forms, tuple(problem.parameters), given, region)
+    scope = Scope(axes, forms, tuple(problem.parameters), given, region, bumps)
     rules: list[Rule] = []
     # A flux condition needs the equations, which may be listed after it.
     for number, condition in sorted(enumerate(problem.conditions), key=_is_flux):
@@ -306,6 +307,7 @@ def _coefficient(function: ByName, scope: Scope) -> Coefficient:
         function.what,
         lambda X, normal: traced.evaluate({}, traced.known(X, normal))[0][0],
         traced.needs_normal,
+        tuple(traced.sources.items()),
     )
 
 
