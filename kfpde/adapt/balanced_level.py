@@ -16,7 +16,7 @@ from kfpde.backends.direct import DirectSystem
 from kfpde.backends.interface import BALANCE, Measured, Rows
 from kfpde.backends.options import Dense, Sparse
 from kfpde.backends.scale_free import PointFactors, ScaleFreeBackend
-from kfpde.discretize.balances import BalancedCollocation, Balances
+from kfpde.discretize.balances import BalancedCollocation, balances_of
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
 from kfpde.nonlinear.context import SolveContext
@@ -41,7 +41,7 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     if laws:
         with context.monitor.phase("balances"):
             scales = context.scales(plan.kernels)
-            balances = Balances(context.formulation, collocation, laws, scales)
+            balances = balances_of(context.formulation, collocation, laws, scales)
             collocation = cast(Collocation, BalancedCollocation(collocation, balances))
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
     with context.monitor.phase("order and pattern"):
@@ -60,12 +60,12 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
-        lengths, whitened = factors.hierarchy.lengths, {n: found[n].whitened for n in fields}
-        details = [found[n].whitened * found[n].deviation for n in fields] / sizes[:, None]
+        size_of = plan.probes.by_field(sizes)
+        details = {n: found[n].whitened * found[n].deviation / size_of[n] for n in fields}
         structure = Structure(
-            learned(factors.embedded, lengths, whitened),
+            learned(factors.clouds, {name: found[name].whitened for name in fields}),
             factors.spacing,
-            indicators(factors.embedded, factors.spacing, lengths, details.max(axis=0)),
+            _indicator(factors, details),
             balanced,
             collocated,
             needed,
@@ -75,13 +75,26 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     return Level(plan, SlabSolutions([stage], []), structure)
 
 
+def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:
+    """At each point, that of the worst field in any region that the point belongs to."""
+    indicator = np.zeros(len(factors.spacing))
+    for cloud in {id(each): each for each in factors.clouds.values()}.values():
+        worst = np.max([details[n] for n in details if factors.clouds[n] is cloud], axis=0)
+        own = indicators(cloud.embedded, factors.spacing[cloud.index], cloud.lengths, worst)
+        indicator[cloud.index] = np.maximum(indicator[cloud.index], own)
+    return indicator
+
+
 def _backend(plan: Plan, fields: dict[str, Measured]) -> ScaleFreeBackend:
     neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
     factors = PointFactors(fields, neighbors)
-    roughness = dict.fromkeys(fields, from_spacing(factors.spacing))
+    plain, clouds = from_spacing(factors.spacing), factors.clouds
+    roughness = {name: plain[cloud.index] for name, cloud in clouds.items()}
     if plan.roughness is not None:
-        where = factors.embedded, factors.hierarchy.lengths
-        roughness = {name: inherited(plan.roughness[name], *where) for name in fields}
+        old = plan.roughness
+        roughness = {
+            n: inherited(old[n], each.embedded, each.lengths) for n, each in clouds.items()
+        }
     options, solver = plan.context.settings.backend, "direct"
     if isinstance(options, Dense):
         solver = "dense"
@@ -92,7 +105,7 @@ def _backend(plan: Plan, fields: dict[str, Measured]) -> ScaleFreeBackend:
 
 def _neighbor_count(context: SolveContext) -> int:
     options = context.settings.backend
-    usual = _NEIGHBORS[len(context.extents)][len(context.formulation.fields) > 1]
+    usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
     return (isinstance(options, Sparse) and options.neighbors) or usual
 
 

@@ -13,6 +13,7 @@ from kfpde.nonlinear.context import Kernels
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.residual_indicator import SUSPECT
 from kfpde.nonlinear.spots import spots_of
+from kfpde.solution.joined import joined
 
 # The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
 # and at a Matérn kernel's spot on graded and on even points.
@@ -41,7 +42,9 @@ def variations(values: np.ndarray, probes: Probes, kernels: Kernels) -> np.ndarr
     own = np.sqrt(np.mean((values - means * probes.roots) ** 2, axis=1))
     own = np.maximum(own, _LEAST_VARIATION * np.abs(means[:, 0]))
     # The amplitudes are in proportion to the sizes at which the fields matter to each other.
-    units = np.array([getattr(kernel, "amplitude", 1.0) for kernel in kernels.values()])
+    units = np.zeros(len(own))
+    for name, kernel in kernels.items():
+        units[probes.rows[name]] = max(units[probes.rows[name]], getattr(kernel, "amplitude", 1.0))
     return np.maximum(own, _LEAST_SHARE * units * np.max(own / units)) + 1e-300
 
 
@@ -51,19 +54,19 @@ def estimate_error(levels: Sequence[Level]) -> Estimate:
     # A scale-free posterior has no size to go by.
     if finest.course.failure or (len(levels) == 1 and finest.structure is not None):
         return Estimate(math.inf, math.inf, {})
-    fields, (X, roots) = finest.course.fields(context), finest.plan.probes
+    fields, (X, roots, _) = joined(finest.course.fields(context)), finest.plan.probes
     errors = from_points = _extrapolated(levels[-3:]) if len(levels) > 1 else None
     if errors is None or context.formulation.has_data:
         value = (0,) * X.shape[1]
         variances = [fields.variances(name, value, X[:1000]) for name in fields.shapes]
-        unknown = np.sqrt(np.mean(variances * roots[:1000] ** 2, axis=1))
+        unknown = np.sqrt(np.mean(np.nan_to_num(variances) * roots[:, :1000] ** 2, axis=1))
         errors = unknown if errors is None else np.hypot(errors, unknown)
     sizes = variations(finest.values, finest.plan.probes, finest.course.stages[0].kernels)
     stagnant = _stagnant_residual(levels[-3:])
     return Estimate(
         max(float(np.max(errors / sizes)), stagnant),
         max(float(np.max((errors if from_points is None else from_points) / sizes)), stagnant),
-        dict(zip(fields.shapes, errors.tolist(), strict=True)),
+        finest.plan.probes.by_field(errors),
     )
 
 

@@ -12,23 +12,33 @@ import numpy as np
 
 from kfpde.adapt.roughness import Roughness
 from kfpde.geometry import Points
+from kfpde.geometry.regions import region_of, without_region
 from kfpde.kernels.distortion import warped
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.residual_indicator import residuals_at
 from kfpde.nonlinear.slab_solutions import SlabSolutions
+from kfpde.solution.joined import joined
 
 
 class Probes(NamedTuple):
-    """Random points, and the square roots of their weights in a mean over the domain."""
+    """Random points, and for each field the square roots of their weights in a mean over it.
+
+    A field has one row, however many regions it lives in: `rows` gives that of each region's own.
+    """
 
     X: np.ndarray
     roots: np.ndarray
+    rows: Mapping[str, int]
 
     def values(self, context: SolveContext, course: SlabSolutions) -> np.ndarray:
         """A weighted row for each field."""
-        fields, value = course.fields(context), (0,) * self.X.shape[1]
-        return self.roots * [fields.values(name, value, self.X) for name in fields.shapes]
+        fields, value = joined(course.fields(context)), (0,) * self.X.shape[1]
+        values = [fields.values(name, value, self.X) for name in fields.shapes]
+        return np.where(self.roots > 0, self.roots * values, 0)
+
+    def by_field(self, values: np.ndarray) -> dict[str, float]:
+        return {name: float(values[row]) for name, row in self.rows.items()}
 
 
 def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
@@ -36,7 +46,14 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
     warps = next(iter(kernels.values())).warps
     X = warped(context.domain.sample_inside(count, context.settings.seed + 1), warps, back=True)
     weights = math.prod((1 / w(X[:, w.axis], 1) for w in warps), start=np.ones(count))
-    return Probes(X, np.sqrt(weights / weights.mean()))
+    names = list(dict.fromkeys(map(without_region, kernels)))
+    rows = {name: names.index(without_region(name)) for name in kernels}
+    lives = np.zeros((len(names), count), bool)
+    for name, row in rows.items():
+        region = region_of(name)
+        lives[row] |= region is None or context.domain.region(region).contains(X)
+    shares = np.maximum(np.mean(lives * weights, axis=1, keepdims=True), 1e-300)
+    return Probes(X, np.sqrt(lives * weights / shares), rows)
 
 
 class Plan(NamedTuple):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.backends.scale_free import Cloud
 from kfpde.geometry.search import nearest
 
 # With nothing learned, a refined patch must be no stiffer than its surroundings, or the flow
@@ -43,17 +44,19 @@ def _octaves(lengths: np.ndarray) -> np.ndarray:
 
 
 def learned(
-    embedded: np.ndarray, lengths: np.ndarray, innovations: Mapping[str, np.ndarray]
+    clouds: Mapping[str, Cloud], innovations: Mapping[str, np.ndarray]
 ) -> dict[str, Roughness]:
     """From each field's whitened innovations, which are NaN where the prior is flat."""
-    octaves = _octaves(lengths)
-    factors = {name: _averaged(embedded, lengths, each) for name, each in innovations.items()}
-    usual = max(np.median(each[octaves == octaves.max()]) for each in factors.values())
+    factors, usual = {}, 0.0
+    for name, cloud in clouds.items():
+        octaves = _octaves(cloud.lengths)
+        factors[name] = _averaged(cloud.embedded, cloud.lengths, innovations[name])
+        usual = max(usual, float(np.median(factors[name][octaves == octaves.max()])))
     # A solution that is a polynomial has no innovations at all.
     usual = usual if usual > 0 else 1.0
     return {
-        name: Roughness(embedded, lengths, np.maximum(each / usual, _LEAST))
-        for name, each in factors.items()
+        name: Roughness(cloud.embedded, cloud.lengths, np.maximum(factors[name] / usual, _LEAST))
+        for name, cloud in clouds.items()
     }
 
 

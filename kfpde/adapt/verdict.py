@@ -17,6 +17,7 @@ from kfpde.nonlinear.residual_indicator import SUSPECT, residuals_at, variation
 from kfpde.nonlinear.singularities import Survey
 from kfpde.nonlinear.slab_solutions import SlabSolutions, slabs_for_growth
 from kfpde.nonlinear.spots import adaptable
+from kfpde.solution.joined import joined
 
 # A solve whose estimated error is above this warns.
 _UNRESOLVED = 0.015
@@ -115,10 +116,11 @@ def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteS
     if len(course.points()) > _DRIFT ** (-len(context.extents) / 2) * len(coarse.points):
         return False
     X, value = context.domain.sample_inside(300), (0,) * len(context.extents)
-    fine, rough = course.fields(context), SlabSolutions([coarse], []).fields(context)
-    pairs = ((fine.values(name, value, X), rough.values(name, value, X)) for name in context.shapes)
+    both = [joined(each.fields(context)) for each in (course, SlabSolutions([coarse], []))]
+    values = (np.array([each.values(name, value, X) for each in both]) for name in both[0].shapes)
+    pairs = (each[:, ~np.isnan(each[0])] for each in values)
     gain = max(len(course.points()) / len(coarse.points), 1) ** (2 / len(context.extents))
-    return any(rms(a - b) > _DRIFT * gain * variation(a) for a, b in pairs)
+    return any(rms(a - b) > _DRIFT * gain * variation(a) for a, b in pairs if len(a))
 
 
 def _is_doubtful(

@@ -30,14 +30,15 @@ class FactoredPrior:
 
     @cached_property
     def patterns(self) -> dict[str, Pattern]:
-        """Fields whose kernels differ only in size share one."""
+        """Fields on the same points, whose kernels differ only in size, share one."""
         shared: dict[tuple, Pattern] = {}
         patterns = {}
-        for name, (covariance, _) in self.fields.items():
+        for name, (covariance, functionals) in self.fields.items():
+            points, support = self.unit[name].points, functionals.support().tobytes()
             shape = np.round(np.log(np.divide(covariance.scales, covariance.scales[0])), 6)
             growth = default_growth(len(shape), radial(covariance).smoothness)
-            if (key := (self.neighbors[name], growth, *shape)) not in shared:
-                embedded = covariance.embed(self.points, self.points[0])
+            if (key := (self.neighbors[name], growth, support, *shape)) not in shared:
+                embedded = covariance.embed(points, points[0])
                 shared[key] = build_pattern(embedded, self.neighbors[name], growth=growth)
             patterns[name] = shared[key]
         return patterns
@@ -53,9 +54,9 @@ class FactoredPrior:
 
     @cached_property
     def unit(self) -> dict[str, Functionals]:
-        """The measurements, each of prior variance one."""
+        """The measurements, each of prior variance one, on the field's own points."""
         return {
-            name: functionals.scaled(1 / self.deviations[self.slices[name]])
+            name: functionals.scaled(1 / self.deviations[self.slices[name]]).compacted()
             for name, (_, functionals) in self.fields.items()
         }
 
@@ -67,7 +68,7 @@ class FactoredPrior:
         return BlockFactor(
             prior,
             self.patterns[name],
-            self.points,
+            unit.points,
             unit.owner,
             [unit.weights],
             precision=precision,
@@ -84,7 +85,7 @@ class FactoredPrior:
         ordered = sp.csr_array(sp.block_diag(roots, format="csr"))
         columns = self.order.astype(np.int32)[ordered.indices]
         entries = ordered.data / self.deviations[columns], columns, ordered.indptr
-        owner = np.concatenate([unit.owner for unit in self.unit.values()])
+        owner = np.concatenate([field.functionals.owner for field in self.fields.values()])
         metric = metric_of([field.covariance for field in self.fields.values()])
         embedded = metric.embed(self.points, self.points[0])
         return Whitener(sp.csr_array(entries, shape=ordered.shape), owner, embedded)

@@ -19,7 +19,7 @@ from kfpde.kernels.functionals import order_of
 
 
 class Innovations(NamedTuple):
-    """By point, what a field has beyond its prediction from the coarser points. NaN if flat.
+    """By point of its cloud, what a field has beyond its prediction from the coarser points. NaN if flat.
 
     `whitened` is the RMS over the point's functionals, in units of the prior without roughness,
     and `deviation` is that prior's conditional deviation of the value.
@@ -29,33 +29,55 @@ class Innovations(NamedTuple):
     deviation: np.ndarray
 
 
+class Cloud(NamedTuple):
+    """The points that some fields live on: their `index` among all, and their own hierarchy."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    embedded: np.ndarray
+    hierarchy: Hierarchy
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.hierarchy.lengths
+
+
 class PointFactors:
     """What depends on the points and the measurements alone, and so serves any roughness."""
 
     def __init__(self, fields: Mapping[str, Measured], neighbors: Mapping[str, int]) -> None:
-        self._fields, self._neighbors = fields, neighbors
+        self._supports = {name: field.functionals.support() for name, field in fields.items()}
+        self._fields = {n: Measured(k, each.compacted()) for n, (k, each) in fields.items()}
+        self._neighbors = max(neighbors.values())
         points = next(iter(fields.values())).functionals.points
         self.metric = metric_of([field.covariance for field in fields.values()])
         self.embedded = self.metric.embed(points, np.zeros(points.shape[1]))
         self.spacing = local_spacing(points / np.array(self.metric.scales))
 
     @cached_property
-    def hierarchy(self) -> Hierarchy:
-        return hierarchy(self.embedded, max(self._neighbors.values()))
+    def clouds(self) -> dict[str, Cloud]:
+        """Fields that live in the same region share one."""
+        shared: dict[bytes, Cloud] = {}
+        for support in self._supports.values():
+            if (key := support.tobytes()) not in shared:
+                own = self.embedded[support]
+                shared[key] = Cloud(np.flatnonzero(support), own, hierarchy(own, self._neighbors))
+        return {name: shared[support.tobytes()] for name, support in self._supports.items()}
 
     @cached_property
     def roots(self) -> dict[str, Root]:
-        pattern, roots = self.hierarchy.pattern, {}
-        flat = min(max(self._neighbors.values()), len(pattern.order) // 3)
+        roots: dict[str, Root] = {}
         for name, (covariance, functionals) in self._fields.items():
-            twin = next((n for n in roots if _same(self._fields[n], self._fields[name])), None)
+            pattern = self.clouds[name].hierarchy.pattern
+            flat = min(self._neighbors, len(pattern.order) // 3)
+            beside = (other for other in roots if self.clouds[other] is self.clouds[name])
+            twin = next((n for n in beside if _same(self._fields[n], self._fields[name])), None)
             arguments = radial(covariance), functionals, pattern, flat * is_scale_free(covariance)
             roots[name] = pointwise_root(*arguments) if twin is None else roots[twin]
         return roots
 
     def innovations(self, name: str, values: np.ndarray) -> Innovations:
         (matrix, functional), measured = self.roots[name], self._fields[name].functionals
-        point, count = measured.owner[functional], len(self.embedded)
+        point, count = measured.owner[functional], len(measured.points)
         with np.errstate(invalid="ignore"):
             squares = np.bincount(point, (matrix @ values) ** 2, count)
             whitened = np.sqrt(squares / np.bincount(point, minlength=count))
@@ -75,7 +97,7 @@ def _same(left: Measured, right: Measured) -> bool:
 
 
 class ScaleFreeBackend(SparseBackend):
-    """`roughness` multiplies each field's conditional deviations, point by point.
+    """`roughness` multiplies each field's conditional deviations, at each point of its cloud.
 
     Such a prior has no size of its own. So where `errors` gives a field's RMS error, its posterior
     is scaled to that.
@@ -119,7 +141,8 @@ class ScaleFreeBackend(SparseBackend):
         blocks = []
         for name, (matrix, functional) in self.factors.roots.items():
             if name in self.roughness:
-                own = self.roughness[name][self.fields[name].functionals.owner[functional]]
+                point = self.fields[name].functionals.compacted().owner[functional]
+                own = self.roughness[name][point]
                 matrix = scaled_matrix(matrix, 1 / own, np.ones(matrix.shape[1]))
             blocks.append(matrix)
         owner = np.concatenate([field.functionals.owner for field in self.fields.values()])

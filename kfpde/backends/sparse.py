@@ -144,7 +144,7 @@ class SparseBackend(Backend):
     def _predictor(self, name: str) -> LocalPredictor:
         if name not in self._predictors:
             covariance, known = self._stationary[name]
-            predictor = LocalPredictor(radial(covariance), known, self._neighbors[name])
+            predictor = LocalPredictor(radial(covariance), known.compacted(), self._neighbors[name])
             self._predictors[name] = predictor
         return self._predictors[name]
 

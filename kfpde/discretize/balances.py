@@ -25,6 +25,7 @@ from kfpde.geometry.spacing import local_spacing
 from kfpde.problem import Collocation, Formulation, Linearization
 from kfpde.problem.fluxes import BalanceLaw, Linearized, State
 from kfpde.problem.jets import Read
+from kfpde.problem.sites import seen_by
 from kfpde.problem.transformed import latent_reads, through_transform
 
 # The hats are at least this many spacings wide, and there are at most so many for each equation.
@@ -32,7 +33,7 @@ _NARROWEST, _MOST_HATS = 2.0, 400
 
 
 class Balances:
-    """A row for each law and hat, law by law. Distances count in `scales`."""
+    """A row for each hat and each of one region's laws, law by law. Distances count in `scales`."""
 
     def __init__(
         self,
@@ -42,15 +43,18 @@ class Balances:
         scales: np.ndarray,
     ) -> None:
         self.laws, self._formulation, points = laws, formulation, collocation.points
-        self._X, origin = points.coordinates, points.coordinates.min(axis=0)
+        rule, index, share = laws[0].rule, np.arange(len(points)), 1.0
+        seen, domain = seen_by(rule, points), formulation.domain_of(rule.region)
+        if rule.support is not None:
+            index, points = rule.support.own_points(points)
+            share = np.sqrt(len(index) / len(seen))
+        self._X, origin = seen[index], points.coordinates.min(axis=0)
         X, on_boundary = (self._X - origin) / scales, np.zeros(len(points), bool)
         on_boundary[points.contacts.index] = True
         spacing = local_spacing(X)
         self._spacing = spacing[:, None] * scales
-        self.hats = hat_values(X, X[_hat_nodes(X, spacing)])
-        cells = triangulate(
-            X, on_boundary, lambda Y: formulation.domain.contains(origin + Y * scales)
-        )
+        self.hats = hat_values(X, X[_hat_nodes(X, spacing, round(share * _MOST_HATS))])
+        cells = triangulate(X, on_boundary, lambda Y: domain.contains(origin + Y * scales))
         contacts = points.contacts._replace(normal=normalized(points.contacts.normal * scales))
         gradient = gradient_matrices(X)
         integrals = hat_integrals(X, contacts, cells, gradient, self.hats)
@@ -58,9 +62,8 @@ class Balances:
         self._integrals = [each * factor for each, factor in zip(integrals, factors, strict=True)]
         gradient = [each / scale for each, scale in zip(gradient, scales, strict=True)]
         axes, self._size = formulation.model.axes, collocation.size
-        self._nodal = NodalDerivatives(collocation.layouts, axes, gradient, self._size)
-        no_normals = np.zeros((len(X), 0))
-        self._known = {law.rule: law.rule.residual.known(self._X, no_normals) for law in laws}
+        self._nodal = NodalDerivatives(collocation.layouts, axes, index, gradient, self._size)
+        self._known = {law: law.known(self._X) for law in laws}
 
     def __len__(self) -> int:
         return len(self.laws) * self.hats.shape[0]
@@ -93,7 +96,7 @@ class Balances:
         return self._X[np.argmax(self.hats[[hat]].toarray())]
 
     def _state(self, law: BalanceLaw, visible: Any) -> State:
-        return State(self._X, self._spacing, lambda r: visible(r).value, self._known[law.rule])
+        return State(self._X, self._spacing, lambda r: visible(r).value, self._known[law])
 
     def _terms(self, parts: Sequence[Linearized]) -> list[np.ndarray]:
         return [
@@ -121,20 +124,33 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _hat_nodes(X: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def _hat_nodes(X: np.ndarray, spacing: np.ndarray, most: int) -> np.ndarray:
     """The coarsest points, by their own spacing: the hats are narrow where the points are close."""
     order, lengths = maximin_order(X)
     widths = lengths / spacing[order]
-    widest = np.argsort(-widths, kind="stable")[:_MOST_HATS]
+    widest = np.argsort(-widths, kind="stable")[:most]
     return order[widest[widths[widest] >= _NARROWEST]]
+
+
+def balances_of(
+    formulation: Formulation,
+    collocation: Collocation,
+    laws: Sequence[BalanceLaw],
+    scales: np.ndarray,
+) -> list[Balances]:
+    """Those of each region. What leaves one enters the next, by the rows of their interface."""
+    regions = dict.fromkeys(law.rule.region for law in laws)
+    groups = ([law for law in laws if law.rule.region == region] for region in regions)
+    return [Balances(formulation, collocation, group, scales) for group in groups]
 
 
 class BalancedCollocation:
     """A collocation, with the balance rows after its own. They belong to no point."""
 
-    def __init__(self, collocation: Collocation, balances: Balances) -> None:
-        self.plain, self.balances, count = collocation, balances, len(balances)
-        conditions = np.repeat([law.rule.number for law in balances.laws], balances.hats.shape[0])
+    def __init__(self, collocation: Collocation, balances: Sequence[Balances]) -> None:
+        self.plain, self.balances, count = collocation, balances, sum(map(len, balances))
+        laws = [(law.rule.number, each.hats.shape[0]) for each in balances for law in each.laws]
+        conditions = np.repeat(*np.transpose(laws))
         self.owner = np.append(collocation.owner, np.full(count, -1))
         self.condition = np.append(collocation.condition, conditions)
         self.is_interior = np.append(collocation.is_interior, np.ones(count, bool))
@@ -146,16 +162,18 @@ class BalancedCollocation:
         return getattr(self.plain, name)
 
     def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
-        own, (values, jacobian) = self.plain.linearize(z, theta), self.balances.linearize(z)
+        own = self.plain.linearize(z, theta)
+        values, jacobians = zip(*(each.linearize(z) for each in self.balances), strict=True)
         return Linearization(
-            np.concatenate([own.residual, values]),
-            sp.csr_array(sp.vstack([own.jacobian, jacobian], format="csr")),
-            np.vstack([own.parameter_jacobian, np.zeros((len(values), len(theta)))]),
+            np.concatenate([own.residual, *values]),
+            sp.csr_array(sp.vstack([own.jacobian, *jacobians], format="csr")),
+            np.vstack([own.parameter_jacobian, np.zeros((sum(map(len, values)), len(theta)))]),
         )
 
     def describe_row(self, row: int) -> str:
         if row < len(self.plain.owner):
             return self.plain.describe_row(row)
-        law, hat = divmod(row - len(self.plain.owner), self.balances.hats.shape[0])
-        place = location(self.balances.center_of(hat))
-        return f"the balance of {self.balances.laws[law].rule.label} near {place}"
+        starts = len(self.plain.owner) + np.cumsum([0, *map(len, self.balances)])
+        balances = self.balances[number := int(np.searchsorted(starts, row, side="right")) - 1]
+        law, hat = divmod(row - starts[number], balances.hats.shape[0])
+        return f"the balance of {balances.laws[law].rule.label} near {location(balances.center_of(hat))}"

@@ -12,12 +12,18 @@ from kfpde.problem.layout import Layout
 
 
 class NodalDerivatives:
-    """`gradient` takes values at the points to slopes, and `size` is the length of z."""
+    """At the points `index`. `gradient` takes values there to slopes; `size` is the length of z."""
 
     def __init__(
-        self, layouts: dict[str, Layout], axes: Axes, gradient: Sequence[sp.csr_array], size: int
+        self,
+        layouts: dict[str, Layout],
+        axes: Axes,
+        index: np.ndarray,
+        gradient: Sequence[sp.csr_array],
+        size: int,
     ) -> None:
         self._layouts, self._axes, self._gradient, self._size = layouts, axes, gradient, size
+        self._index = index
         self._matrices: dict[Read, sp.csr_array] = {}
 
     def __getitem__(self, read: Read) -> sp.csr_array:
@@ -27,7 +33,7 @@ class NodalDerivatives:
         return self._matrices[read]
 
     def _built(self, read: Read) -> sp.csr_array:
-        layout, measured = self._layouts[read.field], self._measured(read)
+        measured = self._measured(read)
         is_missing = np.diff(measured.indptr) == 0
         if not is_missing.any():
             return measured
@@ -43,9 +49,9 @@ class NodalDerivatives:
         layout, shape = self._layouts[read.field], (self._gradient[0].shape[0], self._size)
         if read.derivative not in layout.has:
             return sp.csr_array(shape)
-        has = layout.has[read.derivative]
+        has = layout.has[read.derivative][self._index]
         starts = np.concatenate([[0], np.cumsum(has)]).astype(np.int32)
-        columns = layout.position[read.derivative][has]
+        columns = layout.position[read.derivative][self._index[has]]
         return sp.csr_array((np.ones(len(columns)), columns, starts), shape=shape)
 
 

@@ -88,6 +88,17 @@ class Functionals:
     def take(self, rows: np.ndarray | slice) -> Functionals:
         return Functionals(self.points, self.operators, self.owner[rows], self.weights[rows])
 
+    def support(self) -> np.ndarray:
+        """A mask of the points that have a functional."""
+        return np.bincount(self.owner, minlength=len(self.points)) > 0
+
+    def compacted(self) -> Functionals:
+        """The same functionals, without the points that have none."""
+        if (is_used := self.support()).all():
+            return self
+        owner = (np.cumsum(is_used) - 1)[self.owner]
+        return Functionals(self.points[is_used], self.operators, owner, self.weights)
+
     def scaled(self, factors: np.ndarray) -> Functionals:
         """Each functional times its factor."""
         weights = self.weights

@@ -36,7 +36,7 @@ def is_boundary_value_problem(context: SolveContext) -> bool:
 
 def scale_free_kernels(context: SolveContext, given: Kernels) -> dict[str, Covariance]:
     """The given kernels where they are scale-free, and elsewhere ones that suit the equations."""
-    probe = context.formulation.probe(context.domain.sample_inside(_PROBES))
+    probe = context.formulation.probe(context.formulation.inside_each_region(_PROBES))
     jacobian = np.nan_to_num(
         np.abs(probe.linearize(probe.initial(), np.zeros(0)).jacobian.toarray()), posinf=0
     )

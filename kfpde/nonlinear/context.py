@@ -21,6 +21,8 @@ from kfpde.runtime.progress import Progress
 from kfpde.solution.fields import Shape
 
 Kernels = Mapping[str, Covariance]
+# The points that tell how the domain is shared among its regions.
+_LOAD_PROBES = 200
 
 
 def count_of(request: int | Points) -> int:
@@ -58,9 +60,10 @@ class SolveContext:
     @cached_property
     def load(self) -> SizePerPoint:
         """What one interior point brings."""
-        probe = self.formulation.probe(self.domain.sample_inside(1))
-        counts = {name: len(each) for name, each in probe.measurements.items()}
-        return SizePerPoint(counts, max(len(probe.owner), 1), len(self.domain.axes))
+        count = _LOAD_PROBES if self.domain.regions else 1
+        probe = self.formulation.probe(self.domain.sample_inside(count))
+        counts = {name: len(each) / count for name, each in probe.measurements.items()}
+        return SizePerPoint(counts, max(len(probe.owner) / count, 1), len(self.domain.axes))
 
     def but(self, **changes: Any) -> SolveContext:
         return dataclasses.replace(self, **changes)

@@ -32,7 +32,7 @@ class Residuals(NamedTuple):
 
     values: np.ndarray
     terms: np.ndarray
-    point_count: int
+    equation: np.ndarray
 
     @property
     def relative(self) -> float:
@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
     @property
     def typical_terms(self) -> np.ndarray:
         """For each row, the mean size of its equation's terms over all the points."""
-        return np.repeat(self.terms.reshape(-1, self.point_count).mean(axis=1), self.point_count)
+        return (np.bincount(self.equation, self.terms) / np.bincount(self.equation))[self.equation]
 
 
 @np.errstate(all="ignore")
@@ -58,11 +58,12 @@ def residuals_at(
     # counts with the size that the kernel expects of it, in a field as large as this one.
     for name, asked in collocation.measurements.items():
         own, is_value = sizes[collocation.slices[name]], asked.of_constant()
-        if not offsets:
+        if not offsets and len(own):
             values = departures[collocation.slices[name]][is_value != 0]
             own[is_value != 0] *= variation(values) / max(rms(values), 1e-300)
         deviations = np.sqrt(np.maximum(kernels[name].variances(asked), 0))
         own += deviations * rms(own * is_value) / max(rms(deviations * is_value), 1e-300)
     terms = abs(jacobian) @ sizes + np.abs(residual)
     valid = np.isfinite(terms) & (terms > 0)
-    return Residuals(np.where(valid, residual, 0), np.where(valid, terms, 1), len(X))
+    equation = collocation.residual_numbers
+    return Residuals(np.where(valid, residual, 0), np.where(valid, terms, 1), equation)

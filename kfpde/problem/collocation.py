@@ -67,8 +67,9 @@ class Collocation:
         needs = [need for sites in placed for need in needs_of(sites, axes, transforms)]
         if boundary_slopes and len(points.contacts.index):
             index, _, normal = points.contacts
-            curved = {name for name, need in needs if derivative_order(need.derivative) == 2}
-            needs += [(name, Need(each, index, normal)) for name in curved for each in axes.pure(1)]
+            for name in {name for name, need in needs if derivative_order(need.derivative) == 2}:
+                own = np.isin(index, _joined([n.point for f, n in needs if f == name], np.int64))
+                needs += [(name, Need(each, index[own], normal[own])) for each in axes.pure(1)]
         self.layouts: dict[str, Layout] = {}
         self.size = 0
         for name in model.priors:
@@ -98,6 +99,12 @@ class Collocation:
     @cached_property
     def measurements(self) -> dict[str, Functionals]:
         return {name: layout.functionals() for name, layout in self.layouts.items()}
+
+    @property
+    def residual_numbers(self) -> np.ndarray:
+        """A number for each row, which those of the same residual of the same rule share."""
+        counts = _joined([block.sites.active.sum(axis=1) for block in self._blocks], np.int64)
+        return np.repeat(np.arange(np.count_nonzero(counts)), counts[counts > 0])
 
     @cached_property
     def noise(self) -> sp.csr_array:

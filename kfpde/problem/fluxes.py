@@ -1,4 +1,4 @@
-"""An equation read as a balance law, div F + s = 0, from its residual alone.
+"""An equation as a balance law, div F + s = 0: as `kf.div` states it, or from its residual alone.
 
 Where the residual is linear in a field's highest derivatives, a ∂ᵢ∂ⱼu gives a ∂ⱼu / 2 to Fᵢ and
 a ∂ᵢu / 2 to Fⱼ, and a ∂ᵢp gives a p to Fᵢ. All else is s, the slope of a included.
@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfpde.kernels.functionals import MultiIndex
+from kfpde.problem.divergences import DivergenceForm, divergence_forms
+from kfpde.problem.formulation import Formulation
 from kfpde.problem.jets import LAPLACIAN, Axes, Read
 from kfpde.problem.rules import Rule
 
@@ -21,6 +23,8 @@ from kfpde.problem.rules import Rule
 _STEP = 1e-4
 # A coefficient that changes by this share of itself over such a step jumps.
 _JUMP = 0.02
+# The points at which an equation shows what its coefficients vary with.
+_TRIED = 16
 
 
 class Linearized(NamedTuple):
@@ -49,13 +53,36 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class BalanceLaw:
+class StatedLaw:
+    """A residual of an interior rule whose flux the user has put in `kf.div`."""
+
+    rule: Rule
+    form: DivergenceForm
+
+    def known(self, X: np.ndarray) -> np.ndarray:
+        return np.vstack([each.known(X, np.zeros((len(X), 0))) for each in self.form])
+
+    def parts(self, state: State) -> list[Linearized]:
+        """F along each axis, and then s."""
+        parts: list[Linearized] = []
+        knowns = np.split(state.known, [len(self.form.flux.labels)])
+        for each, known in zip(self.form, knowns, strict=True):
+            reads: dict[Any, Any] = {read: state.read(read) for row in each.reads for read in row}
+            parts += map(Linearized, *each.evaluate(reads, known))
+        return parts
+
+
+@dataclass(frozen=True, eq=False)
+class ReadLaw:
     """Residual `number` of an interior rule. F's coefficients vary with `causes`, and the place."""
 
     rule: Rule
     number: int
     terms: tuple[Term, ...]
     causes: tuple[Read, ...]
+
+    def known(self, X: np.ndarray) -> np.ndarray:
+        return self.rule.residual.known(X, np.zeros((len(X), 0)))
 
     @np.errstate(all="ignore")
     def parts(self, state: State) -> list[Linearized]:
@@ -115,8 +142,7 @@ class BalanceLaw:
             X[:, axis] = np.clip(x + sign * _STEP * state.spacing[:, axis], x.min(), x.max())
             steps.append(step := X[:, axis] - x)
             moved = {r: lower[r] + step * state.read(_along(r, axis)) for r in self.causes}
-            known = self.rule.residual.known(X, np.zeros((len(X), 0)))
-            sides.append(self._flux(axis, state, {**lower, **moved}, known)[0])
+            sides.append(self._flux(axis, state, {**lower, **moved}, self.known(X))[0])
         factor = 1 / (steps[1] - steps[0])
         # A coefficient that jumps at a point has no slope there: F goes through unchanged.
         for read, slope in here[0].slopes.items():
@@ -126,6 +152,9 @@ class BalanceLaw:
             )
         by_slopes = {_along(read, axis): slope for read, slope in here[1].items()}
         return _sum([(factor, sides[1]), (-factor, sides[0]), (1.0, Linearized(0 * x, by_slopes))])
+
+
+BalanceLaw = StatedLaw | ReadLaw
 
 
 def _along(read: Read, axis: int) -> Read:
@@ -152,17 +181,21 @@ def _sum(terms: Any) -> Linearized:
     return Linearized(value, dict(slopes))
 
 
-def balance_laws(rules: Sequence[Rule], axes: Axes, X: np.ndarray) -> list[BalanceLaw]:
-    """Those of the interior equations that have a flux form. X are points to try them at."""
-    laws = []
-    for rule in rules:
+def balance_laws(formulation: Formulation) -> list[BalanceLaw]:
+    """Those of the interior equations that have a flux form."""
+    laws, axes = list[BalanceLaw](), formulation.model.axes
+    for rule in formulation.rules:
         if rule.is_interior and not rule.slack and not rule.residual.parameters:
-            depends = _dependences(rule, X)
+            stated, domain = divergence_forms(rule.residual), formulation.domain_of(rule.region)
+            is_stated = len(stated) == len(rule.residual.reads)
+            depends = [] if is_stated else _dependences(rule, domain.sample_inside(_TRIED))
             for number, reads in enumerate(rule.residual.reads):
-                if highest := _in_flux(reads, depends[number]):
+                if number in stated:
+                    laws.append(StatedLaw(rule, stated[number]))
+                elif highest := _in_flux(reads, depends[number]):
                     terms = tuple(term for read in highest for term in _terms(read, axes))
                     causes = set().union(*(depends[number][read] for read in highest))
-                    laws.append(BalanceLaw(rule, number, terms, tuple(sorted(causes))))
+                    laws.append(ReadLaw(rule, number, terms, tuple(sorted(causes))))
     return laws
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +13,14 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points, SpaceTime, as_points
 from kfpde.geometry.domain import tolerance_of
+from kfpde.geometry.regions import region_of
 from kfpde.geometry.search import nearest
 from kfpde.problem import placement, posedness
 from kfpde.problem.arguments import Data
 from kfpde.problem.collocation import Collocation, Model
-from kfpde.problem.components import forms_of
 from kfpde.problem.conditions import Periodic
 from kfpde.problem.corners import settle_corners
 from kfpde.problem.coverage import by_region, check_coverage, surplus, time_in_laplacian
-from kfpde.problem.divergences import DivergenceForm, divergence_forms
 from kfpde.problem.interface_counts import check_interfaces
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.jumps import jumping_material
@@ -87,13 +87,17 @@ class Formulation:
     notices: Notices = dataclasses.field(default_factory=Notices)
 
     @property
-    def components(self) -> dict[str, list[str]]:
-        """For each of the user's fields, the scalar `fields` that make it up."""
-        return {name: form.names(name) for name, form in forms_of(self.fields).items()}
+    def width(self) -> int:
+        """The most fields that live in any one region."""
+        return max(Counter(map(region_of, self.fields)).values())
 
-    def divergence_forms(self, rule: Rule) -> dict[int, DivergenceForm]:
-        """F and s of those of the rule's residuals that `kf.div` states as div F + s."""
-        return divergence_forms(rule.residual)
+    def domain_of(self, region: str | None) -> Domain:
+        return self.domain if region is None else self.domain.region(region)
+
+    def inside_each_region(self, count: int) -> np.ndarray:
+        """So many random points of each, however small it is."""
+        regions = self.domain.regions or [None]
+        return np.vstack([self.domain_of(region).sample_inside(count) for region in regions])
 
     @property
     def orders(self) -> dict[str, int]:

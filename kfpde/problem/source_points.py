@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,6 @@ from kfpde.geometry.checks import location
 from kfpde.geometry.search import nearest
 from kfpde.geometry.spacing import local_spacing
 from kfpde.problem.sources import Bump
-import os
 
 # In a bump's deviations: the spacing within it, and how far out that holds.
 _SPACING, _CORE = float(os.environ.get("SSP", 0.6)), float(os.environ.get("SCORE", 3.5))

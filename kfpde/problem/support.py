@@ -37,6 +37,12 @@ class Support:
         own = self.regions.own_contacts(points, self.region)
         return own & self.holds(points)[points.contacts.index]
 
+    def own_points(self, points: Points) -> tuple[np.ndarray, Points]:
+        """The indices of the region's points, and those points with the contacts that bound it."""
+        contacts = [each[self.bounds(points)] for each in points.contacts]
+        index = np.flatnonzero(self.holds(points))
+        return index, Points(points.axes, points.coordinates, contacts, points.parts).select(index)
+
     def open_to(self, points: Points) -> np.ndarray:
         """A mask of the contacts at which the rule can hold."""
         return self.bounds(points) & (points._is_outer() | self.on_walls(points))

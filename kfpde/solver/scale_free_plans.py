@@ -64,8 +64,7 @@ class ScaleFreePlanner(Planner):
         with context.monitor.phase("equations"):
             self._kernels = scale_free_kernels(context, given)
             self._probes = probes_for(context, self._kernels, _PROBES)
-            X = self._probes.X[:16]
-            self._laws = balance_laws(formulation.rules, formulation.model.axes, X)
+            self._laws = balance_laws(formulation)
 
     def first(self) -> Plan:
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
@@ -139,7 +138,7 @@ class ScaleFreePlanner(Planner):
         is_smooth = len(levels) > 1 and last.structure and not last.structure.needs_balances
         if goal.chooses_points:
             is_smooth = is_smooth and self._stays_even(last)
-        fields = len(self._kernels)
+        fields = self._context.formulation.width
         iterative = count * (_CG_COST if fields == 1 else fields * _CG_COST_IN_SYSTEMS)
         is_cheaper = len(self._context.extents) > 1 and iterative < self._cost(levels, count)[0]
         if is_forced or (is_smooth and is_cheaper):

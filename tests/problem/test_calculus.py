@@ -164,7 +164,7 @@ def test_an_equation_gives_its_flux_and_the_rest():
     equation = kf.Equation(lambda u, x: u.value**2 - x * kf.div(3 * u.grad))
     formulation = formulate(kf.Problem(SQUARE, [equation, ZERO]))
     assert set(formulation.rules[0].reads) == {Read("u", (0, 0)), Read("u", LAPLACIAN)}
-    flux, rest = formulation.divergence_forms(formulation.rules[0])[0]
+    flux, rest = divergence_forms(formulation.rules[0].residual)[0]
     X, jet = np.array([[0.5, 0.1]]), {Read("u", k): v for k, v in np.ndenumerate([[2, 7], [5, 0]])}
     assert_same(flux.evaluate(jet, flux.known(X, X))[0], [[-7.5], [-10.5]])
     assert_same(rest.evaluate(jet, rest.known(X, X))[0], [[4 + 15]])
