@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import brentq
 
 import kfpde as kf
 from benchmarks.cases.case import Case, value_at
@@ -209,3 +210,40 @@ def lined_tube():
     exact = {"u[0]": lambda x, y: x * stretch(x, y), "u[1]": lambda x, y: y * stretch(x, y)}
     figure = young["jacket"] * (A[1] / 0.7 + B[1] / (1.3 * 1.4**2))
     return Case(problem, exact, {"hoop stress": (hoop, float(figure))})
+
+
+def hidden_layer(noise=0.05, seed=0):
+    """The glass of `layers`, whose conductivity is to be found from twelve temperatures."""
+    known, rng = layers(), np.random.default_rng(seed)
+    X = rng.uniform(0.05, 0.95, (12, 2))
+    measured = known.exact["u"](*X.T) + noise * rng.normal(size=len(X))
+    conditions = [
+        kf.Equation(lambda u, k: kf.div(k * u.grad), on="lower"),
+        kf.Equation(lambda u: kf.div(400 * u.grad), on="upper"),
+        *known.problem.conditions[1:],
+        kf.Observations(X, measured, noise),
+    ]
+    unknowns = {"u": kf.Field(), "k": kf.Parameter(5.0, positive=True)}
+    figures = {"k": (lambda solution: solution["k"].value, 1.38)}
+    return Case(kf.Problem(two_layers(), conditions, unknowns), known.exact, figures)
+
+
+def cooling_wall(k=(1.0, 10.0), capacity=(1.0, 2.5)):
+    """The slowest mode of two layers in a line, which are held cold at both ends."""
+    space = kf.Regions(brick=kf.Box(x=(0, 1)), steel=kf.Box(x=(1, 2)))
+    slowness = np.sqrt(np.divide(capacity, k))
+    root = brentq(lambda s: np.sum(k * slowness / np.tan(s * slowness)), 0.1, 3.1 / slowness.max())
+    left, right = root * slowness
+
+    def exact(x, t, lib=np):
+        shape = lib.sin(left * x) / np.sin(left), lib.sin(right * (2 - x)) / np.sin(right)
+        return lib.where(x < 1, *shape) * lib.exp(-(root**2) * t)
+
+    conditions = [
+        kf.Equation(lambda u, c, k: c * u.d("t") - kf.div(k * u.grad)),
+        kf.Dirichlet(0.0),
+        kf.Dirichlet(lambda x: exact(x, 0.0, jnp), on="initial"),
+    ]
+    given = {"k": dict(zip(space.regions, k, strict=True))}
+    given["c"] = dict(zip(space.regions, capacity, strict=True))
+    return Case(kf.Problem(kf.SpaceTime(space, t=(0, 0.3)), conditions, given=given), {"u": exact})

@@ -25,6 +25,20 @@ def source():
     return Case(kf.Problem(unit_square(), conditions), {}, figures)
 
 
+def hidden_source(strength=2.0, noise=1e-3, seed=0):
+    """The strength of `source` is to be found from eight values."""
+    X = np.array([[x, y] for x in (0.15, 0.45, 0.6, 0.8) for y in (0.2, 0.6)])
+    values = strength * np.array([green_of_square(*at) for at in X])
+    conditions = [
+        kf.Equation(lambda u, q: u.laplacian + q * kf.delta(PLACE)),
+        kf.Dirichlet(0.0),
+        kf.Observations(X, np.random.default_rng(seed).normal(values, noise), noise),
+    ]
+    unknowns = {"u": kf.Field(), "q": kf.Parameter(1.0)}
+    figures = {"q": (lambda solution: solution["q"].value, strength)}
+    return Case(kf.Problem(unit_square(), conditions, unknowns), {}, figures)
+
+
 def well():
     """A well off the centre of a ball, whose field is that of the well and its image."""
     place = np.array([0.3, 0.1, -0.2])

@@ -19,7 +19,7 @@ from kfpde.kernels.functionals import order_of
 
 
 class Innovations(NamedTuple):
-    """By point of its cloud, what a field has beyond its prediction from the coarser points. NaN if flat.
+    """By its own points, what a field has beyond its prediction from coarser ones. NaN if flat.
 
     `whitened` is the RMS over the point's functionals, in units of the prior without roughness,
     and `deviation` is that prior's conditional deviation of the value.

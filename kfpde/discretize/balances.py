@@ -176,4 +176,5 @@ class BalancedCollocation:
         starts = len(self.plain.owner) + np.cumsum([0, *map(len, self.balances)])
         balances = self.balances[number := int(np.searchsorted(starts, row, side="right")) - 1]
         law, hat = divmod(row - starts[number], balances.hats.shape[0])
-        return f"the balance of {balances.laws[law].rule.label} near {location(balances.center_of(hat))}"
+        place = location(balances.center_of(hat))
+        return f"the balance of {balances.laws[law].rule.label} near {place}"

@@ -68,8 +68,8 @@ class Collocation:
         if boundary_slopes and len(points.contacts.index):
             index, _, normal = points.contacts
             for name in {name for name, need in needs if derivative_order(need.derivative) == 2}:
-                own = np.isin(index, _joined([n.point for f, n in needs if f == name], np.int64))
-                needs += [(name, Need(each, index[own], normal[own])) for each in axes.pure(1)]
+                its = np.isin(index, _joined([n.point for f, n in needs if f == name], np.int64))
+                needs += [(name, Need(each, index[its], normal[its])) for each in axes.pure(1)]
         self.layouts: dict[str, Layout] = {}
         self.size = 0
         for name in model.priors:

@@ -68,7 +68,8 @@ class StatedLaw:
         knowns = np.split(state.known, [len(self.form.flux.labels)])
         for each, known in zip(self.form, knowns, strict=True):
             reads: dict[Any, Any] = {read: state.read(read) for row in each.reads for read in row}
-            parts += map(Linearized, *each.evaluate(reads, known))
+            evaluated: tuple[Any, Any] = each.evaluate(reads, known)
+            parts += map(Linearized, *evaluated)
         return parts
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import kfpde as kf
 from kfpde.problem import formulate
+from kfpde.problem.divergences import divergence_forms
 from kfpde.problem.given import Given
 from kfpde.problem.jets import LAPLACIAN, Read
 
