@@ -80,7 +80,7 @@ def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndar
     indicator = np.zeros(len(factors.spacing))
     for cloud in {id(each): each for each in factors.clouds.values()}.values():
         worst = np.max([details[n] for n in details if factors.clouds[n] is cloud], axis=0)
-        own = indicators(cloud.embedded, factors.spacing[cloud.index], cloud.lengths, worst)
+        own = indicators(cloud.embedded, cloud.spacing, cloud.lengths, worst)
         indicator[cloud.index] = np.maximum(indicator[cloud.index], own)
     return indicator
 
@@ -92,9 +92,7 @@ def _backend(plan: Plan, fields: dict[str, Measured]) -> ScaleFreeBackend:
     roughness = {name: plain[cloud.index] for name, cloud in clouds.items()}
     if plan.roughness is not None:
         old = plan.roughness
-        roughness = {
-            n: inherited(old[n], each.embedded, each.lengths) for n, each in clouds.items()
-        }
+        roughness = {n: inherited(old[n], *each.where) for n, each in clouds.items()}
     options, solver = plan.context.settings.backend, "direct"
     if isinstance(options, Dense):
         solver = "dense"

@@ -23,13 +23,15 @@ _AVERAGED, _INHERITED = 16, 4
 _COARSEST = 80
 # Of the median in the coarsest octave, in the roughest field.
 _LEAST = 0.01
+_UNSEEN, _FLOOR = 2.0, 2.0
 
 
 class Roughness(NamedTuple):
-    """A field's factors at some points, with those points' maximin lengths."""
+    """A field's factors at some points, with those points' maximin lengths and spacing."""
 
     embedded: np.ndarray
     lengths: np.ndarray
+    spacing: np.ndarray
     factors: np.ndarray
 
 
@@ -55,7 +57,7 @@ def learned(
     # A solution that is a polynomial has no innovations at all.
     usual = usual if usual > 0 else 1.0
     return {
-        name: Roughness(cloud.embedded, cloud.lengths, np.maximum(factors[name] / usual, _LEAST))
+        name: Roughness(*cloud.where, np.maximum(factors[name] / usual, _LEAST))
         for name, cloud in clouds.items()
     }
 
@@ -71,7 +73,9 @@ def _averaged(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray
     return factors
 
 
-def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def inherited(
+    old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
     """At new points: the largest factor near by in their own octave, or the next coarser there."""
     factors, before = np.full(len(lengths), old.factors.min()), _octaves(old.lengths)
     for octave in np.unique(before)[::-1]:
@@ -80,4 +84,7 @@ def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray) -> np.n
         distances, near = nearest(old.embedded[source], embedded[target], _INHERITED)
         is_near = (distances[:, 0] <= width) | (octave == before.max())
         factors[target[is_near]] = old.factors[source][near[is_near]].max(axis=1)
-    return factors
+    before = old.spacing[nearest(old.embedded, embedded)[1][:, 0]]
+    general = max(old.spacing.max() / spacing.max(), 1.0)
+    unseen = np.maximum(before / general / np.maximum(lengths, spacing), 1.0)
+    return np.maximum(factors * unseen**_UNSEEN, _LEAST * (spacing.max() / spacing) ** _FLOOR)

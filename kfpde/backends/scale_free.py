@@ -34,11 +34,16 @@ class Cloud(NamedTuple):
 
     index: np.ndarray  # type: ignore[assignment]
     embedded: np.ndarray
+    spacing: np.ndarray
     hierarchy: Hierarchy
 
     @property
     def lengths(self) -> np.ndarray:
         return self.hierarchy.lengths
+
+    @property
+    def where(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.embedded, self.lengths, self.spacing
 
 
 class PointFactors:
@@ -59,8 +64,8 @@ class PointFactors:
         shared: dict[bytes, Cloud] = {}
         for support in self._supports.values():
             if (key := support.tobytes()) not in shared:
-                own = self.embedded[support]
-                shared[key] = Cloud(np.flatnonzero(support), own, hierarchy(own, self._neighbors))
+                own = self.embedded[support], self.spacing[support]
+                shared[key] = Cloud(np.flatnonzero(support), *own, hierarchy(*own, self._neighbors))
         return {name: shared[support.tobytes()] for name, support in self._supports.items()}
 
     @cached_property
