@@ -52,11 +52,13 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     with context.monitor.phase("error estimates", absorb=True):
         system = backend.system_for(stage.fit.rows, context.monitor)
         assert isinstance(system, DirectSystem)
-        plain = _without_balances(stage, collocation, system) if laws else stage
+        # Without them the parameters would have to be found again.
+        are_kept = bool(laws and context.formulation.parameters)
+        plain = _without_balances(stage, collocation, system) if laws and not are_kept else stage
         balanced = plan.probes.values(context, SlabSolutions([stage], []))
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
         sizes = variations(balanced, plan.probes, plan.kernels)
-        needed = bool(laws) and _needs_balances(balanced, collocated, sizes, coarser)
+        needed = are_kept or (bool(laws) and _needs_balances(balanced, collocated, sizes, coarser))
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}

@@ -56,7 +56,7 @@ def estimate_error(levels: Sequence[Level]) -> Estimate:
         return Estimate(math.inf, math.inf, {})
     fields, (X, roots, _) = joined(finest.course.fields(context)), finest.plan.probes
     errors = from_points = _extrapolated(levels[-3:]) if len(levels) > 1 else None
-    if errors is None or context.formulation.has_data:
+    if errors is None or (context.formulation.has_data and finest.structure is None):
         value = (0,) * X.shape[1]
         variances = [fields.variances(name, value, X[:1000]) for name in fields.shapes]
         unknown = np.sqrt(np.mean(np.nan_to_num(variances) * roots[:, :1000] ** 2, axis=1))

@@ -90,6 +90,9 @@ class Unmonitored:
 class Backend(ABC):
     """Θ for fixed points and kernels. Its large parts are built when they are first needed."""
 
+    # Whether observations move the fields, or else only the parameters.
+    heeds_data = True
+
     def __init__(self, fields: Mapping[str, Measured]) -> None:
         self.fields = dict(fields)
         self.slices = slices_of(fields)

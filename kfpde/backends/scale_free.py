@@ -10,7 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from kfpde.backends.direct import DirectSystem, Whitener
-from kfpde.backends.interface import Measured, Rows, Unmonitored, same_matrix, scaled_matrix
+from kfpde.backends.interface import (
+    DATA,
+    Measured,
+    Monitor,
+    Rows,
+    Unmonitored,
+    same_matrix,
+    scaled_matrix,
+)
+from kfpde.backends.iterative import IterativeSystem
 from kfpde.backends.sparse import SampledPosterior, SparseBackend
 from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
 from kfpde.geometry.spacing import local_spacing
@@ -105,8 +114,10 @@ class ScaleFreeBackend(SparseBackend):
     """`roughness` multiplies each field's conditional deviations, at each point of its cloud.
 
     Such a prior has no size of its own. So where `errors` gives a field's RMS error, its posterior
-    is scaled to that.
+    is scaled to that. Nor can it be weighed against noise, so observations do not move the fields.
     """
+
+    heeds_data = False
 
     def __init__(
         self,
@@ -152,6 +163,12 @@ class ScaleFreeBackend(SparseBackend):
             blocks.append(matrix)
         owner = np.concatenate([field.functionals.owner for field in self.fields.values()])
         return Whitener(_block_diagonal(blocks), owner, self.factors.embedded)
+
+    def system_for(self, rows: Rows, monitor: Monitor) -> IterativeSystem | DirectSystem:
+        if (is_data := rows.kind == DATA).any():
+            jacobian = scaled_matrix(rows.jacobian, 1.0 - is_data, np.ones(self.size))
+            rows = rows._replace(jacobian=jacobian)
+        return super().system_for(rows, monitor)
 
     def posterior(self, rows: Rows, rng: np.random.Generator) -> SampledPosterior:
         def sampler(count: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,7 @@ moments and fluxes balance over every patch.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ from kfpde.problem.transformed import latent_reads, through_transform
 
 # The hats are at least this many spacings wide, and there are at most so many for each equation.
 _NARROWEST, _MOST_HATS = 2.0, 400
+# The slope by a parameter is a central difference over this share of it.
+_STEP = 1e-4
 
 
 class Balances:
@@ -68,12 +70,14 @@ class Balances:
     def __len__(self) -> int:
         return len(self.laws) * self.hats.shape[0]
 
-    def linearize(self, z: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
+    def linearize(
+        self, z: np.ndarray, parameters: Mapping[str, float]
+    ) -> tuple[np.ndarray, sp.csr_array]:
         """The rows' values and their Jacobian."""
         visible = functools.cache(functools.partial(self._visible, z))
         values, jacobians = [], []
         for law in self.laws:
-            parts = law.parts(self._state(law, visible))
+            parts = law.parts(self._state(law, visible, parameters))
             is_usable = self._usable(parts)[:, None]
             by_read: dict[Read, Any] = {}
             for integral, part in zip(self._integrals, parts, strict=True):
@@ -86,17 +90,19 @@ class Balances:
             values.append(is_usable[:, 0] * sum(self._terms(parts)))
         return np.concatenate(values), sp.csr_array(sp.vstack(jacobians, format="csr"))
 
-    def terms(self, z: np.ndarray) -> list[np.ndarray]:
+    def terms(self, z: np.ndarray, parameters: Mapping[str, float]) -> list[np.ndarray]:
         """For each law, its integrals of F along each axis and of s, of shape (terms, hats)."""
         visible = functools.cache(functools.partial(self._visible, z))
-        by_law = (law.parts(self._state(law, visible)) for law in self.laws)
+        by_law = (law.parts(self._state(law, visible, parameters)) for law in self.laws)
         return [np.array(self._terms(parts)) * self._usable(parts) for parts in by_law]
 
     def center_of(self, hat: int) -> np.ndarray:
         return self._X[np.argmax(self.hats[[hat]].toarray())]
 
-    def _state(self, law: BalanceLaw, visible: Any) -> State:
-        return State(self._X, self._spacing, lambda r: visible(r).value, self._known[law])
+    def _state(self, law: BalanceLaw, visible: Any, parameters: Mapping[str, float]) -> State:
+        return State(
+            self._X, self._spacing, lambda r: visible(r).value, self._known[law], parameters
+        )
 
     def _terms(self, parts: Sequence[Linearized]) -> list[np.ndarray]:
         return [
@@ -163,12 +169,25 @@ class BalancedCollocation:
 
     def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
         own = self.plain.linearize(z, theta)
-        values, jacobians = zip(*(each.linearize(z) for each in self.balances), strict=True)
+        parameters = self.plain.parameters_at(theta)
+        values, jacobians = zip(
+            *(each.linearize(z, parameters) for each in self.balances), strict=True
+        )
+        by_parameter = np.zeros((sum(map(len, values)), len(theta)))
+        is_own = np.equal(list(parameters.values()), theta) & (theta != 0)  # Not a logarithm.
+        for k, step in enumerate(np.diag(_STEP * np.where(is_own, np.abs(theta), 1))):
+            change = self._values(z, theta + step) - self._values(z, theta - step)
+            by_parameter[:, k] = change / (2 * step[k])
         return Linearization(
             np.concatenate([own.residual, *values]),
             sp.csr_array(sp.vstack([own.jacobian, *jacobians], format="csr")),
-            np.vstack([own.parameter_jacobian, np.zeros((sum(map(len, values)), len(theta)))]),
+            np.vstack([own.parameter_jacobian, by_parameter]),
         )
+
+    def _values(self, z: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        parameters = self.plain.parameters_at(theta)
+        laws = (terms for each in self.balances for terms in each.terms(z, parameters))
+        return np.concatenate([terms.sum(axis=0) for terms in laws])
 
     def describe_row(self, row: int) -> str:
         if row < len(self.plain.owner):

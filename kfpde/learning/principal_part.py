@@ -26,7 +26,7 @@ def is_boundary_value_problem(context: SolveContext) -> bool:
     formulation, axes = context.formulation, context.formulation.model.axes
     if context.domain.time_axis or formulation.periodic or len(context.extents) > 3:
         return False
-    if formulation.has_data or formulation.parameters or any(r.slack for r in formulation.rules):
+    if not context.is_forward or any(r.slack for r in formulation.rules):
         return False
     read = {each.derivative for r in formulation.rules if r.is_interior for each in r.reads}
     is_elliptic = LAPLACIAN in read or read.issuperset(axes.pure(2))
@@ -38,7 +38,8 @@ def scale_free_kernels(context: SolveContext, given: Kernels) -> dict[str, Covar
     """The given kernels where they are scale-free, and elsewhere ones that suit the equations."""
     probe = context.formulation.probe(context.formulation.inside_each_region(_PROBES))
     jacobian = np.nan_to_num(
-        np.abs(probe.linearize(probe.initial(), np.zeros(0)).jacobian.toarray()), posinf=0
+        np.abs(probe.linearize(probe.initial(), probe.initial_parameters()).jacobian.toarray()),
+        posinf=0,
     )
     scales, kernels = _rounded(_scales(context, probe, jacobian)), dict(given)
     own = [name for name, kernel in given.items() if not is_scale_free(kernel)]

@@ -16,6 +16,7 @@ from kfpde.kernels.distortion import warped
 from kfpde.nonlinear.cache import Store
 from kfpde.nonlinear.settings import Settings
 from kfpde.problem import Formulation
+from kfpde.problem.forward import fits_only_parameters
 from kfpde.runtime.capacity import SizePerPoint
 from kfpde.runtime.progress import Progress
 from kfpde.solution.fields import Shape
@@ -64,6 +65,14 @@ class SolveContext:
         probe = self.formulation.probe(self.domain.sample_inside(count))
         counts = {name: len(each) / count for name, each in probe.measurements.items()}
         return SizePerPoint(counts, max(len(probe.owner) / count, 1), len(self.domain.axes))
+
+    @cached_property
+    def is_forward(self) -> bool:
+        """Whether the conditions alone fix the fields, for any values of the parameters."""
+        formulation = self.formulation
+        if formulation.has_data or formulation.parameters:
+            return fits_only_parameters(formulation)
+        return True
 
     def but(self, **changes: Any) -> SolveContext:
         return dataclasses.replace(self, **changes)

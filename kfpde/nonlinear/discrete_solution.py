@@ -182,7 +182,7 @@ def _first_iterate(context: SolveContext, loop: GaussNewton, mean: np.ndarray) -
     ]
     # At the mean, the fields often do not yet depend on the unknowns that the data are to find.
     has_hidden = len(theta) > 0 or (context.formulation.has_data and len(backend.fields) > 1)
-    if not open_fields or (not has_hidden and start.finite_rows.all()):
+    if not open_fields or (not (has_hidden and backend.heeds_data) and start.finite_rows.all()):
         return start
     if (known := known_values(collocation)) is None:
         return start

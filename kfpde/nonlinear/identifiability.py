@@ -32,6 +32,8 @@ def solve_and_judge(loop: GaussNewton, start: Iterate) -> tuple[Outcome, np.ndar
     The loop is left with the prior that was used in the end.
     """
     loop.prior = first_prior = _pinned(loop, start)
+    if not loop.backend.heeds_data:
+        loop.prior = first_prior = first_prior._replace(by_misfit=True)
     outcome = loop.solve(start)
     determined, loop.prior = _judged(outcome, first_prior, loop.backend)
     is_recast = loop.prior.by_misfit != first_prior.by_misfit
@@ -59,6 +61,8 @@ def _judged(outcome: Outcome, prior: ParameterPrior, backend: Backend) -> _Verdi
     rows, now = outcome.rows, outcome.iterate
     if outcome.proposal is None or not len(now.theta):
         return _Verdict(np.zeros(len(now.theta), bool), prior)
+    if not backend.heeds_data:
+        return _Verdict(~outcome.proposal.singular, prior)
     step, prior = outcome.proposal.step, prior._replace(by_misfit=False)
     targets = now.targets(rows)
     whole, missed = propose(step, rows, targets, now.theta, prior), misfits(step, rows, targets)

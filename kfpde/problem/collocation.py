@@ -140,17 +140,22 @@ class Collocation:
         return np.array([np.log(p.initial) if p.positive else p.initial for p in parameters])
 
     @np.errstate(all="ignore")
+    def parameters_at(self, theta: np.ndarray) -> dict[str, float]:
+        """In their own units."""
+        pairs = zip(self._model.parameters.items(), theta, strict=True)
+        return {name: np.exp(value) if each.positive else value for (name, each), value in pairs}
+
+    @np.errstate(all="ignore")
     def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
         positive = np.array([each.positive for each in self._model.parameters.values()], dtype=bool)
-        values = np.where(positive, np.exp(theta), theta)
-        parameters = dict(zip(self._model.parameters, values, strict=True))
+        parameters = self.parameters_at(theta)
         count = len(self.owner)
         residual, entries = np.empty(count), np.empty(len(self._columns))
         by_parameter = np.zeros((count, len(parameters)))
         for block, start, stop in zip(self._blocks, self._starts, self._starts[1:], strict=False):
             own = entries[self._pointers[start] : self._pointers[stop]]
             block.fill(z, parameters, Filled(residual[start:stop], own, by_parameter[start:stop]))
-        by_parameter *= np.where(positive, values, 1.0)
+        by_parameter *= np.where(positive, list(parameters.values()), 1.0)
         # SciPy edits a matrix's pattern in place, so each gets a copy.
         pattern = (self._columns.copy(), self._pointers.copy())
         jacobian = sp.csr_array((entries, *pattern), shape=(count, self.size))

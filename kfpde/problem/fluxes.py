@@ -50,6 +50,7 @@ class State(NamedTuple):
     spacing: np.ndarray
     read: Callable[[Read], np.ndarray]
     known: np.ndarray
+    parameters: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +69,9 @@ class StatedLaw:
         knowns = np.split(state.known, [len(self.form.flux.labels)])
         for each, known in zip(self.form, knowns, strict=True):
             reads: dict[Any, Any] = {read: state.read(read) for row in each.reads for read in row}
-            evaluated: tuple[Any, Any] = each.evaluate(reads, known)
-            parts += map(Linearized, *evaluated)
+            values, slopes = each.evaluate(reads | dict(state.parameters), known)
+            for value, own, row in zip(values, slopes, each.reads, strict=True):
+                parts.append(Linearized(value, {read: own[read] for read in row}))
         return parts
 
 
@@ -91,7 +93,7 @@ class ReadLaw:
         highest, axes = {term.read for term in self.terms}, range(state.X.shape[1])
         reads = self.rule.residual.reads[self.number]
         lower = {read: state.read(read) for read in reads if read not in highest}
-        source, coefficients = self._evaluate(lower, state.known)
+        source, coefficients = self._evaluate(lower, state.known, state)
         if not self.causes and not any(np.ptp(coefficients[read]) for read in highest):
             return [*(self._carried(axis, state, coefficients) for axis in axes), source]
         fluxes = [self._flux(axis, state, lower, state.known) for axis in axes]
@@ -99,11 +101,11 @@ class ReadLaw:
         return [*(flux for flux, _ in fluxes), _sum([(1.0, source), *drifts])]
 
     def _evaluate(
-        self, reads: Mapping[Read, Any], known: np.ndarray
+        self, reads: Mapping[Read, Any], known: np.ndarray, state: State
     ) -> tuple[Linearized, dict[Any, np.ndarray]]:
         """The residual as a function of these reads with the others zero, and all its slopes."""
         zeros: dict[Any, Any] = dict.fromkeys(self.rule.reads, np.zeros(known.shape[1]))
-        values, slopes = self.rule.residual.evaluate({**zeros, **reads}, known)
+        values, slopes = self.rule.residual.evaluate(zeros | {**reads, **state.parameters}, known)
         own = slopes[self.number]
         return Linearized(values[self.number], {read: own[read] for read in reads}), own
 
@@ -117,7 +119,7 @@ class ReadLaw:
         self, axis: int, state: State, lower: Mapping[Read, Any], known: np.ndarray
     ) -> tuple[Linearized, dict[Read, np.ndarray]]:
         """F, and the part of its derivative that comes through its coefficients."""
-        bare, coefficients = self._evaluate(lower, known)
+        bare, coefficients = self._evaluate(lower, known, state)
         flux, length = self._carried(axis, state, coefficients), state.spacing[:, axis]
         if not self.causes:
             return flux, {}
@@ -125,7 +127,7 @@ class ReadLaw:
         carried: dict[Read, Any] = defaultdict(float)
         for term in (term for term in self.terms if term.axis == axis):
             carried[term.read] += term.share * state.read(term.carried) / length
-        full = self._evaluate({**lower, **carried}, known)[0]
+        full = self._evaluate({**lower, **carried}, known, state)[0]
         slopes = {read: length * (full.slopes[read] - bare.slopes[read]) for read in self.causes}
         return _sum([(1.0, flux), (1.0, Linearized(0 * length, slopes))]), slopes
 
@@ -185,11 +187,13 @@ def _sum(terms: Any) -> Linearized:
 def balance_laws(formulation: Formulation) -> list[BalanceLaw]:
     """Those of the interior equations that have a flux form."""
     laws, axes = list[BalanceLaw](), formulation.model.axes
+    # A first guess of zero would hide what a parameter multiplies.
+    guesses = {name: each.initial or 1.0 for name, each in formulation.parameters.items()}
     for rule in formulation.rules:
-        if rule.is_interior and not rule.slack and not rule.residual.parameters:
+        if rule.is_interior and not rule.slack:
             stated, domain = divergence_forms(rule.residual), formulation.domain_of(rule.region)
             is_stated = len(stated) == len(rule.residual.reads)
-            depends = [] if is_stated else _dependences(rule, domain.sample_inside(_TRIED))
+            depends = [] if is_stated else _dependences(rule, domain.sample_inside(_TRIED), guesses)
             for number, reads in enumerate(rule.residual.reads):
                 if number in stated:
                     laws.append(StatedLaw(rule, stated[number]))
@@ -215,7 +219,9 @@ def _in_flux(reads: Sequence[Read], depends: Mapping[Read, set[Read]]) -> list[R
 
 
 @np.errstate(all="ignore")
-def _dependences(rule: Rule, X: np.ndarray) -> list[dict[Read, set[Read]]]:
+def _dependences(
+    rule: Rule, X: np.ndarray, parameters: Mapping[str, float]
+) -> list[dict[Read, set[Read]]]:
     """By residual: the reads that each read's coefficient varies with."""
     rng, reads = np.random.default_rng(0), rule.reads
     # For each read a trial state, and then copies of it that differ in one read each.
@@ -230,7 +236,9 @@ def _dependences(rule: Rule, X: np.ndarray) -> list[dict[Read, set[Read]]]:
         differs = (np.abs(others - first) > 1e-13 * np.abs(first)).any(axis=1)
         return {reads[k] for k in np.flatnonzero(differs | ~np.isfinite(first).any())}
 
-    by_residual: list[dict[Any, np.ndarray]] = rule.residual.evaluate(trials, known)[1]
+    by_residual: list[dict[Any, np.ndarray]] = rule.residual.evaluate(
+        trials | dict(parameters), known
+    )[1]
     return [{read: causes(slope) for read, slope in own.items()} for own in by_residual]
 
 

@@ -21,10 +21,10 @@ def warn(message: str) -> None:
 class Notices:
     """One warning on each subject, however many sets of points a solve goes through."""
 
-    def __init__(self) -> None:
-        self._subjects: set[str] = set()
+    def __init__(self, *, is_muted: bool = False) -> None:
+        self._subjects, self._is_muted = set[str](), is_muted
 
     def give(self, subject: str, message: str | None) -> None:
-        if message is not None and subject not in self._subjects:
+        if message is not None and subject not in self._subjects and not self._is_muted:
             self._subjects.add(subject)
             warn(message)

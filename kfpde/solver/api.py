@@ -72,10 +72,10 @@ def solve(
 
 def _goal(context: SolveContext, points: int | Points | None) -> Goal:
     """The noise of data sets an accuracy of its own, and a point cloud has its points."""
-    formulation, accuracy = context.formulation, context.settings.accuracy
+    accuracy = context.settings.accuracy
     if points is not None or accuracy is not None:
         return Goal(points, accuracy)
-    if context.domain.size or formulation.has_data or formulation.parameters:
+    if context.domain.size or not context.is_forward:
         return Goal(context.domain.size, None)
     return Goal(None, DEFAULT_ACCURACY, is_default=True)
 
