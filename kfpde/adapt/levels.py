@@ -1,4 +1,4 @@
-"""The levels of a solve: the problem solved on ever more points, and compared at the same probes."""
+"""The levels of a solve: the problem solved on ever more points, compared at the same probes."""
 
 from __future__ import annotations
 
@@ -14,11 +14,15 @@ from kfpde.adapt.roughness import Roughness
 from kfpde.geometry import Points
 from kfpde.geometry.regions import region_of, without_region
 from kfpde.kernels.distortion import warped
+from kfpde.learning.principal_part import kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.residual_indicator import residuals_at
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.solution.joined import joined
+
+# Of a field's size, so that a constant is not judged against its own rounding.
+_LEAST_VARIATION = 1e-5
 
 
 class Probes(NamedTuple):
@@ -30,6 +34,20 @@ class Probes(NamedTuple):
     X: np.ndarray
     roots: np.ndarray
     rows: Mapping[str, int]
+    kinship: np.ndarray
+
+    @property
+    def is_kin(self) -> np.ndarray:
+        """For each pair of the regions' own fields."""
+        rows = list(self.rows.values())
+        return self.kinship[np.ix_(rows, rows)] > 0
+
+    def variations(self, values: np.ndarray) -> np.ndarray:
+        """What each field's error is measured against. No offset adds to it."""
+        means = np.mean(values * self.roots, axis=1, keepdims=True)
+        own = np.sqrt(np.mean((values - means * self.roots) ** 2, axis=1))
+        own = np.maximum(own, _LEAST_VARIATION * np.abs(means[:, 0]))
+        return np.maximum(own, (self.kinship * own).max(axis=1)) + 1e-300
 
     def values(self, context: SolveContext, course: SlabSolutions) -> np.ndarray:
         """A weighted row for each field."""
@@ -53,7 +71,10 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
         region = region_of(name)
         lives[row] |= region is None or context.domain.region(region).contains(X)
     shares = np.maximum(np.mean(lives * weights, axis=1, keepdims=True), 1e-300)
-    return Probes(X, np.sqrt(lives * weights / shares), rows)
+    kin, index = np.zeros((len(names), len(names))), list(rows.values())
+    np.maximum.at(kin, np.ix_(index, index), kinship(context, kernels))
+    np.fill_diagonal(kin, 1.0)
+    return Probes(X, np.sqrt(lives * weights / shares), rows, kin)
 
 
 class Plan(NamedTuple):
@@ -70,8 +91,9 @@ class Plan(NamedTuple):
 class Structure(NamedTuple):
     """What a scale-free level found out for the next.
 
-    `balanced` and `collocated` are its values at the probes, with the balance rows and without.
-    `indicator` is each point's share of the error, and `flops` the cost of one factorisation.
+    `balanced` and `collocated` are its values at the probes, with the balance rows and without,
+    and `gap` is their relative distance. `indicator` is each point's share of the error, and
+    `flops` and `bytes` are the cost of one factorisation.
     """
 
     roughness: Mapping[str, Roughness]
@@ -79,6 +101,7 @@ class Structure(NamedTuple):
     indicator: np.ndarray
     balanced: np.ndarray
     collocated: np.ndarray
+    gap: float
     needs_balances: bool
     flops: float
     bytes: float

@@ -21,18 +21,23 @@ _SPACING_POWER = -3.0
 _AVERAGED, _INHERITED = 16, 4
 # So many of the coarsest points form one octave.
 _COARSEST = 80
-# Of the median in the coarsest octave, in the roughest field.
+# Of the usual factor. Stiffer points would make the step singular to rounding.
 _LEAST = 0.01
-_UNSEEN, _FLOOR = 2.0, 2.0
+# Below the finest length that a place has seen, its roughness is taken to grow with this power.
+_UNSEEN_POWER = 2.0
 
 
 class Roughness(NamedTuple):
-    """A field's factors at some points, with those points' maximin lengths and spacing."""
+    """A field's factors at some points, with those points' maximin lengths and spacing.
+
+    `usual` is their median in the coarsest octave, in the roughest of the kindred fields.
+    """
 
     embedded: np.ndarray
     lengths: np.ndarray
     spacing: np.ndarray
     factors: np.ndarray
+    usual: float
 
 
 def from_spacing(spacing: np.ndarray) -> np.ndarray:
@@ -46,19 +51,20 @@ def _octaves(lengths: np.ndarray) -> np.ndarray:
 
 
 def learned(
-    clouds: Mapping[str, Cloud], innovations: Mapping[str, np.ndarray]
+    clouds: Mapping[str, Cloud], innovations: Mapping[str, np.ndarray], is_kin: np.ndarray
 ) -> dict[str, Roughness]:
     """From each field's whitened innovations, which are NaN where the prior is flat."""
-    factors, usual = {}, 0.0
-    for name, cloud in clouds.items():
+    factors, usual = {}, np.zeros(len(clouds))
+    for row, (name, cloud) in enumerate(clouds.items()):
         octaves = _octaves(cloud.lengths)
         factors[name] = _averaged(cloud.embedded, cloud.lengths, innovations[name])
-        usual = max(usual, float(np.median(factors[name][octaves == octaves.max()])))
+        usual[row] = np.median(factors[name][octaves == octaves.max()])
     # A solution that is a polynomial has no innovations at all.
-    usual = usual if usual > 0 else 1.0
+    usual = usual if usual.any() else usual + 1e-30
+    usual = np.maximum((is_kin * usual).max(axis=1), 1e-12 * usual.max())
     return {
-        name: Roughness(*cloud.where, np.maximum(factors[name] / usual, _LEAST))
-        for name, cloud in clouds.items()
+        name: Roughness(*clouds[name].where, np.maximum(each, _LEAST * size), size)
+        for (name, each), size in zip(factors.items(), usual, strict=True)
     }
 
 
@@ -84,7 +90,8 @@ def inherited(
         distances, near = nearest(old.embedded[source], embedded[target], _INHERITED)
         is_near = (distances[:, 0] <= width) | (octave == before.max())
         factors[target[is_near]] = old.factors[source][near[is_near]].max(axis=1)
+    # What refines all places alike says nothing of this one.
     before = old.spacing[nearest(old.embedded, embedded)[1][:, 0]]
     general = max(old.spacing.max() / spacing.max(), 1.0)
     unseen = np.maximum(before / general / np.maximum(lengths, spacing), 1.0)
-    return np.maximum(factors * unseen**_UNSEEN, _LEAST * (spacing.max() / spacing) ** _FLOOR)
+    return np.maximum(factors * unseen**_UNSEEN_POWER, _LEAST * old.usual * from_spacing(spacing))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +19,7 @@ from kfpde.discretize.gradients import gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
 from kfpde.factor.ordering import maximin_order
+from kfpde.geometry import Points
 from kfpde.geometry.checks import location
 from kfpde.geometry.search import normalized
 from kfpde.geometry.spacing import local_spacing
@@ -138,16 +139,17 @@ def _hat_nodes(X: np.ndarray, spacing: np.ndarray, most: int) -> np.ndarray:
     return order[widest[widths[widest] >= _NARROWEST]]
 
 
-def balances_of(
-    formulation: Formulation,
-    collocation: Collocation,
-    laws: Sequence[BalanceLaw],
-    scales: np.ndarray,
-) -> list[Balances]:
-    """Those of each region. What leaves one enters the next, by the rows of their interface."""
+def collocated_with_balances(
+    formulation: Formulation, points: Points, laws: Sequence[BalanceLaw], scales: np.ndarray
+) -> Collocation:
+    """Each region has its own. What leaves one enters the next, by the rows of their interface."""
+    collocation = formulation.collocate(points, boundary_slopes=bool(laws))
+    if not laws:
+        return collocation
     regions = dict.fromkeys(law.rule.region for law in laws)
     groups = ([law for law in laws if law.rule.region == region] for region in regions)
-    return [Balances(formulation, collocation, group, scales) for group in groups]
+    balances = [Balances(formulation, collocation, group, scales) for group in groups]
+    return cast(Collocation, BalancedCollocation(collocation, balances))
 
 
 class BalancedCollocation:
@@ -155,8 +157,9 @@ class BalancedCollocation:
 
     def __init__(self, collocation: Collocation, balances: Sequence[Balances]) -> None:
         self.plain, self.balances, count = collocation, balances, sum(map(len, balances))
-        laws = [(law.rule.number, each.hats.shape[0]) for each in balances for law in each.laws]
-        conditions = np.repeat(*np.transpose(laws))
+        self.laws = [law for each in balances for law in each.laws]
+        self.counts = [each.hats.shape[0] for each in balances for _ in each.laws]
+        conditions = np.repeat([law.rule.number for law in self.laws], self.counts)
         self.owner = np.append(collocation.owner, np.full(count, -1))
         self.condition = np.append(collocation.condition, conditions)
         self.is_interior = np.append(collocation.is_interior, np.ones(count, bool))

@@ -36,9 +36,18 @@ def directions(U: np.ndarray) -> np.ndarray:
 
 
 class Ball(Solid, Shape):
-    """`Ball((0, 0), 1)`: an axis for each number of the centre; its surface is the part `name`.
+    """An interval, a disc or a ball on any number of axes.
 
-    Unless `axes` names them, they are x, y, z, or with more than three x1, x2, ...
+    Args:
+        center: a coordinate for each axis.
+        radius: a positive number.
+        name: the name of its surface, as a part of the boundary.
+        axes: the axes' names, by default x, y, z, or with more than three x1, x2, ...
+
+    Examples:
+        >>> import kfpde as kf
+        >>> kf.Ball((0, 0), 1.0, name="rim").parts
+        ('boundary', 'rim')
     """
 
     def __new__(

@@ -18,17 +18,35 @@ from kfpde.io.cells import Block, distinct_cells, kind_of, outer_sides
 from kfpde.io.files import PathLike, as_path
 from kfpde.io.mesh_formats import parse_mesh
 from kfpde.io.volumes import bounded_meshes, volume_outlines
+from kfpde.io.walls import without_walls
 
 # Where formats keep the numbers of tagged groups; Gmsh writes the second to VTK files.
-_TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "su2:tag", "nastran:ref")
+_TAG_ARRAYS = (
+    "gmsh:physical",
+    "CellEntityIds",
+    "medit:ref",
+    "nastran:ref",
+    "ugrid:ref",
+    "avsucd:material",
+)
 
 
 def read_mesh(path: PathLike, axes: Any = None, *, regions: bool = False) -> Mesh | Regions:
     """The region that a file's cells fill, or that its closed surface or outline encloses.
 
-    Tagged boundaries are parts, under their names or else their numbers. An axis along which
-    the mesh is flat is dropped; the others are x, y, z unless `axes` renames them.
-    With `regions`, the tagged volumes (or in two dimensions, surfaces) make a `kf.Regions`.
+    Tagged boundaries are parts, under their names or else their numbers. It needs meshio.
+
+    Args:
+        path: a mesh file, whose ending tells its format.
+        axes: the axes' names, by default x, y, z. An axis along which the mesh is flat is dropped.
+        regions: make a `kf.Regions` of the tagged volumes, or in two dimensions surfaces.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import kfpde as kf
+        >>> _ = Path("plate.obj").write_text("v 0 0 0\\nv 2 0 0\\nv 0 0 1\\nf 1 2 3\\n")
+        >>> kf.read_mesh("plate.obj").axes
+        ('x', 'z')
     """
     source = as_path(path)
     mesh = parse_mesh(source)
@@ -59,6 +77,8 @@ def _region(mesh: Any, axes: Any, in_regions: bool) -> Mesh | Regions:
     first, label = coincident(points, 1e-10 * extent[spanned])
     welded = [Block(kind, label[nodes]) for kind, nodes in blocks]
     outlines = _boundary(welded, top, dimension)
+    if top < dimension:
+        outlines = without_walls(points[first], outlines, welded)
     if top == dimension and len(first) < len(points):
         _warn_if_joined(len(_boundary(blocks, top, dimension)) - len(outlines))
     parts = dict(_parts(mesh, welded, outlines, dimension))
