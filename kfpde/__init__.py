@@ -10,7 +10,7 @@ from kfpde.errors import (
     MissingPackageError,
     ProblemError,
 )
-from kfpde.geometry import Ball, Box, PointCloud, Points, Polygon, SpaceTime
+from kfpde.geometry import Ball, Box, PointCloud, Points, Polygon, Regions, SpaceTime
 from kfpde.io.meshes import read_mesh
 from kfpde.io.tables import Table, read_table
 from kfpde.kernels import Gaussian, Kernel, Matern, ScaleFree
@@ -21,12 +21,18 @@ from kfpde.problem import (
     Dirichlet,
     Equation,
     Field,
+    Flux,
+    Interface,
     Neumann,
     Observations,
     Parameter,
     Periodic,
     Problem,
     Robin,
+    d,
+    delta,
+    div,
+    grad,
 )
 from kfpde.solution.solution import Solution, load
 from kfpde.solver.api import solve
@@ -46,7 +52,9 @@ __all__ = [
     "Equation",
     "Error",
     "Field",
+    "Flux",
     "Gaussian",
+    "Interface",
     "Kernel",
     "Learning",
     "Matern",
@@ -60,13 +68,18 @@ __all__ = [
     "Polygon",
     "Problem",
     "ProblemError",
+    "Regions",
     "Robin",
     "ScaleFree",
     "Solution",
     "SpaceTime",
     "Sparse",
     "Table",
+    "d",
+    "delta",
+    "div",
     "factor",
+    "grad",
     "load",
     "read_mesh",
     "read_table",

@@ -50,12 +50,14 @@ class Domain(ABC):
         axes: the axes' names.
         bounds: a row of the lowest coordinates, and one of the highest.
         size: the most points that it can give, or None if there is no most.
+        regions: the regions' names, if it is a `kf.Regions` or one over time.
     """
 
     axes: tuple[str, ...]
     bounds: np.ndarray
     time_axis: str | None = None
     size: int | None = None
+    regions: tuple[str, ...] = ()
     _pieces: dict[str, tuple[int, ...]]  # The numbered smooth pieces of boundary in each part.
 
     @property
@@ -66,6 +68,12 @@ class Domain(ABC):
     def parts(self) -> tuple[str, ...]:
         """The names that a condition can be put on."""
         return tuple(self._pieces)
+
+    def region(self, name: str) -> Domain:
+        """One of the `regions`, as a domain of its own."""
+        raise ProblemError(
+            f"There is no region {name!r}. Name regions with kf.Regions(a=..., b=...)."
+        )
 
     def contains(self, X: Any) -> np.ndarray:
         """Whether each point is in the domain or on its boundary."""
@@ -144,9 +152,7 @@ class Domain(ABC):
         return self._combine("&", other)
 
     def _combine(self, operation: str, other: Domain) -> Domain:
-        from kfpde.geometry.combination import Combination  # It derives from this class.
-
-        return Combination(operation, self, other)
+        raise cannot_combine(operation, self)
 
     @abstractmethod
     def _contains(self, X: np.ndarray) -> np.ndarray: ...
@@ -292,6 +298,13 @@ class Domain(ABC):
         return points._with_interior(
             candidates[self._gap_fillers(points, candidates, count, scales)]
         )
+
+
+def cannot_combine(operation: str, operand: Any) -> ProblemError:
+    return ProblemError(
+        f"{operation} combines boxes, balls, polygons and meshes, not {operand!r:.80}. "
+        "Combine the shapes first, and only then add time, name regions or draw points."
+    )
 
 
 def _check_layout(layout: Any, boundary_fraction: Any) -> None:

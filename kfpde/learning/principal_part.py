@@ -31,7 +31,7 @@ def is_boundary_value_problem(context: SolveContext) -> bool:
     formulation, axes = context.formulation, context.formulation.model.axes
     if context.domain.time_axis or formulation.periodic or len(context.extents) > 3:
         return False
-    if formulation.has_data or formulation.parameters or any(r.slack for r in formulation.rules):
+    if not context.is_forward or any(r.slack for r in formulation.rules):
         return False
     read = {each.derivative for r in formulation.rules if r.is_interior for each in r.reads}
     is_elliptic = LAPLACIAN in read or read.issuperset(axes.pure(2))
@@ -75,7 +75,7 @@ def kinship(context: SolveContext, kernels: Kernels) -> np.ndarray:
 
 def _linearized(context: SolveContext) -> tuple[Collocation, np.ndarray]:
     """The equations at a few points, and the sizes of their coefficients at the first guess."""
-    probe = context.formulation.probe(context.domain.sample_inside(_PROBES))
+    probe = context.formulation.probe(context.formulation.inside_each_region(_PROBES))
     jacobian = probe.linearize(probe.initial(), probe.initial_parameters()).jacobian
     return probe, np.nan_to_num(np.abs(jacobian.toarray()), posinf=0)
 

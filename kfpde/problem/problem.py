@@ -9,21 +9,34 @@ from typing import Any
 import numpy as np
 
 from kfpde.errors import ProblemError
-from kfpde.geometry import Box, Domain, SpaceTime
+from kfpde.geometry import Box, Domain, Regions, SpaceTime
 from kfpde.geometry.checks import location
-from kfpde.problem._values import Value, number_or_function
-from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
+from kfpde.problem import region_checks
+from kfpde.problem._values import Value
+from kfpde.problem.components import SCALAR, Form
+from kfpde.problem.conditions import (
+    At,
+    Dirichlet,
+    Equation,
+    Flux,
+    Interface,
+    Neumann,
+    Periodic,
+    Robin,
+)
 from kfpde.problem.observations import Observations
-from kfpde.problem.unknowns import Field, Parameter
+from kfpde.problem.unknowns import Field, Parameter, form_of
 
-Condition = Equation | Dirichlet | Neumann | Robin | Periodic | Observations
+Condition = Equation | Dirichlet | Neumann | Flux | Robin | Interface | Periodic | Observations
 
 
 class Problem:
     """A domain, the conditions on it, the unknowns by name, and known data by name.
 
     `unknowns` defaults to `{"u": Field()}`. Each entry of `given` is a number, a NumPy function
-    of the axes, an interpolated table or a field of another solution.
+    of the axes, an interpolated table or a field of another solution. It may be complex, and a
+    tuple of these, or a function that returns one, is a vector. On `kf.Regions`, a dict gives
+    one of them for each region.
     """
 
     def __init__(
@@ -39,10 +52,12 @@ class Problem:
         self.conditions = tuple(conditions) if isinstance(conditions, Iterable) else (conditions,)
         self.unknowns = _named({"u": Field()} if unknowns is None else unknowns, "unknowns")
         self.given = {
-            name: number_or_function(value, f"given[{name!r}]")
+            name: region_checks.checked_data(value, domain, f"given[{name!r}]")
             for name, value in _named({} if given is None else given, "given").items()
         }
         self._check_names()
+        for name, field in self.fields.items():
+            region_checks.check_regions(field.on, domain, f"The on= of {name}")
         for condition in self.conditions:
             self._check(condition)
 
@@ -58,6 +73,16 @@ class Problem:
     def parameters(self) -> dict[str, Parameter]:
         return {name: each for name, each in self.unknowns.items() if isinstance(each, Parameter)}
 
+    @property
+    def forms(self) -> dict[str, Form]:
+        """Of each field, and of each component that a condition can name."""
+        forms = {}
+        for name, field in self.fields.items():
+            form = forms[name] = form_of(field)
+            forms |= dict.fromkeys(Form(form.shape[:1]).names(name), form.entry)
+            forms |= dict.fromkeys(form.names(name), SCALAR) | {name: form}
+        return forms
+
     def field_named(self, name: Any, argument: str) -> str:
         """The field that a condition's `argument` means."""
         names = list(self.fields)
@@ -66,8 +91,8 @@ class Problem:
                 f"There are several fields ({', '.join(names)}), and a condition does not say "
                 f'which it is for. Add {argument}="{names[0]}".'
             )
-        if name is not None and name not in names:
-            raise ProblemError(f"There is no field {name!r}. Choose from: {', '.join(names)}.")
+        if name is not None and name not in (known := list(self.forms)):
+            raise ProblemError(f"There is no field {name!r}. Choose from: {', '.join(known)}.")
         return name or names[0]
 
     def _check_names(self) -> None:
@@ -91,18 +116,23 @@ class Problem:
     def _check(self, condition: Any) -> None:
         if isinstance(condition, Periodic):
             self._check_periodic(condition.axis)
+        elif isinstance(condition, Interface):
+            region_checks.check_touching(condition.between, self.domain)
         elif isinstance(condition, Observations):
             self._check_inside(condition.points, "observation")
             if not callable(condition.of):
                 self.field_named(condition.of, "of")
-        elif isinstance(condition, Equation | Dirichlet | Neumann | Robin):
+        elif isinstance(condition, Equation | Dirichlet | Neumann | Flux | Robin):
             self._check_place(condition.on)
-            if not isinstance(condition, Equation):
+            if isinstance(condition, Flux):
+                self.field_named(condition.field or next(iter(self.fields)), "field")
+            elif not isinstance(condition, Equation):
                 self.field_named(condition.field, "field")
         else:
             raise ProblemError(
                 f"{condition!r} is not a condition. Give a flat list of kf.Equation(function), "
-                "kf.Dirichlet, kf.Neumann, kf.Robin, kf.Periodic and kf.Observations."
+                "kf.Dirichlet, kf.Neumann, kf.Flux, kf.Robin, kf.Interface, kf.Periodic and "
+                "kf.Observations."
             )
 
     def _check_periodic(self, axis: str) -> None:
@@ -110,14 +140,16 @@ class Problem:
         if axis not in domain.axes:
             raise ProblemError(f"There is no axis {axis!r}. Choose from: {', '.join(domain.axes)}.")
         space = domain.space if isinstance(domain, SpaceTime) else domain
-        if axis != domain.time_axis and not isinstance(space, Box):
+        if axis != domain.time_axis and isinstance(space, Regions):
+            region_checks.check_repeating(space, axis)
+        elif axis != domain.time_axis and not isinstance(space, Box):
             raise ProblemError(f"Only a box can repeat along {axis}, not {space!r}. Use kf.Box.")
 
     def _check_place(self, on: Any) -> None:
         if isinstance(on, At):
             self._check_inside(on.points, "kf.At")
         elif not callable(on):
-            parts = ("interior", *self.domain.parts)
+            parts = ("interior", *self.domain.regions, *self.domain.parts)
             for name in (on,) if isinstance(on, str) else on:
                 if name not in parts:
                     is_instant = name in ("initial", "final")

@@ -95,10 +95,10 @@ def _by_levels(context: SolveContext, points: int | Points | None) -> Outcome:
 
 def _goal(context: SolveContext, points: int | Points | None) -> Goal:
     """The noise of data sets an accuracy of its own, and a point cloud has its points."""
-    formulation, accuracy = context.formulation, context.settings.accuracy
+    accuracy = context.settings.accuracy
     if points is not None or accuracy is not None:
         return Goal(points, accuracy)
-    if context.domain.size or formulation.has_data or formulation.parameters:
+    if context.domain.size or not context.is_forward:
         return Goal(context.domain.size, None)
     return Goal(None, DEFAULT_ACCURACY, is_default=True)
 
@@ -155,5 +155,5 @@ def _solution(result: Result, converged: bool, doubts: list[str]) -> Solution:
         converged, history, dict(context.monitor.phases), [*context.notes.values(), *doubts]
     )
     fields, parameters = course.fields(context), course.stages[-1].parameters
-    estimate = result.estimate
-    return Solution(fields, parameters, course.points(), record, lambda: estimate().relative)
+    estimate, given = result.estimate, context.formulation.given
+    return Solution(fields, parameters, course.points(), record, lambda: estimate().relative, given)
