@@ -87,10 +87,14 @@ class Nodes:
             found = self._tree.query(places + nudge, k=count)[1].reshape(len(places), count)
         return source[found], X[found] - places[:, None]
 
-    def stencils(self, places: np.ndarray, operators: Sequence[Operator], less: int = 0) -> Stencils:
+    def stencils(
+        self, places: np.ndarray, operators: Sequence[Operator], less: int = 0
+    ) -> Stencils:
         """`less` lowers the degree, and the number of neighbours with it."""
         dimension, degree = self.X.shape[1], max(self.degree - less, 0)
-        share = math.comb(degree + dimension, degree) / math.comb(self.degree + dimension, dimension)
+        share = math.comb(degree + dimension, degree) / math.comb(
+            self.degree + dimension, dimension
+        )
         index, offsets = self.near(places, math.ceil(share * self.count))
         if not dimension:
             return Stencils(index, offsets, np.ones((len(operators), *index.shape)), 0.0 * index)

@@ -112,7 +112,9 @@ def _contents(tree: Tree) -> Contents:
     )
     fields = Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"])
     return Contents(
-        SteppedFields.from_tree(fields.domain, shapes, tree["steps"]) if "steps" in tree else fields,
+        SteppedFields.from_tree(fields.domain, shapes, tree["steps"])
+        if "steps" in tree
+        else fields,
         Parameters(**tree["parameters"] | {"names": tuple(tree["parameters"]["names"])}),
         Points(axes, coordinates, contacts, dict(parts)),
         record,

@@ -44,7 +44,9 @@ def character_of(evolution: Evolution, slopes: Sequence[Mapping[Read, np.ndarray
             if in_time or not order or not (isinstance(kind, str) or max(kind) == order):
                 continue
             ratio = np.where(own[rate] != 0, slope / own[rate], 0.0)
-            for axis in range(evolution.dimension) if isinstance(kind, str) else [kind.index(order)]:
+            for axis in (
+                range(evolution.dimension) if isinstance(kind, str) else [kind.index(order)]
+            ):
                 scaled = ratio / evolution.scales[axis] ** order
                 if order == 1:
                     flow[field, names.index(read.field)] += np.abs(scaled)
@@ -76,7 +78,10 @@ def diffusions(evolution: Evolution) -> dict[Rule, list[Diffusion]]:
     found = defaultdict(list)
     for (rule, j), field in evolution.governed.items():
         reads, name = rule.residual.reads[j], evolution.names[field]
-        rate, top = Read(name, (0,) * evolution.dimension + (1,)), max(map(evolution.space_order, reads))
+        rate, top = (
+            Read(name, (0,) * evolution.dimension + (1,)),
+            max(map(evolution.space_order, reads)),
+        )
         highest = [read for read in reads if evolution.space_order(read) == top]
         is_own = all(read.field == name for read in highest) and top in (2, 4)
         is_own &= top == max(evolution.space_orders.values())

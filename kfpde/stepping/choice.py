@@ -31,7 +31,9 @@ def solve_in_time(
         if reason := obstacle(formulation) or _unsuited_argument(context, points):
             remedy = 'Leave out time="steps".'
             if is_backwards:
-                remedy = 'A condition on "final" needs steps: change that, or reverse time yourself.'
+                remedy = (
+                    'A condition on "final" needs steps: change that, or reverse time yourself.'
+                )
             raise ProblemError(f"The problem cannot be solved by time steps: {reason}. {remedy}")
         return _by_steps(context, points)
     # Whoever sets the points or the Gauss–Newton loop means those of a solve in slabs.

@@ -46,7 +46,11 @@ def stretches(evolution: Evolution, points: Points | None) -> list[Stretch]:
     edges = edges[np.diff(edges, prepend=-np.inf) > 1e-12 * span + 4 * hair]
     edges[-1], margin, times = span, hair * bool(jumps), np.unique(stops)
     return [
-        Stretch(a + margin, b - margin, np.append(times[(times > a + 4 * hair) & (times < b - 4 * hair)], b))
+        Stretch(
+            a + margin,
+            b - margin,
+            np.append(times[(times > a + 4 * hair) & (times < b - 4 * hair)], b),
+        )
         for a, b in itertools.pairwise(edges)
     ]
 
@@ -73,7 +77,9 @@ def _may_vary(rule: Rule, evolution: Evolution) -> bool:
     return not in_space.issuperset(rule.residual.labels)
 
 
-def _places(evolution: Evolution, rule: Rule, points: Points | None) -> tuple[np.ndarray, np.ndarray]:
+def _places(
+    evolution: Evolution, rule: Rule, points: Points | None
+) -> tuple[np.ndarray, np.ndarray]:
     if points is None or evolution.space is None:
         return np.zeros((1, 0)), np.zeros((1, 0))
     if rule.is_interior:
@@ -89,8 +95,12 @@ def _signal(
 ) -> Signal:
     @np.errstate(all="ignore")
     def signal(clocks: np.ndarray) -> np.ndarray:
-        known = rule.residual.known(evolution.places(X, clocks), normals.repeat(len(clocks), axis=0))
-        reads = {read: np.full(known.shape[1], evolution.typical_reads[read]) for read in rule.reads}
+        known = rule.residual.known(
+            evolution.places(X, clocks), normals.repeat(len(clocks), axis=0)
+        )
+        reads = {
+            read: np.full(known.shape[1], evolution.typical_reads[read]) for read in rule.reads
+        }
         values = rule.residual.evaluate(reads, known)[0].reshape(-1, len(clocks))
         return np.where(np.isfinite(values), values, 0.0) / units[:, None]
 
@@ -103,7 +113,12 @@ def _jumps(signal: Signal, clocks: np.ndarray, samples: np.ndarray) -> np.ndarra
     padded = np.pad(changes, ((0, 0), (1, 1)), mode="reflect")
     surprise = np.minimum(np.abs(changes - padded[:, :-2]), np.abs(changes - padded[:, 2:]))
     gaps = np.flatnonzero(surprise.max(axis=0) > _LEAST_JUMP)
-    low, high, before, after = clocks[gaps], clocks[gaps + 1], samples[:, gaps], samples[:, gaps + 1]
+    low, high, before, after = (
+        clocks[gaps],
+        clocks[gaps + 1],
+        samples[:, gaps],
+        samples[:, gaps + 1],
+    )
     for _ in range(60):
         is_kept = np.abs(after - before).max(axis=0, initial=0) > _LEAST_JUMP
         low, high, before, after = (each[..., is_kept] for each in (low, high, before, after))

@@ -103,7 +103,10 @@ class Evolution:
                 self.starts.append(rule)
             if self.space is not None and (parts or rule.selector):
                 self.sides.append(dataclasses.replace(rule, parts=parts))
-        self.time_orders, self.space_orders = dict.fromkeys(self.names, 0), dict.fromkeys(self.names, 0)
+        self.time_orders, self.space_orders = (
+            dict.fromkeys(self.names, 0),
+            dict.fromkeys(self.names, 0),
+        )
         for read in (read for rule in self.equations for read in rule.reads):
             name = read.field
             self.time_orders[name] = max(self.time_orders[name], self.split(read)[1])
@@ -244,6 +247,8 @@ class Evolution:
 
 def _least_steps(slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """By block and place, the shortest step that would cancel the values."""
-    if (np.count_nonzero(slopes, axis=1) <= 1).all() and (np.count_nonzero(slopes, axis=2) == 1).all():
+    if (np.count_nonzero(slopes, axis=1) <= 1).all() and (
+        np.count_nonzero(slopes, axis=2) == 1
+    ).all():
         return (slopes * values).sum(axis=1).T
     return (np.linalg.pinv(slopes) @ values)[..., 0].T

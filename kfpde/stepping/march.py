@@ -149,7 +149,9 @@ class March:
 
     def _settled(self, y: np.ndarray) -> np.ndarray:
         clock = float(np.clip(self.clock, self._stretch.start, self._stretch.stop))
-        if (settled := self._stepper.settled(y, clock, 1e-12 * self._length, self._scales(y))) is None:
+        if (
+            settled := self._stepper.settled(y, clock, 1e-12 * self._length, self._scales(y))
+        ) is None:
             raise Stalled("constraints")
         return settled
 
@@ -158,10 +160,16 @@ class March:
 
     def _scales(self, y: np.ndarray) -> np.ndarray:
         """What each field's error counts against."""
-        fields, shares, has_space = self._fields(y), self.system.shares, self.evolution.dimension > 0
+        fields, shares, has_space = (
+            self._fields(y),
+            self.system.shares,
+            self.evolution.dimension > 0,
+        )
         sizes = (self.variation or Variation(fields, shares)).sizes[-1]
         if self._before is not None and has_space:
-            sizes = np.maximum(sizes, self._before.until(self.clock + _LOOKAHEAD * self.evolution.span))
+            sizes = np.maximum(
+                sizes, self._before.until(self.clock + _LOOKAHEAD * self.evolution.span)
+            )
         if self.clock > 0:
             present = np.sqrt(fields**2 @ shares)
             sizes = np.minimum(sizes, np.maximum(present, _FOLLOWED_DOWN_TO[has_space] * sizes))
@@ -171,7 +179,9 @@ class March:
         stepper, clock = self._stepper, np.clip(self.clock, *self._stretch[:2])
         character = stepper.character or stepper.character_at(y, clock)
         age = self.clock + length - self._began
-        return Snapshot(self.system, self._fields(y), self._scales(y), stepper.noise, character, age)
+        return Snapshot(
+            self.system, self._fields(y), self._scales(y), stepper.noise, character, age
+        )
 
     def _spend(self, steps: float) -> None:
         self.work += steps * (_OVERHEAD + self.system.size * self.system.nodes.count / 9)
@@ -241,7 +251,10 @@ class March:
         self.clock, self.steps = clock, self.steps + 1
         self.rounding = np.maximum(self.rounding, self._stepper.noise)
         self._kept_bytes += values.nbytes
-        if self._kept_bytes // _BYTES_UNCHECKED > (self._kept_bytes - values.nbytes) // _BYTES_UNCHECKED:
+        if (
+            self._kept_bytes // _BYTES_UNCHECKED
+            > (self._kept_bytes - values.nbytes) // _BYTES_UNCHECKED
+        ):
             remedy = "Solve for a shorter time, or ask for less accuracy."
             check_fits(2 * self._kept_bytes, "Keeping the further time steps", remedy)
         self._report(f"{self.evolution.instant(clock)}, {clock / self.evolution.span:.0%}")

@@ -65,7 +65,9 @@ def _solution(marches: Marches, record: Record) -> Solution:
     if best.stalled:
         whole = as_evolution(as_forwards(evolution.formulation))
         assert whole is not None
-        domain = whole.continued(sorted([evolution.origin, evolution.time(best.clock)]), None).domain
+        domain = whole.continued(
+            sorted([evolution.origin, evolution.time(best.clock)]), None
+        ).domain
     fields = SteppedFields(
         domain,
         dict.fromkeys(evolution.names, Shape(0.0, None)),
@@ -120,7 +122,9 @@ def _why_stalled(march: March) -> str:
         first, last = march.trajectory.segments[0], march.trajectory.segments[-1]
         final = np.abs(last.values[:, -1, :, -1]).max(axis=1)
         earlier = np.abs(march.trajectory.segment_at(march.clock / 2).state(march.clock / 2))
-        growth = final / (np.maximum(earlier.max(axis=1), np.abs(first.state(0.0)).max(axis=1)) + 1e-300)
+        growth = final / (
+            np.maximum(earlier.max(axis=1), np.abs(first.state(0.0)).max(axis=1)) + 1e-300
+        )
         if growth.max() > _BLOWN_UP:
             field = int(growth.argmax())
             return (

@@ -110,7 +110,9 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
             is_met = last.error <= accuracy
             aim = min(sizes.polish, accuracy) if request.is_default else accuracy
             ratio = float(np.clip(3 * last.error / aim, sizes.ratio, sizes.ratio**2))
-            expected = fine.work * max(fine.work / coarse.work, 2) ** (np.log(ratio) / np.log(coarse.plan.tolerance / fine.plan.tolerance))
+            expected = fine.work * max(fine.work / coarse.work, 2) ** (
+                np.log(ratio) / np.log(coarse.plan.tolerance / fine.plan.tolerance)
+            )
             if is_met and (last.error <= aim or expected > _TRIFLE):
                 return last
             if request.is_default and sum(each.work for each in done) + expected > _DEFAULT_BUDGET:

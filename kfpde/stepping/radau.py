@@ -46,7 +46,10 @@ def tableau(stages: int) -> Tableau:
     kept = np.argsort(values.imag)[stages // 2 :]
     vectors[:, kept[0]] = vectors[:, kept[0]].real
     shifts = [values[kept[0]].real, *values[kept[1:]]]
-    into, back = np.linalg.inv(vectors)[kept].T, (vectors[:, kept] * np.r_[1, [2] * (stages // 2)]).T
+    into, back = (
+        np.linalg.inv(vectors)[kept].T,
+        (vectors[:, kept] * np.r_[1, [2] * (stages // 2)]).T,
+    )
     # Midway between stages the polynomial is furthest from the solution.
     probes = ((instants[1:] + instants[:-1]) / 2)[[0, stages // 2, -1]]
     changes, slopes = (weights_in_time(stages, probes, order)[:, 1:].T for order in (0, 1))
@@ -123,12 +126,16 @@ class Stepper:
                 found = self._factor(found, states, length, allowed)
             sides = (found.residual @ rule.into).T
             solved = [self._solvers[0](sides[0].real)]
-            solved += [solve(side) for solve, side in zip(self._solvers[1:], sides[1:], strict=True)]
+            solved += [
+                solve(side) for solve, side in zip(self._solvers[1:], sides[1:], strict=True)
+            ]
             correction = (np.column_stack(solved) @ rule.back).real
             changes = changes - correction
             evolution, moved = self.system.evolution, self.sizes(changes, self.system.shares)
             limits = allowed.errors(evolution.shared(moved), self.noise)
-            size = (self.sizes(correction, self._newton_shares) / limits)[evolution.is_controlled].max()
+            size = (self.sizes(correction, self._newton_shares) / limits)[
+                evolution.is_controlled
+            ].max()
             # Until it is measured, the contraction is taken as somewhat worse than the last.
             self._contraction = size / before if count else max(self._contraction, 1e-6) ** 0.7
             ratio, before = self._contraction, size
@@ -171,7 +178,9 @@ class Stepper:
         return np.repeat(by_block, self.system.shape[1])
 
     @np.errstate(all="ignore")
-    def settled(self, y: np.ndarray, clock: float, length: float, scales: np.ndarray) -> np.ndarray | None:
+    def settled(
+        self, y: np.ndarray, clock: float, length: float, scales: np.ndarray
+    ) -> np.ndarray | None:
         """The state made to meet its constraints, by an implicit Euler step too short to matter."""
         system, change = self.system, np.zeros(len(y))
         known, units = system.known(np.array([clock])), self._units(scales, system.evolution.span)

@@ -38,11 +38,15 @@ def check_constraints(system: System, given: np.ndarray, settled: np.ndarray) ->
     if system.points is not None:
         is_beside = np.isin(system.index, system.points.contacts.index).any(axis=1)
         shares[is_beside] = 0
-    before, after = (each.reshape(system.shape)[: len(evolution.names)] for each in (given, settled))
+    before, after = (
+        each.reshape(system.shape)[: len(evolution.names)] for each in (given, settled)
+    )
     sizes = evolution.shared(np.sqrt((before**2 + after**2) @ shares))
     changes = np.sqrt((after - before) ** 2 @ shares)
     is_broken = changes > _NOTICEABLE[evolution.dimension > 0] * sizes + 1e-10 * sizes.max()
-    for field in np.intersect1d(np.flatnonzero(is_broken & evolution.is_controlled), evolution.stated):
+    for field in np.intersect1d(
+        np.flatnonzero(is_broken & evolution.is_controlled), evolution.stated
+    ):
         name = evolution.names[field]
         remedy = "Give first values that meet it"
         if not evolution.time_orders[name]:

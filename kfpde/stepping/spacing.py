@@ -56,7 +56,9 @@ def wanted_spacing(
     order = max(evolution.space_orders.values())
     closest = _CLOSEST[order > 2] * np.max(evolution.extents / evolution.scales)
     # An innovation passes through zero where the field is no smoother.
-    excess, surplus = (_round_about(system, each + 1e-300).max(axis=1) for each in (excess, surplus))
+    excess, surplus = (
+        _round_about(system, each + 1e-300).max(axis=1) for each in (excess, surplus)
+    )
     for slack in 2.0 ** np.arange(60):
         refining = np.clip((excess / slack) ** (1 / _REFINING_ORDER), 1, _MOST_REFINING)
         widening = np.clip((surplus / slack) ** (-1 / _WIDENING_ORDER), 1, _MOST_WIDENING)
@@ -84,7 +86,10 @@ def _round_about(system: System, values: np.ndarray) -> np.ndarray:
 
 def _graded(system: System, spacing: np.ndarray) -> np.ndarray:
     count = len(spacing)
-    index, growth = system.index[:count], _GRADING[system.evolution.dimension] * system.distances[:count]
+    index, growth = (
+        system.index[:count],
+        _GRADING[system.evolution.dimension] * system.distances[:count],
+    )
     while True:
         graded = (np.append(spacing, spacing[system.anchors])[index] + growth).min(axis=1)
         if (graded > 0.99 * spacing).all():
@@ -139,4 +144,6 @@ def _joined_up(evolution: Evolution, points: Points) -> Points:
     """Without the upper faces of periodic axes, or contacts with the lower ones."""
     assert evolution.space is not None
     periodic = evolution.formulation.periodic
-    return place(points, points.coordinates[:0], evolution.space, periodic)[0] if periodic else points
+    return (
+        place(points, points.coordinates[:0], evolution.space, periodic)[0] if periodic else points
+    )

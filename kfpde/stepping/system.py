@@ -52,7 +52,10 @@ class System:
         order = max(evolution.space_orders.values())
         self.nodes = Nodes(np.vstack([X, ghosts]), evolution.scales, evolution.periods, order)
         self.shape = len(evolution.blocks), len(self.nodes)
-        self.size, self._axes = self.shape[0] * self.shape[1], np.eye(evolution.dimension, dtype=int)
+        self.size, self._axes = (
+            self.shape[0] * self.shape[1],
+            np.eye(evolution.dimension, dtype=int),
+        )
 
         kinds = {evolution.split(read)[0] for each in self._placed for read in each.rule.reads}
         kinds |= set(map(tuple, self._axes.tolist())) if NORMAL in kinds else set()
@@ -69,7 +72,10 @@ class System:
         ]
         # For each placed rule and residual: the sites at which it holds, and their rows.
         self._rows = [
-            [(np.flatnonzero(s >= 0), (f * self.shape[1] + s)[s >= 0]) for f, s in zip(*each[3:], strict=True)]
+            [
+                (np.flatnonzero(s >= 0), (f * self.shape[1] + s)[s >= 0])
+                for f, s in zip(*each[3:], strict=True)
+            ]
             for each in self._placed
         ]
         self._diffusions = diffusions(evolution)
@@ -160,7 +166,9 @@ class System:
                 reads[read] = found.ravel() if evolution.sign(read) > 0 else -found.ravel()
             values, slopes = placed.rule.residual.evaluate(reads, data)
             if placed.rule in self._diffusions:
-                values, found = without_roughening(self._diffusions[placed.rule], reads, values, slopes)
+                values, found = without_roughening(
+                    self._diffusions[placed.rule], reads, values, slopes
+                )
                 self._weakest |= found
             for value, (sites, own) in zip(values, rows, strict=True):
                 residual[own] = value.reshape(-1, instants)[sites]
@@ -240,7 +248,9 @@ class System:
         rates, count = np.zeros(self._damping.shape), len(self.X)
         rates[:, :count] = _DAMPING * character.speed
         if rates.any():
-            rates[:, :count] = character.mass / self.spacing * rates[:, self.index[:count]].max(axis=2)
+            rates[:, :count] = (
+                character.mass / self.spacing * rates[:, self.index[:count]].max(axis=2)
+            )
         self._add_damping(rates - self._damping, residual, y)
         self._damping = rates
 
