@@ -37,8 +37,10 @@ class Fields:
     fits: Sequence[Fit]
     handovers: Sequence[float] = ()
 
-    # Whether the kernels' smoothness bounds the order of the derivatives.
-    limits_derivatives = True
+    @property
+    def limits_derivatives(self) -> bool:
+        """Whether the kernels' smoothness bounds the order of the derivatives."""
+        return True
 
     @property
     def covariances(self) -> dict[str, Covariance]:

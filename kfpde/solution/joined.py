@@ -42,6 +42,14 @@ class JoinedFields(Fields):
     def covariances(self) -> dict[str, Covariance]:
         return {without_region(name): each for name, each in self.solved.covariances.items()}
 
+    @property
+    def limits_derivatives(self) -> bool:
+        return self.solved.limits_derivatives
+
+    @property
+    def parameter_root(self) -> np.ndarray:
+        return self.solved.parameter_root
+
     def from_side(self, region: str, *, confined: bool) -> Fields:
         if confined:
             self.regions.number(region)

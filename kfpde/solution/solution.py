@@ -214,8 +214,8 @@ class Solution:
             *((f"kernel of {name}", describe_kernel(k)) for name, k in self.kernels.items()),
             *((name, f"{self[name].value:.6g} ± {self[name].std:.2g}") for name in parameters),
         ]
-        if isinstance(self._fields, SteppedFields):
-            lines = self._fields.summary()
+        if isinstance(self._solved, SteppedFields):
+            lines = self._solved.summary()
         # The estimate costs a solve, so it is shown only once it has been asked for.
         if "error_estimate" in vars(self):
             lines.append(("error estimate", f"{self.error_estimate:.0e}, relative"))

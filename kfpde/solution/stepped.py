@@ -10,10 +10,11 @@ import numpy as np
 
 from kfpde.factor.stencils import SMOOTHNESS, Nodes
 from kfpde.geometry import Domain
+from kfpde.geometry.regions import region_of, without_region
 from kfpde.kernels.covariance import Covariance, ScaleFreeCovariance
 from kfpde.kernels.functionals import MultiIndex
 from kfpde.solution.fields import Fields, Shape
-from kfpde.solution.trajectory import Segment, Trajectory
+from kfpde.solution.trajectory import Pieces, Segment, Trajectory
 
 # The typical error of an instant is measured at so many instants, and so many places.
 _INSTANTS, _PLACES = 33, 48
@@ -28,11 +29,14 @@ class SteppedFields(Fields):
 
     trajectory: Trajectory = field(kw_only=True)
     rival: Trajectory = field(kw_only=True)
+    pieces: Pieces = field(kw_only=True)
     share: float = field(kw_only=True)
     direction: int = field(kw_only=True)
     _typical: dict[Any, np.ndarray] = field(default_factory=dict, kw_only=True)
 
-    limits_derivatives = False
+    @property
+    def limits_derivatives(self) -> bool:
+        return False
 
     @property
     def covariances(self) -> dict[str, Covariance]:
@@ -81,7 +85,11 @@ class SteppedFields(Fields):
         self, path: Trajectory, name: str, orders: MultiIndex, X: np.ndarray, less: int = 0
     ) -> np.ndarray:
         clocks = self.direction * (X[:, -1] - self.domain.bounds[int(self.direction < 0), -1])
-        found = path.values(list(self.shapes).index(name), orders, X[:, :-1], clocks, less)
+        names, region = list(dict.fromkeys(map(without_region, self.shapes))), region_of(name)
+        pieces = self.pieces.at(X, self.domain.regions.index(region) if region else 0)
+        found = path.values(
+            names.index(without_region(name)), orders, X[:, :-1], pieces, clocks, less
+        )
         return self.direction ** orders[-1] * found
 
     def _gaps(self, name: str, orders: MultiIndex, X: np.ndarray) -> np.ndarray:
@@ -91,7 +99,8 @@ class SteppedFields(Fields):
         """Two shapes of the error: the local one, and the instant's, as the marches may cross."""
         edges = np.linspace(*self.domain.bounds[:, -1], _INSTANTS + 1)
         if (name, orders) not in self._typical:
-            places = self.domain.sample_inside(_INSTANTS * _PLACES)
+            home = self.domain.region(region) if (region := region_of(name)) else self.domain
+            places = home.sample_inside(_INSTANTS * _PLACES)
             places[:, -1] = np.linspace(edges[0], edges[-1], len(places) + 2)[1:-1]
             squares = self._gaps(name, orders, places).reshape(_INSTANTS, _PLACES) ** 2
             self._typical[name, orders] = np.sqrt(squares.mean(axis=1))
@@ -102,16 +111,25 @@ class SteppedFields(Fields):
     def to_tree(self) -> dict[str, Any]:
         """Nested lists of numbers and arrays."""
         paths = [
-            [[n.X, n.scales, n.periods, n.order, *rest] for n, *rest in path.segments]
+            [[*each.nodes.arguments, *each[1:]] for each in path.segments]
             for path in (self.trajectory, self.rival)
         ]
-        return {"paths": paths, "share": np.array([self.share]), "direction": self.direction}
+        others = {"share": np.array([self.share]), "direction": self.direction}
+        return {"paths": paths, "pieces": list(self.pieces), **others}
 
     @classmethod
     def from_tree(cls, domain: Domain, shapes: Mapping[str, Shape], tree: Any) -> SteppedFields:
         own, rival = (
-            Trajectory([Segment(Nodes(*each[:4]), *each[4:]) for each in path])
+            Trajectory([Segment(Nodes(*each[:-3]), *each[-3:]) for each in path])
             for path in tree["paths"]
         )
         others = {"share": float(tree["share"][0]), "direction": tree["direction"]}
-        return cls(domain, shapes, (), trajectory=own, rival=rival, **others)
+        return cls(
+            domain,
+            shapes,
+            (),
+            trajectory=own,
+            rival=rival,
+            pieces=Pieces(*tree["pieces"]),
+            **others,
+        )

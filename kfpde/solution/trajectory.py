@@ -34,6 +34,23 @@ def weights_in_time(stages: int, shares: np.ndarray, order: int = 0) -> np.ndarr
     return legendre.legvander(2 * shares - 1, len(series) - 1) @ series
 
 
+class Pieces(NamedTuple):
+    """The parts of space that have nodes of their own: regions, and on a line each interval.
+
+    Each has the number of its region, and on a line its two ends.
+    """
+
+    regions: np.ndarray
+    ends: np.ndarray
+
+    def at(self, X: np.ndarray, region: int) -> np.ndarray:
+        """For each place, the nearest piece of this region."""
+        if len(own := np.flatnonzero(self.regions == region)) == 1:
+            return np.full(len(X), own[0])
+        beyond = np.maximum(self.ends[own, 0] - X[:, :1], X[:, :1] - self.ends[own, 1])
+        return own[beyond.argmin(axis=1)]
+
+
 class Segment(NamedTuple):
     """Step k runs from clocks[k] to clocks[k + 1]. `values` is by field, step, node and instant.
 
@@ -77,7 +94,13 @@ class Trajectory:
         return self.segments[np.searchsorted(self.ends[:-1], clock)]
 
     def values(
-        self, field: int, orders: MultiIndex, X: np.ndarray, clocks: np.ndarray, less: int = 0
+        self,
+        field: int,
+        orders: MultiIndex,
+        X: np.ndarray,
+        pieces: np.ndarray,
+        clocks: np.ndarray,
+        less: int = 0,
     ) -> np.ndarray:
         """The last of the orders is that by the clock. `less` lowers the degree in space."""
         out, numbers = np.empty(len(X)), np.searchsorted(self.ends[:-1], clocks)
@@ -87,7 +110,9 @@ class Trajectory:
             if len(here):
                 segment = self.segments[numbers[here[0]]]
                 step, in_time = segment.weights(clocks[here], orders[-1])
-                near = segment.nodes.stencils(X[here], [derivative(orders[:-1])], less)
+                near = segment.nodes.stencils(
+                    X[here], pieces[here], [derivative(orders[:-1])], less
+                )
                 read = segment.values[field][step[:, None], near.index]
                 # An offset would leave its rounding in the derivatives.
                 base = read[:, 0, 0].copy()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfpde.geometry.regions import in_region
 from kfpde.problem.jets import Read
 from kfpde.problem.residuals import Slopes
 from kfpde.problem.rules import Rule
@@ -64,6 +65,7 @@ class Diffusion(NamedTuple):
     """
 
     number: int
+    field: int
     rate: Read
     highest: list[Read]
     order: int
@@ -77,7 +79,7 @@ class Diffusion(NamedTuple):
 def diffusions(evolution: Evolution) -> dict[Rule, list[Diffusion]]:
     found = defaultdict(list)
     for (rule, j), field in evolution.governed.items():
-        reads, name = rule.residual.reads[j], evolution.names[field]
+        reads, name = rule.residual.reads[j], in_region(evolution.names[field], rule.region)
         rate, top = (
             Read(name, (0,) * evolution.dimension + (1,)),
             max(map(evolution.space_order, reads)),
@@ -87,25 +89,22 @@ def diffusions(evolution: Evolution) -> dict[Rule, list[Diffusion]]:
         is_own &= top == max(evolution.space_orders.values())
         pure = [r for r in highest if isinstance(r.derivative, str) or max(r.derivative) == top]
         if is_own and pure and [read for read in reads if evolution.split(read)[1]] == [rate]:
-            found[rule].append(Diffusion(j, rate, pure, top, evolution.direction))
+            found[rule].append(Diffusion(j, field, rate, pure, top, evolution.direction))
     return dict(found)
 
 
 def without_roughening(
-    own: Sequence[Diffusion], reads: Mapping[Any, np.ndarray], values: np.ndarray, slopes: Slopes
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The residuals without any negative diffusion, and each field's weakest diffusion before.
+    diffusion: Diffusion, reads: Mapping[Any, np.ndarray], values: np.ndarray, slopes: Slopes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals without any negative diffusion, and the weakest diffusion before.
 
     Where a diffusivity vanishes with the field, the least undershoot would otherwise explode.
     """
-    weakest = {}
-    for diffusion in own:
-        row = slopes[diffusion.number]
-        strengths = [diffusion.strength(row, read) for read in diffusion.highest]
-        weakest[diffusion.rate.field] = functools.reduce(np.minimum, strengths)
-        for read, strength in zip(diffusion.highest, strengths, strict=True):
-            if (is_negative := strength < 0).any():
-                values = values.copy()
-                values[diffusion.number] -= is_negative * row[read] * reads[read]
-                row[read] = row[read] * ~is_negative
-    return values, weakest
+    row = slopes[diffusion.number]
+    strengths = [diffusion.strength(row, read) for read in diffusion.highest]
+    for read, strength in zip(diffusion.highest, strengths, strict=True):
+        if (is_negative := strength < 0).any():
+            values = values.copy()
+            values[diffusion.number] -= is_negative * row[read] * reads[read]
+            row[read] = row[read] * ~is_negative
+    return values, functools.reduce(np.minimum, strengths)

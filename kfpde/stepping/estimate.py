@@ -24,7 +24,8 @@ def differences(fine: Trajectory, coarse: Trajectory) -> np.ndarray:
         own, other = fine.segment_at(clock), coarse.segment_at(clock)
         if pair != (id(own), id(other)):
             pair, chosen = (id(own), id(other)), rng.permutation(len(own.shares))[:_PLACES]
-            matrix, shares = other.nodes.interpolation(own.nodes.X[chosen]), own.shares[chosen]
+            matrix = other.nodes.interpolation(own.nodes.X[chosen], own.nodes.pieces[chosen])
+            shares = own.shares[chosen]
         theirs = other.state(clock).T
         gaps = (own.state(clock).T[chosen] - theirs[0]) - matrix @ (theirs - theirs[0])
         squares += length * (shares @ gaps**2) / shares.sum()

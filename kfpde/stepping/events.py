@@ -12,6 +12,7 @@ from kfpde.geometry import Points
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of
 from kfpde.stepping.evolution import Evolution
+from kfpde.stepping.first_state import typical_reads
 
 # Data are tried at so many places at most, and at so many instants for all of a rule's together.
 _PLACES, _SAMPLES, _MOST_INSTANTS = 32, 65_536, 16_384
@@ -58,7 +59,7 @@ def stretches(evolution: Evolution, points: Points | None) -> list[Stretch]:
 def _varying(
     evolution: Evolution, points: Points | None
 ) -> Iterator[tuple[Signal, np.ndarray, np.ndarray]]:
-    """For each rule that depends on time: its residuals at a fixed state, in units of their range."""
+    """For each rule that depends on time: its residuals at a fixed state, over their range."""
     for rule in (*evolution.equations, *evolution.sides):
         X, normals = _places(evolution, rule, points)
         if not len(X) or not _may_vary(rule, evolution):
@@ -83,7 +84,7 @@ def _places(
     if points is None or evolution.space is None:
         return np.zeros((1, 0)), np.zeros((1, 0))
     if rule.is_interior:
-        X = evolution.space.sample_inside(_PLACES)
+        X = evolution.inside(rule.region, _PLACES)
         return X, X[:, :0]
     held = np.flatnonzero(contacts_of(rule, evolution.at_instant(points, 0.0)))
     held = np.random.default_rng(0).permutation(held)[:_PLACES]
@@ -99,7 +100,7 @@ def _signal(
             evolution.places(X, clocks), normals.repeat(len(clocks), axis=0)
         )
         reads = {
-            read: np.full(known.shape[1], evolution.typical_reads[read]) for read in rule.reads
+            read: np.full(known.shape[1], typical_reads(evolution)[read]) for read in rule.reads
         }
         values = rule.residual.evaluate(reads, known)[0].reshape(-1, len(clocks))
         return np.where(np.isfinite(values), values, 0.0) / units[:, None]

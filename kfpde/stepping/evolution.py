@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from kfpde.errors import ProblemError
 from kfpde.geometry import Box, Domain, Points, SpaceTime
-from kfpde.geometry.checks import location
+from kfpde.geometry.regions import region_of, regions_of, without_region
 from kfpde.problem import Formulation
+from kfpde.problem.components import whole_of
 from kfpde.problem.initial_value import as_evolution
 from kfpde.problem.jets import NORMAL, Derivative, Read, derivative_order
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of
+from kfpde.solution.trajectory import Pieces
 
 # In its own scales, a box is at most so many times longer than wide.
 _LONGEST_SHAPE = 4.0
@@ -54,10 +55,10 @@ def obstacle(formulation: Formulation) -> str | None:
     if not isinstance(domain, SpaceTime):
         return None
     space, evolution = domain.space, Evolution(formulation)
-    if space.size is not None or len(space.axes) > 3 or getattr(space, "regions", ()):
-        return "its space is a point cloud, has regions, or has more than three axes"
-    if len(space.axes) == 1 and len(space.sample(50).contacts.index) != 2:
-        return "its space is not one interval"
+    if space.size is not None or len(space.axes) > 3:
+        return "its space is a point cloud, or has more than three axes"
+    if formulation.periodic and space.regions:
+        return "its space has both regions and a periodic axis"
     for rule in evolution.starts:
         if rule.points is not None or any(evolution.space_order(read) for read in rule.reads):
             return f"{rule.label} does not give the first state itself, at every place"
@@ -68,8 +69,7 @@ def obstacle(formulation: Formulation) -> str | None:
 
 
 def _moves(rule: Rule, evolution: Evolution) -> bool:
-    assert evolution.space is not None
-    points, clocks = evolution.space.sample(400), np.linspace(0, evolution.span, _INSTANTS_TRIED)
+    points, clocks = evolution.sample, np.linspace(0, evolution.span, _INSTANTS_TRIED)
     masks = np.array([contacts_of(rule, evolution.at_instant(points, each)) for each in clocks])
     return bool((masks != masks[0]).any())
 
@@ -78,12 +78,20 @@ class Evolution:
     """The clock runs from 0 to `span`, forwards or backwards in the problem's own time.
 
     The state has a block of values for each field, and then one for each of its time derivatives
-    below the highest. An ordinary differential equation has no `space`.
+    below the highest. A field of several regions is one block. An ordinary differential equation
+    has no `space`.
     """
 
     def __init__(self, formulation: Formulation) -> None:
         self.formulation, self.domain = formulation, formulation.domain
-        domain, self.names = self.domain, list(formulation.fields)
+        domain, self.names = (
+            self.domain,
+            list(dict.fromkeys(map(without_region, formulation.fields))),
+        )
+        self.regions: tuple[str | None, ...] = domain.regions or (None,)
+        self.lives = np.zeros((len(self.names), len(self.regions)), bool)
+        for name in formulation.fields:
+            self.lives[self.field(name), self.regions.index(region_of(name))] = True
         self.space: Domain | None = domain.space if isinstance(domain, SpaceTime) else None
         self.dimension = len(domain.axes) - 1
         self.direction = -1 if runs_backwards(formulation) else 1
@@ -101,18 +109,46 @@ class Evolution:
             parts = tuple(part for part in rule.parts if part not in ("initial", "final"))
             if self.space is None or rule.points is not None or parts != rule.parts:
                 self.starts.append(rule)
-            if self.space is not None and (parts or rule.selector):
+            if self.space is not None and (parts or rule.selector or rule.is_interface):
                 self.sides.append(dataclasses.replace(rule, parts=parts))
         self.time_orders, self.space_orders = (
             dict.fromkeys(self.names, 0),
             dict.fromkeys(self.names, 0),
         )
         for read in (read for rule in self.equations for read in rule.reads):
-            name = read.field
+            name = without_region(read.field)
             self.time_orders[name] = max(self.time_orders[name], self.split(read)[1])
             self.space_orders[name] = max(self.space_orders[name], self.space_order(read))
         self.blocks = [(name, 0) for name in self.names]
         self.blocks += [(name, k) for name, n in self.time_orders.items() for k in range(1, n)]
+
+    def field(self, name: str) -> int:
+        """The number of a field, in whichever region."""
+        return self.names.index(without_region(name))
+
+    def space_of(self, region: str | None) -> Domain:
+        assert self.space is not None
+        return self.space if region is None else self.space.region(region)
+
+    def inside(self, region: str | None, count: int) -> np.ndarray:
+        """Random places."""
+        return self.space_of(region).sample_inside(count) if self.dimension else np.zeros((1, 0))
+
+    @cached_property
+    def sample(self) -> Points:
+        """A few points of the space."""
+        return self.space_of(None).sample(400)
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        if self.space is None or self.dimension > 1:
+            return Pieces(np.arange(len(self.regions)), np.zeros((len(self.regions), 0)))
+        edges = np.unique(self.sample.coordinates[self.sample.contacts.index])
+        ends = np.column_stack([edges[:-1], edges[1:]])
+        ends = ends[self.space.contains(ends.mean(axis=1, keepdims=True))]
+        if (regions := regions_of(self.space)) is None:
+            return Pieces(np.zeros(len(ends), int), ends)
+        return Pieces(regions.locate(ends.mean(axis=1, keepdims=True)), ends)
 
     def split(self, read: Read) -> tuple[Derivative, int]:
         """The derivative in space, and the order in time."""
@@ -130,7 +166,7 @@ class Evolution:
 
     def source(self, read: Read) -> tuple[int, bool]:
         """The block that a read is taken of, and whether of its rate."""
-        key = read.field, self.split(read)[1]
+        key = without_region(read.field), self.split(read)[1]
         is_rate = key not in self.blocks
         return self.blocks.index((key[0], key[1] - is_rate)), is_rate
 
@@ -142,30 +178,34 @@ class Evolution:
     @cached_property
     def governed(self) -> dict[tuple[Rule, int], int]:
         """For each equation, the field whose boundary value takes its place."""
-        merit = np.zeros((len(self.names),) * 2)
-        for row, (rule, j) in zip(merit, self.rows, strict=True):
-            for read in rule.residual.reads[j]:
-                column = self.names.index(read.field)
-                own = 1 + 100 * self.split(read)[1] + self.space_order(read) ** 2
-                row[column] = max(row[column], own)
-        fields = linear_sum_assignment(merit, maximize=True)[1]
-        return dict(zip(self.rows, fields.tolist(), strict=True))
+        governed: dict[tuple[Rule, int], int] = {}
+        for region in self.regions:
+            rows = [(rule, j) for rule, j in self.rows if rule.region == region]
+            merit = np.zeros((len(rows), len(self.names)))
+            for row, (rule, j) in zip(merit, rows, strict=True):
+                for read in rule.residual.reads[j]:
+                    column = self.field(read.field)
+                    own = 1 + 100 * self.split(read)[1] + self.space_order(read) ** 2
+                    row[column] = max(row[column], own)
+            fields = linear_sum_assignment(merit, maximize=True)[1]
+            governed |= zip(rows, fields.tolist(), strict=True)
+        return governed
 
     @cached_property
     def is_controlled(self) -> np.ndarray:
         """False for a field like a pressure, which only keeps the others to their constraints."""
         rows = [rule.residual.reads[j] for rule, j in self.rows]
         constraints = [row for row in rows if not any(self.split(read)[1] for read in row)]
-        read = {each.field for row in constraints for each in row}
+        read = {without_region(each.field) for row in constraints for each in row}
         return np.array([bool(self.time_orders[name]) or name in read for name in self.names])
 
     def shared(self, sizes: np.ndarray) -> np.ndarray:
-        """For each field, the largest size among the components of the vector that it is part of."""
+        """For each field, the largest size among the components of its vector or complex number."""
         return (self._are_siblings * sizes).max(axis=1)
 
     @cached_property
     def _are_siblings(self) -> np.ndarray:
-        wholes = np.array(self.names)
+        wholes = np.array([whole_of(name) for name in self.names])
         return wholes == wholes[:, None]
 
     def time(self, clock: Any) -> Any:
@@ -188,67 +228,3 @@ class Evolution:
         """The blocks that the initial conditions give."""
         sources = {self.source(read) for rule in self.starts for read in rule.reads}
         return sorted(block for block, is_rate in sources if not is_rate)
-
-    @cached_property
-    def typical_reads(self) -> dict[Any, float]:
-        """Numbers at which to try the rules: near the first state, and in no special relation."""
-        X = np.zeros((1, 0)) if self.space is None else self.space.sample_inside(16)
-        state, rng = self.first_state(X).mean(axis=1), np.random.default_rng(0)
-        sizes, typical = np.where(state, np.abs(state), 1.0), dict[Any, float]()
-        for read in (read for rule in self.formulation.rules for read in rule.reads):
-            block, (_, order) = self.names.index(read.field), self.split(read)
-            length = self.extents.max(initial=0.0) ** self.space_order(read) * self.span**order
-            change = rng.uniform(0.01, 0.02) * sizes[block] / length
-            typical[read] = change + state[block] * (not read.order)
-        return typical
-
-    @np.errstate(all="ignore")
-    def first_state(self, X: np.ndarray) -> np.ndarray:
-        """Of shape (blocks, places). A block that no condition gives has its first guess."""
-        places, state = self.places(X, np.zeros(1)), np.zeros((len(self.blocks), len(X)))
-        for row, prior in zip(state, self.formulation.model.priors.values(), strict=False):
-            guess = prior.initial
-            row[:] = guess(places, (0,) * places.shape[1]) if callable(guess) else guess
-        normal = np.full((len(X), int(not self.dimension)), -1.0)
-        known = [rule.residual.known(places, normal) for rule in self.starts]
-        for _ in range(50):
-            values, slopes = self._starting_rows(state, known)
-            if not (is_finite := np.isfinite(values + slopes.sum(axis=2))).all():
-                raise ProblemError(
-                    f"The first state is not finite at {location(places[np.argwhere(~is_finite)[0, 0]])}. "
-                    "Make the initial conditions finite there."
-                )
-            if (np.abs(values) <= 1e-13 * np.abs(slopes * state.T[:, None]).sum(2).max(0)).all():
-                return state
-            units = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
-            state -= _least_steps(slopes / units, values[..., None] / units)
-        raise ProblemError(
-            "The initial conditions cannot be solved for the first state. Give it outright with "
-            "kf.Dirichlet, or a guess with kf.Field(initial=...)."
-        )
-
-    def _starting_rows(
-        self, state: np.ndarray, known: list[np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """By place, the initial conditions' residuals and their slopes by the blocks."""
-        residuals, rows = [], []
-        for rule, data in zip(self.starts, known, strict=True):
-            # The highest derivative follows from the equation, so a condition on it adds nothing.
-            if any(self.source(read)[1] for read in rule.reads):
-                continue
-            reads: dict[Any, Any] = {r: self.sign(r) * state[self.source(r)[0]] for r in rule.reads}
-            for value, slopes in zip(*rule.residual.evaluate(reads, data), strict=True):
-                residuals.append(value)
-                rows.append(row := np.zeros(state.shape))
-                for read in (read for read in rule.reads if read in slopes):
-                    row[self.source(read)[0]] += self.sign(read) * slopes[read]
-        return np.transpose(residuals), np.moveaxis(np.array(rows), 2, 0)
-
-
-def _least_steps(slopes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """By block and place, the shortest step that would cancel the values."""
-    if (np.count_nonzero(slopes, axis=1) <= 1).all() and (
-        np.count_nonzero(slopes, axis=2) == 1
-    ).all():
-        return (slopes * values).sum(axis=1).T
-    return (np.linalg.pinv(slopes) @ values)[..., 0].T

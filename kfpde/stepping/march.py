@@ -13,6 +13,7 @@ from kfpde.runtime.capacity import check_fits
 from kfpde.solution.trajectory import Segment, Trajectory, weights_in_time
 from kfpde.stepping.events import Stretch
 from kfpde.stepping.evolution import Evolution
+from kfpde.stepping.first_state import first_state
 from kfpde.stepping.radau import Allowance, Step, Stepper
 from kfpde.stepping.refusals import check_constraints, refuse_roughening
 from kfpde.stepping.resolution import Resolution, Snapshot
@@ -99,8 +100,8 @@ class March:
         return self
 
     def _first_state(self, system: System) -> np.ndarray:
-        state = self.evolution.first_state(system.X)
-        return np.hstack([state, state[:, system.anchors]]).ravel()
+        state = first_state(self.evolution, system.copies.inside, system.copies.regions)
+        return system.with_ghosts(state).ravel()
 
     def _begin(self) -> None:
         """Meet the constraints after a jump, on points that resolve the state."""
@@ -132,7 +133,7 @@ class March:
         if not self.clock:
             y = self._first_state(self.system)
         else:
-            matrix = old.nodes.interpolation(self.system.nodes.X)
+            matrix = old.nodes.interpolation(self.system.nodes.X, self.system.nodes.pieces)
 
             def moved(values: np.ndarray) -> np.ndarray:
                 blocks = values.reshape(*old.shape, -1)

@@ -70,15 +70,18 @@ def _solution(marches: Marches, record: Record) -> Solution:
         ).domain
     fields = SteppedFields(
         domain,
-        dict.fromkeys(evolution.names, Shape(0.0, None)),
+        dict.fromkeys(evolution.formulation.fields, Shape(0.0, None)),
         (),
         trajectory=best.trajectory,
         rival=marches.rival.trajectory,
+        pieces=evolution.pieces,
         share=marches.share,
         direction=evolution.direction,
     )
     none = Parameters((), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
-    return Solution(fields, none, _points(best, domain), record, lambda: error)
+    return Solution(
+        fields, none, _points(best, domain), record, lambda: error, evolution.formulation.given
+    )
 
 
 def _points(march: March, domain: Domain) -> Points:

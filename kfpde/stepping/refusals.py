@@ -36,7 +36,7 @@ def check_constraints(system: System, given: np.ndarray, settled: np.ndarray) ->
     if not constraints:
         return
     if system.points is not None:
-        is_beside = np.isin(system.index, system.points.contacts.index).any(axis=1)
+        is_beside = np.isin(system.index, system.copies.index).any(axis=1)
         shares[is_beside] = 0
     before, after = (
         each.reshape(system.shape)[: len(evolution.names)] for each in (given, settled)

@@ -128,11 +128,10 @@ class Resolution:
         return (parts * np.sqrt(lasts)).max(axis=0), parts.max(axis=0)
 
     def _beside(self, system: System, values: np.ndarray) -> np.ndarray:
-        with_ghosts = np.hstack([values, values[:, system.anchors]])
-        return with_ghosts[:, system.index[: len(system.X)]].min(axis=2)
+        return system.with_ghosts(values)[:, system.index[: len(system.X)]].min(axis=2)
 
     def _lost_amounts(self, system: System, given: np.ndarray) -> np.ndarray:
-        """What each point may miss of the first state's integral, which no diffusion brings back."""
+        """What each point may miss of the first state's integral, which diffusion keeps."""
         count, shares = len(system.X), system.shares[: len(system.X)]
         blocks = given.reshape(system.shape)[self._evolution.stated]
         innovations = np.abs(system.innovations @ (blocks - blocks[:, :1]).T).T[:, :count]

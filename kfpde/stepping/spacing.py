@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,8 @@ _REFINING_ORDER, _WIDENING_ORDER = 5.0, 8.0
 _MOST_REFINING, _MOST_WIDENING = 4.0, 4.0
 # Of the longest side, for equations up to second order and above. Rounding rules below that.
 _CLOSEST = 1e-8, 1e-4
+# However short an interval is, it holds a stencil.
+_FEWEST_CELLS = 12
 
 
 class Limits(NamedTuple):
@@ -39,8 +40,7 @@ def even_spacing(evolution: Evolution, count: float) -> float:
 def even_points(evolution: Evolution, spacing: float, seed: int) -> Points:
     assert evolution.space is not None
     if evolution.dimension == 1:
-        ends = evolution.space.bounds[:, 0]
-        return _on_line(evolution, ends, np.full(2, spacing))
+        return _on_line(evolution, [(ends, np.full(2, spacing)) for ends in evolution.pieces.ends])
     return _sampled(evolution, lambda X: np.full(len(X), spacing), seed)
 
 
@@ -81,7 +81,7 @@ def _round_about(system: System, values: np.ndarray) -> np.ndarray:
     index, middle = system.index[: len(values)], system.index.shape[1] // 2
     dimension = system.evolution.dimension
     near = index[:, middle - 2 : middle + 3] if dimension == 1 else index[:, : 3**dimension]
-    return np.column_stack([values, np.append(values, values[system.anchors])[near]])
+    return np.column_stack([values, system.with_ghosts(values)[near]])
 
 
 def _graded(system: System, spacing: np.ndarray) -> np.ndarray:
@@ -91,7 +91,12 @@ def _graded(system: System, spacing: np.ndarray) -> np.ndarray:
         _GRADING[system.evolution.dimension] * system.distances[:count],
     )
     while True:
-        graded = (np.append(spacing, spacing[system.anchors])[index] + growth).min(axis=1)
+        graded = (system.with_ghosts(spacing)[index] + growth).min(axis=1)
+        if system.evolution.dimension > 1 and len(system.evolution.regions) > 1:
+            # The two sides of an interface share its points.
+            least = np.full(count, np.inf)
+            np.minimum.at(least, system.copies.origin, graded)
+            graded = least[system.copies.origin]
         if (graded > 0.99 * spacing).all():
             return graded
         spacing = graded
@@ -102,15 +107,18 @@ def graded_points(system: System, spacing: np.ndarray, seed: int) -> Points:
     evolution = system.evolution
     if evolution.dimension == 1:
         order = np.argsort(system.X[:, 0])
-        x, spacing = system.X[order, 0], spacing[order]
+        own = [order[system.copies.pieces[order] == k] for k in range(len(evolution.pieces.ends))]
+        spans = [(system.X[each, 0], spacing[each]) for each in own]
         if period := evolution.periods[0]:
-            x, spacing = np.append(x, x[0] + period), np.append(spacing, spacing[0])
-        return _on_line(evolution, x, spacing)
-    at_nodes = np.append(spacing, spacing[system.anchors])
+            spans = [(np.append(x, x[0] + period), np.append(h, h[0])) for x, h in spans]
+        return _on_line(evolution, spans)
+    at_nodes = system.with_ghosts(spacing)
 
     def anywhere(X: np.ndarray) -> np.ndarray:
-        index, offsets = system.nodes.near(X, 2**evolution.dimension)
-        weights = 1 / (np.sum(offsets**2, axis=2) + (1e-3 * spacing.min()) ** 2)
+        pieces = np.outer(evolution.pieces.regions, np.ones(len(X), int))
+        found = [system.nodes.near(X, each, 2**evolution.dimension) for each in pieces]
+        index, offsets = (np.concatenate(each, axis=1) for each in zip(*found, strict=True))
+        weights = (np.sum(offsets**2, axis=2) / spacing.min() ** 2 + 1e-6) ** -2
         return np.sum(weights * at_nodes[index], axis=1) / weights.sum(axis=1)
 
     return _sampled(evolution, anywhere, seed)
@@ -121,23 +129,26 @@ def _sampled(evolution: Evolution, spacing: Spacing, seed: int) -> Points:
     return _joined_up(evolution, evolution.space.sample_graded(spacing, evolution.scales, seed))
 
 
-def _on_line(evolution: Evolution, x: np.ndarray, spacing: np.ndarray) -> Points:
-    """The spacing varies linearly between the x, and the points follow it smoothly."""
+def _on_line(evolution: Evolution, spans: list[tuple[np.ndarray, np.ndarray]]) -> Points:
+    inner = np.concatenate([_between(x, spacing) for x, spacing in spans])
+    return _ends(evolution)._with_interior(inner[:, None])
+
+
+def _between(x: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Points between the first x and the last, at a spacing that varies linearly between the x."""
+    spacing = np.minimum(spacing, (x[-1] - x[0]) / _FEWEST_CELLS)
     gaps = np.diff(x)
     growth = np.diff(spacing) / gaps
     growth = np.where(np.abs(growth) < 1e-9, 1e-9, growth)
     cells = np.append(0, np.cumsum(np.log1p(growth * gaps / spacing[:-1]) / growth))
     marks = np.linspace(0, cells[-1], int(np.ceil(cells[-1] - 1e-6)) + 1)[1:-1]
     k = np.searchsorted(cells, marks) - 1
-    inner = x[k] + spacing[k] * np.expm1(growth[k] * (marks - cells[k])) / growth[k]
-    return _ends(evolution)._with_interior(inner[:, None])
+    return x[k] + spacing[k] * np.expm1(growth[k] * (marks - cells[k])) / growth[k]
 
 
-@functools.lru_cache(maxsize=1)
 def _ends(evolution: Evolution) -> Points:
-    assert evolution.space is not None
-    points = evolution.space.sample(5)
-    return _joined_up(evolution, points.select(points.contacts.index))
+    points = evolution.sample
+    return _joined_up(evolution, points.select(np.unique(points.contacts.index)))
 
 
 def _joined_up(evolution: Evolution, points: Points) -> Points:

@@ -12,11 +12,13 @@ import scipy.sparse as sp
 
 from kfpde.factor.stencils import Nodes
 from kfpde.geometry import Points
+from kfpde.geometry.regions import region_of, without_region
 from kfpde.kernels.functionals import Operator, derivative
 from kfpde.problem.jets import LAPLACIAN, NORMAL, Derivative, Read
 from kfpde.problem.residuals import Slopes
-from kfpde.stepping.boundary import Placed, arrange, without_space
+from kfpde.stepping.boundary import Placed, arrange
 from kfpde.stepping.character import Character, diffusions, without_roughening
+from kfpde.stepping.copies import copies_of
 from kfpde.stepping.evolution import Evolution
 from kfpde.stepping.linear import Pattern
 
@@ -41,16 +43,34 @@ class Evaluation(NamedTuple):
     slopes: list[Slopes]
 
 
+class Reader(NamedTuple):
+    """A read at a placed rule's nodes: of a block or its rate, and through stencils or not.
+
+    The `weights` include its sign.
+    """
+
+    block: int
+    is_rate: bool
+    nodes: np.ndarray
+    weights: np.ndarray
+    matrix: sp.csr_array | None
+
+
 class System:
-    """y holds each block's values at all nodes: first the `points`, then the ghosts."""
+    """y holds each block's values at all nodes: first the `copies` of the points, then ghosts."""
 
     def __init__(self, evolution: Evolution, points: Points | None) -> None:
         self.evolution, self.points = evolution, points
-        self.X = X = np.zeros((1, 0)) if points is None else points.coordinates
-        arranged = without_space(evolution) if points is None else arrange(evolution, points)
-        ghosts, self.anchors, self._placed = arranged
-        order = max(evolution.space_orders.values())
-        self.nodes = Nodes(np.vstack([X, ghosts]), evolution.scales, evolution.periods, order)
+        self.copies = copies = copies_of(evolution, points)
+        self.X, (ghosts, self.anchors, self._placed) = copies.X, arrange(evolution, points, copies)
+        self.nodes = Nodes(
+            np.vstack([self.X, ghosts]),
+            evolution.scales,
+            evolution.periods,
+            max(evolution.space_orders.values()),
+            self.with_ghosts(copies.pieces),
+            self.anchors,
+        )
         self.shape = len(evolution.blocks), len(self.nodes)
         self.size, self._axes = (
             self.shape[0] * self.shape[1],
@@ -60,29 +80,29 @@ class System:
         kinds = {evolution.split(read)[0] for each in self._placed for read in each.rule.reads}
         kinds |= set(map(tuple, self._axes.tolist())) if NORMAL in kinds else set()
         wanted = [each for each in sorted(kinds, key=str) if each != NORMAL and any(each)]
-        found = self.nodes.stencils(self.nodes.X, list(map(self._operator, wanted)))
+        found = self.nodes.own_stencils(list(map(self._operator, wanted)), copies.index)
         self.index, self._innovation = found.index, found.innovation
         self.innovations = self.nodes.matrix(self.index, self._innovation)
         self.distances = np.linalg.norm(found.offsets, axis=2)
         weights = dict(zip(wanted, found.weights, strict=True))
-        self._weights = [self._own_weights(each, weights) for each in self._placed]
-        self._matrices = [
-            {kind: self.nodes.matrix(self.index[each.nodes], w) for kind, w in own.items()}
-            for each, own in zip(self._placed, self._weights, strict=True)
-        ]
+        self._readers = [self._readers_of(each, weights) for each in self._placed]
         # For each placed rule and residual: the sites at which it holds, and their rows.
         self._rows = [
             [
                 (np.flatnonzero(s >= 0), (f * self.shape[1] + s)[s >= 0])
-                for f, s in zip(*each[3:], strict=True)
+                for f, s in zip(each.fields, each.slots, strict=True)
             ]
             for each in self._placed
         ]
         self._diffusions = diffusions(evolution)
-        self._weakest: dict[str, np.ndarray] = {}
+        self._weakest: dict[tuple[int, int], np.ndarray] = {}
         self._fixed = list(self._fixed_entries())
         self._damping = np.zeros((len(evolution.names), len(self.nodes)))
         self._pattern: Pattern | None = None
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """The last axis runs over the copies. Each ghost takes its own copy's value."""
+        return np.concatenate([values, values[..., self.anchors]], axis=-1)
 
     def _operator(self, kind: Derivative) -> Operator:
         if isinstance(kind, str):
@@ -90,16 +110,27 @@ class System:
             return tuple((tuple(each), 1.0) for each in (2 * self._axes).tolist())
         return derivative(kind)
 
-    def _own_weights(self, placed: Placed, weights: dict[Any, np.ndarray]) -> dict[Any, np.ndarray]:
-        kinds = {self.evolution.split(read)[0] for read in placed.rule.reads}
-        own = {kind: weights[kind][placed.nodes] for kind in kinds if kind in weights}
-        if NORMAL in kinds:
-            slopes = [weights[tuple(axis)][placed.nodes] for axis in self._axes.tolist()]
-            own[NORMAL] = np.einsum("ink,ni->nk", slopes, placed.normals)
-        return own
+    def _readers_of(self, placed: Placed, weights: dict[Any, np.ndarray]) -> dict[Read, Reader]:
+        evolution, readers, shared = self.evolution, {}, dict[Any, Any]()
+        for read in placed.rule.reads:
+            kind, sign = evolution.split(read)[0], evolution.sign(read)
+            is_own = region_of(read.field) == placed.rule.region
+            nodes = placed.nodes if is_own else placed.beyond
+            if (key := (kind, sign, is_own)) not in shared:
+                own = weights[kind][nodes] if kind in weights else np.ones((len(nodes), 1))
+                if kind == NORMAL:
+                    slopes = [weights[tuple(axis)][nodes] for axis in self._axes.tolist()]
+                    own = np.einsum("ink,ni->nk", slopes, placed.normals)
+                own = sign * own
+                shared[key] = own, self.nodes.matrix(self.index[nodes], own) if any(kind) else None
+            readers[read] = Reader(*evolution.source(read), nodes, *shared[key])
+        return readers
 
     def _fixed_entries(self) -> Iterator[Entries]:
-        """Each time derivative is the rate of the one below; a node with no rule is predicted."""
+        """Each time derivative is the rate of the one below, and a node with no rule is predicted.
+
+        Where a field does not live, it stays as it is.
+        """
         blocks, (_, count) = self.evolution.blocks, self.shape
         nodes, ones = np.arange(count), np.ones((count, 1))
         for block, (name, k) in enumerate(blocks):
@@ -107,7 +138,9 @@ class System:
                 rows, below = block * count + nodes, blocks.index((name, k - 1)) * count + nodes
                 yield Entries(True, rows, below[:, None], ones)
                 yield Entries(False, rows, rows[:, None], -ones)
-        is_left = np.ones(len(self.evolution.names) * count, bool)
+        is_left = self.evolution.lives[:, self.with_ghosts(self.copies.regions)].ravel()
+        if len(rows := np.flatnonzero(~is_left)):
+            yield Entries(True, rows, rows[:, None], np.ones((len(rows), 1)))
         for _, rows in (pair for own in self._rows for pair in own):
             is_left[rows] = False
         if len(rows := np.flatnonzero(is_left)):
@@ -132,15 +165,16 @@ class System:
         """About how much of the space each node stands for."""
         volumes = np.zeros(len(self.nodes))
         volumes[: len(self.X)] = self.spacing**self.evolution.dimension
-        if self.points is not None:
-            np.multiply.at(volumes, self.points.contacts.index, 0.5)
+        np.multiply.at(volumes, self.copies.index, 0.5)
         return volumes / volumes.sum()
 
     def known(self, clocks: np.ndarray) -> list[np.ndarray]:
         """Each placed rule's data at these instants."""
         return [
             each.rule.residual.known(
-                self.evolution.places(self.X[each.nodes], clocks),
+                self.evolution.places(
+                    (self.copies.inside if each.rule.is_interior else self.X)[each.nodes], clocks
+                ),
                 each.normals.repeat(len(clocks), axis=0),
             )
             for each in self._placed
@@ -148,28 +182,24 @@ class System:
 
     def evaluate(self, y: np.ndarray, rate: np.ndarray, known: list[np.ndarray]) -> Evaluation:
         """y and its rate have a column for each instant."""
-        evolution, instants = self.evolution, y.shape[1]
+        instants = y.shape[1]
         states = y.reshape(*self.shape, instants), rate.reshape(*self.shape, instants)
         # An offset would leave its rounding in the derivatives.
         varying = states[0] - states[0][:, :1], states[1]
         residual, every = np.zeros(y.shape), []
-        for placed, matrices, rows, data in zip(
-            self._placed, self._matrices, self._rows, known, strict=True
+        for number, (placed, readers, rows, data) in enumerate(
+            zip(self._placed, self._readers, self._rows, known, strict=True)
         ):
             reads: dict[Any, np.ndarray] = {}
-            for read in placed.rule.reads:
-                (block, is_rate), kind = evolution.source(read), evolution.split(read)[0]
-                if kind in matrices:
-                    found = matrices[kind] @ varying[is_rate][block]
+            for read, (block, is_rate, nodes, weights, matrix) in readers.items():
+                if matrix is None:
+                    reads[read] = (weights * states[is_rate][block].take(nodes, axis=0)).ravel()
                 else:
-                    found = states[is_rate][block][placed.nodes]
-                reads[read] = found.ravel() if evolution.sign(read) > 0 else -found.ravel()
+                    reads[read] = (matrix @ varying[is_rate][block]).ravel()
             values, slopes = placed.rule.residual.evaluate(reads, data)
-            if placed.rule in self._diffusions:
-                values, found = without_roughening(
-                    self._diffusions[placed.rule], reads, values, slopes
-                )
-                self._weakest |= found
+            for diffusion in self._diffusions.get(placed.rule, ()):
+                values, weakest = without_roughening(diffusion, reads, values, slopes)
+                self._weakest[number, diffusion.field] = weakest[instants - 1 :: instants]
             for value, (sites, own) in zip(values, rows, strict=True):
                 residual[own] = value.reshape(-1, instants)[sites]
             every.append(slopes)
@@ -180,12 +210,11 @@ class System:
 
     def diffusivities(self) -> np.ndarray:
         """By field, the RMS of the positive and of the negative part, in the last evaluation."""
-        parts, count = np.zeros((2, len(self.evolution.names))), len(self.X)
-        for name, strengths in self._weakest.items():
-            own = np.nan_to_num(strengths.reshape(count, -1)[:, -1], posinf=0, neginf=0)
-            squares = np.maximum([own, -own], 0) ** 2 @ self.shares[:count]
-            parts[:, self.evolution.names.index(name)] = np.sqrt(squares)
-        return parts
+        squares = np.zeros((2, len(self.evolution.names)))
+        for (number, field), strengths in self._weakest.items():
+            own, nodes = np.where(np.isfinite(strengths), strengths, 0), self._placed[number].nodes
+            squares[:, field] += np.maximum([own, -own], 0) ** 2 @ self.shares[nodes]
+        return np.sqrt(squares)
 
     def jacobians(self, found: Evaluation, instant: int) -> tuple[Pattern, np.ndarray, np.ndarray]:
         """∂R/∂y and ∂R/∂y′ at one of the instants, as the entries of one pattern."""
@@ -200,21 +229,20 @@ class System:
         return self._pattern, summed(np.where(is_rate, 0, values)), summed(values * is_rate)
 
     def _varying_entries(self, found: Evaluation, instant: int) -> Iterator[Entries]:
-        evolution, count = self.evolution, self.shape[1]
-        now = slice(instant, None, found.residual.shape[1])
-        for placed, weights, rows, slopes in zip(
-            self._placed, self._weights, self._rows, found.slopes, strict=True
+        count, now = self.shape[1], slice(instant, None, found.residual.shape[1])
+        for placed, readers, rows, slopes in zip(
+            self._placed, self._readers, self._rows, found.slopes, strict=True
         ):
             for reads, slope, (sites, own) in zip(
                 placed.rule.residual.reads, slopes, rows, strict=True
             ):
-                totals: dict[tuple[int, bool, bool], Any] = defaultdict(float)
+                totals: dict[tuple[int, bool, bool, bool], Any] = defaultdict(float)
                 for read in reads:
-                    kind, factor = evolution.split(read)[0], evolution.sign(read) * slope[read][now]
-                    key = *evolution.source(read), kind in weights
-                    totals[key] = totals[key] + factor[:, None] * weights.get(kind, 1.0)
-                nodes = placed.nodes[sites]
-                for (block, is_rate, is_wide), values in totals.items():
+                    block, is_rate, nodes, weights, matrix = readers[read]
+                    key = block, is_rate, nodes is placed.nodes, matrix is not None
+                    totals[key] = totals[key] + slope[read][now, None] * weights
+                for (block, is_rate, is_own, is_wide), values in totals.items():
+                    nodes = (placed.nodes if is_own else placed.beyond)[sites]
                     columns = self.index[nodes] if is_wide else nodes[:, None]
                     yield Entries(is_rate, own, block * count + columns, values[sites])
         for field, damping in enumerate(self._damping):
@@ -226,22 +254,25 @@ class System:
         if self.evolution.dimension > 1:
             return None
         x = self.nodes.X.sum(axis=1)
-        ranks = np.argsort(np.argsort(x))
+        ranks = np.argsort(np.lexsort([x, self.nodes.pieces]))
         if self.evolution.periods.any():
             ranks = np.minimum(2 * ranks, 2 * (len(x) - ranks) - 1)
         return np.argsort(np.tile(ranks, self.shape[0]), kind="stable")
 
     def coefficients(self, found: Evaluation, instant: int) -> list[dict[Read, np.ndarray]]:
-        """For each field, the slopes of its equation at the points. They are 0 where it has none."""
-        now, by_field = slice(instant, None, found.residual.shape[1]), {}
+        """For each field, the slopes of its equation at the copies, or 0 where it has none."""
+        evolution, now = self.evolution, slice(instant, None, found.residual.shape[1])
+        by_field: list[dict[Read, np.ndarray]] = [{} for _ in evolution.names]
         for placed, slopes in zip(self._placed, found.slopes, strict=True):
             for j, reads in enumerate(placed.rule.residual.reads * placed.rule.is_interior):
-                by_field[self.evolution.governed[placed.rule, j]] = {
-                    read: np.where(placed.slots[j] >= 0, slopes[j][read][now], 0.0)
-                    * self.evolution.sign(read)
-                    for read in reads
-                }
-        return [by_field[field] for field in range(len(by_field))]
+                own, is_open = by_field[evolution.governed[placed.rule, j]], placed.slots[j] >= 0
+                for read in reads:
+                    key = Read(without_region(read.field), read.derivative)
+                    row = own.setdefault(key, np.zeros(len(self.X)))
+                    row[placed.nodes] = np.where(
+                        is_open, evolution.sign(read) * slopes[j][read][now], 0
+                    )
+        return by_field
 
     def damp(self, character: Character, residual: np.ndarray, y: np.ndarray) -> None:
         """Set the decay of the innovations, and correct the residual of y for that."""
