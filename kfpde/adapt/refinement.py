@@ -13,7 +13,10 @@ from kfpde.kernels.kdtree import KDTree
 # How much the spacing may grow over a unit of distance.
 _GRADING = 0.25
 # The power of the spacing that an indicator is expected to fall with.
-_ORDER = 2.0
+_ORDER = 4.0
+# Even the widest points multiply by this power of the growth: an indicator misses what the points
+# do not yet show, like the wake of a body.
+_GENERAL = 0.5
 # The most that the spacing changes by from one level to the next.
 _MOST_SHRINKING, _MOST_WIDENING = 16.0, 1.3
 # Of the domain's longest side. Closer points cannot be triangulated.
@@ -49,10 +52,11 @@ def refined(
     most: float,
     seed: int,
 ) -> Points:
-    """About `count` points, and at `most` so many, that even out the indicator. Spacings are in x / scales."""
+    """About `count` points that even out the indicator. Spacings are in x / scales."""
     X, dimension = points / scales, points.shape[1]
     least = _LEAST_SPACING * np.ptp(X, axis=0).max()
     widest = np.quantile(spacing, 0.7, weights=spacing**dimension, method="inverted_cdf")
+    widest *= (len(X) / count) ** (_GENERAL / dimension)
     steps = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-12)) / _ORDER
 
     def wanted(level: float) -> np.ndarray:

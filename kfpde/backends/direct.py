@@ -120,7 +120,10 @@ class DirectSystem:
             return self._basis @ self._factor.solve(forces)
         free, reference = np.zeros(forces.shape), dots(forces, self._factor.solve(forces))
         arguments = forces, free, free[:0], reference, 1e-5, 200, self.monitor.update
-        conjugate_gradients(self._normal, self._factor.solve, *arguments)
+        try:
+            conjugate_gradients(self._normal, self._factor.solve, *arguments)
+        except ConvergenceError:
+            raise ConvergenceError(_SINGULAR) from None
         return self._basis @ free
 
     def _refined(

@@ -17,7 +17,7 @@ from kfpde.factor.parents import nearest
 from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
 from kfpde.geometry.spacing import local_spacing
 from kfpde.kernels.covariance import ScaleFreeCovariance, metric_of
-from kfpde.kernels.functionals import order_of
+from kfpde.kernels.functionals import Functionals, order_of
 from kfpde.kernels.kdtree import KDTree
 
 _DRAWS_FOR_SIZE = 16

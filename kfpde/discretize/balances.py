@@ -102,7 +102,7 @@ class Balances:
         ]
 
     def _usable(self, parts: Sequence[Linearized]) -> np.ndarray:
-        """The hats that keep clear of points where the equation is not finite, like 1/r at r = 0."""
+        """The hats clear of points where the equation is not finite, like 1/r at r = 0."""
         is_void = ~np.isfinite(sum(part.value + sum(part.slopes.values()) for part in parts))
         if not is_void.any():
             return np.ones(self.hats.shape[0], bool)
