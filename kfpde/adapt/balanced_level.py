@@ -50,12 +50,14 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
     with context.monitor.phase("error estimates", absorb=True):
         system = backend.system_for(stage.fit.rows, context.monitor)
         assert isinstance(system, DirectSystem)
-        plain = _without_balances(stage, collocation, system) if laws else stage
+        # Without them the parameters would have to be found again.
+        are_kept = bool(laws and context.formulation.parameters)
+        plain = _without_balances(stage, collocation, system) if laws and not are_kept else stage
         balanced = plan.probes.values(context, SlabSolutions([stage], []))
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
         sizes = plan.probes.variations(balanced)
         gap, needed = _distance(balanced, collocated, sizes), bool(laws)
-        if coarser is not None and (before := coarser.structure) is not None:
+        if not are_kept and coarser is not None and (before := coarser.structure) is not None:
             # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
             # the solution moves less without them, and lies where they are heading.
             moved = _distance(balanced, before.balanced, sizes)
@@ -63,12 +65,12 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
-        lengths, whitened = factors.hierarchy.lengths, {n: found[n].whitened for n in fields}
-        details = [found[n].whitened * found[n].deviation for n in fields] / sizes[:, None]
+        size_of = plan.probes.by_field(sizes)
+        details = {n: found[n].whitened * found[n].deviation / size_of[n] for n in fields}
         structure = Structure(
-            learned(factors.embedded, lengths, factors.spacing, whitened, plan.probes.kinship > 0),
+            learned(factors.clouds, {n: found[n].whitened for n in fields}, plan.probes.is_kin),
             factors.spacing,
-            indicators(factors.embedded, factors.spacing, lengths, details.max(axis=0)),
+            _indicator(factors, details),
             balanced,
             collocated,
             gap,
@@ -77,6 +79,16 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             system.analysis.bytes,
         )
     return Level(plan, SlabSolutions([stage], []), structure)
+
+
+def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:
+    """At each point, that of the worst field in any region that the point belongs to."""
+    indicator = np.zeros(len(factors.spacing))
+    for cloud in {id(each): each for each in factors.clouds.values()}.values():
+        worst = np.max([details[n] for n in details if factors.clouds[n] is cloud], axis=0)
+        own = indicators(cloud.embedded, cloud.spacing, cloud.lengths, worst)
+        indicator[cloud.index] = np.maximum(indicator[cloud.index], own)
+    return indicator
 
 
 def with_errors(level: Level, errors: Mapping[str, float]) -> Level:
@@ -99,19 +111,19 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
     neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
     with plan.context.monitor.phase("order and pattern"):
         factors = PointFactors(fields, neighbors, solver == "dense")
-        where = factors.embedded, factors.hierarchy.lengths, factors.spacing
-        known = {name: inherited(each, *where) for name, each in (plan.roughness or {}).items()}
+        clouds, old = factors.clouds, plan.roughness or {}
+        known = {name: inherited(each, *clouds[name].where) for name, each in old.items()}
     if known:
         yield ScaleFreeBackend(fields, neighbors, known, solver, factors=factors)
-    mild = dict.fromkeys(fields, from_spacing(factors.spacing))
-    for name, each in (plan.roughness or {}).items():
+    mild = {name: from_spacing(factors.spacing)[cloud.index] for name, cloud in clouds.items()}
+    for name, each in old.items():
         mild[name] = np.maximum(known[name], each.usual * mild[name])
     yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
 
 
 def _neighbor_count(context: SolveContext) -> int:
     options = context.settings.backend
-    usual = _NEIGHBORS[len(context.extents)][len(context.formulation.fields) > 1]
+    usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
     return (isinstance(options, Sparse) and options.neighbors) or usual
 
 

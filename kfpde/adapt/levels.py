@@ -12,23 +12,35 @@ import numpy as np
 
 from kfpde.adapt.roughness import Roughness
 from kfpde.geometry import Points
+from kfpde.geometry.regions import region_of, without_region
 from kfpde.kernels.distortion import warped
 from kfpde.learning.principal_part import kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.residual_indicator import residuals_at
 from kfpde.nonlinear.slab_solutions import SlabSolutions
+from kfpde.solution.joined import joined
 
 # Of a field's size, so that a constant is not judged against its own rounding.
 _LEAST_VARIATION = 1e-5
 
 
 class Probes(NamedTuple):
-    """Random points, the square roots of their weights in a mean, and the fields' `kinship`."""
+    """Random points, and for each field the square roots of their weights in a mean over it.
+
+    A field has one row, however many regions it lives in: `rows` gives that of each region's own.
+    """
 
     X: np.ndarray
     roots: np.ndarray
+    rows: Mapping[str, int]
     kinship: np.ndarray
+
+    @property
+    def is_kin(self) -> np.ndarray:
+        """For each pair of the regions' own fields."""
+        rows = list(self.rows.values())
+        return self.kinship[np.ix_(rows, rows)] > 0
 
     def variations(self, values: np.ndarray) -> np.ndarray:
         """What each field's error is measured against. No offset adds to it."""
@@ -39,8 +51,12 @@ class Probes(NamedTuple):
 
     def values(self, context: SolveContext, course: SlabSolutions) -> np.ndarray:
         """A weighted row for each field."""
-        fields, value = course.fields(context), (0,) * self.X.shape[1]
-        return self.roots * [fields.values(name, value, self.X) for name in fields.shapes]
+        fields, value = joined(course.fields(context)), (0,) * self.X.shape[1]
+        values = [fields.values(name, value, self.X) for name in fields.shapes]
+        return np.where(self.roots > 0, self.roots * values, 0)
+
+    def by_field(self, values: np.ndarray) -> dict[str, float]:
+        return {name: float(values[row]) for name, row in self.rows.items()}
 
 
 def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
@@ -48,7 +64,17 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
     warps = next(iter(kernels.values())).warps
     X = warped(context.domain.sample_inside(count, context.settings.seed + 1), warps, back=True)
     weights = math.prod((1 / w(X[:, w.axis], 1) for w in warps), start=np.ones(count))
-    return Probes(X, np.sqrt(weights / weights.mean()), kinship(context, kernels))
+    names = list(dict.fromkeys(map(without_region, kernels)))
+    rows = {name: names.index(without_region(name)) for name in kernels}
+    lives = np.zeros((len(names), count), bool)
+    for name, row in rows.items():
+        region = region_of(name)
+        lives[row] |= region is None or context.domain.region(region).contains(X)
+    shares = np.maximum(np.mean(lives * weights, axis=1, keepdims=True), 1e-300)
+    kin, index = np.zeros((len(names), len(names))), list(rows.values())
+    np.maximum.at(kin, np.ix_(index, index), kinship(context, kernels))
+    np.fill_diagonal(kin, 1.0)
+    return Probes(X, np.sqrt(lives * weights / shares), rows, kin)
 
 
 class Plan(NamedTuple):

@@ -25,7 +25,7 @@ def check_solvable(formulation: Formulation, collocation: Collocation, scales: n
     _check_held(collocation.plain)
     missing = _missing_shares(collocation)
     if np.abs(missing).max() > _MISSING:
-        laws, points = collocation.balances.laws, formulation.domain.sample_scaled
+        laws, points = collocation.laws, formulation.domain.sample_scaled
         finer = collocated_with_balances(
             formulation, points(_CONFIRMING_POINTS, scales), laws, scales
         )
@@ -77,7 +77,7 @@ def _check_held(collocation: Collocation) -> None:
 
 def _missing_shares(collocation: BalancedCollocation) -> np.ndarray:
     """By law: its total over the sum of its terms' sizes, if the boundary conditions fix that."""
-    plain, laws, z = collocation.plain, len(collocation.balances.laws), collocation.initial()
+    plain, laws, z = collocation.plain, len(collocation.laws), collocation.initial()
     residual, jacobian, _ = collocation.linearize(z, collocation.initial_parameters())
     held = np.flatnonzero(~plain.is_interior & (plain.owner >= 0))
     owner = np.concatenate([each.owner for each in plain.measurements.values()])
@@ -88,7 +88,7 @@ def _missing_shares(collocation: BalancedCollocation) -> np.ndarray:
     except ConvergenceError:  # The solve names this.
         return np.zeros(laws)
     step, first = inverse @ -residual[held], len(plain.owner)
-    hats = sp.kron(sp.eye_array(laws), np.ones((1, len(collocation.balances) // laws)))
+    hats = sp.block_diag([np.ones((1, count)) for count in collocation.counts], format="csr")
     totals = sp.csr_array(hats @ jacobian[first:])
     is_fixed = abs(totals @ basis).sum(axis=1) <= _ROUNDING * abs(totals).sum(axis=1)
     net = hats @ residual[first:] + totals @ step

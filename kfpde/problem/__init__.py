@@ -1,7 +1,17 @@
 """What the user states, and its translation into measurements and constraints."""
 
+from kfpde.problem.calculus import d, delta, div, grad
 from kfpde.problem.collocation import Collocation, Linearization
-from kfpde.problem.conditions import At, Dirichlet, Equation, Neumann, Periodic, Robin
+from kfpde.problem.conditions import (
+    At,
+    Dirichlet,
+    Equation,
+    Flux,
+    Interface,
+    Neumann,
+    Periodic,
+    Robin,
+)
 from kfpde.problem.formulation import Formulation, formulate
 from kfpde.problem.observations import Observations
 from kfpde.problem.problem import Problem
@@ -13,7 +23,9 @@ __all__ = [
     "Dirichlet",
     "Equation",
     "Field",
+    "Flux",
     "Formulation",
+    "Interface",
     "Linearization",
     "Neumann",
     "Observations",
@@ -21,5 +33,9 @@ __all__ = [
     "Periodic",
     "Problem",
     "Robin",
+    "d",
+    "delta",
+    "div",
     "formulate",
+    "grad",
 ]
