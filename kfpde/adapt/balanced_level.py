@@ -25,7 +25,9 @@ from kfpde.problem import Collocation
 from kfpde.problem.fluxes import BalanceLaw
 
 # By dimension, for one field and for a system, whose points each carry more measurements.
-_NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 40)}
+_NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
+# A gap above this is more than the quadrature of the balances would make.
+LEAKING = 0.1
 # The steps on one factorisation that take the balance rows out of a nonlinear solution.
 _CHORD_STEPS = 3
 
@@ -61,7 +63,8 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
             # the solution moves less without them, and lies where they are heading.
             moved = _distance(balanced, before.balanced, sizes)
-            needed &= gap > moved / 2 or _distance(collocated, before.collocated, sizes) > moved
+            wanders = _distance(collocated, before.collocated, sizes) > moved
+            needed &= gap > min(moved / 2, LEAKING) or wanders
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}

@@ -70,7 +70,8 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     is_aimed = finest.plan.context.settings.accuracy is not None
     order: float | np.ndarray = min(highest, 3 if finest.structure is None else 2)
     if len(steps) > 1:
-        order = np.clip(np.log(differences[0] / differences[-1]) / steps[0], 1, highest)
+        lowest = 1 if finest.structure is None else 2
+        order = np.clip(np.log(differences[0] / differences[-1]) / steps[0], lowest, highest)
         if not is_aimed and finest.structure is None and (left := rms(finest.residuals)) > 0:
             # A coarsest solve that resolves nothing flattens the rate, but not the residual's.
             falling = math.log(max(rms(levels[-2].residuals) / left, 1)) / steps[-1]

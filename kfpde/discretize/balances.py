@@ -18,6 +18,7 @@ from kfpde.discretize.cells import hat_values, triangulate
 from kfpde.discretize.gradients import gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
+from kfpde.discretize.splits import split_as_stated
 from kfpde.factor.ordering import maximin_order
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
@@ -45,7 +46,7 @@ class Balances:
         laws: Sequence[BalanceLaw],
         scales: np.ndarray,
     ) -> None:
-        self.laws, self._formulation, points = laws, formulation, collocation.points
+        self._formulation, points = formulation, collocation.points
         rule, index, share = laws[0].rule, np.arange(len(points)), 1.0
         seen, domain = seen_by(rule, points), formulation.domain_of(rule.region)
         if rule.support is not None:
@@ -67,6 +68,14 @@ class Balances:
         axes, self._size = formulation.model.axes, collocation.size
         self._nodal = NodalDerivatives(collocation.layouts, axes, index, gradient, self._size)
         self._known = {law: law.known(self._X) for law in laws}
+        visible = functools.cache(functools.partial(self._visible, collocation.initial()))
+        guesses = collocation.parameters_at(collocation.initial_parameters())
+        boundary = contacts.index, index[contacts.index], points.contacts.normal
+        self.laws = [
+            split_as_stated(law, self._state(law, visible, guesses), collocation, axes, boundary)
+            for law in laws
+        ]
+        self._known = dict(zip(self.laws, self._known.values(), strict=True))
 
     def __len__(self) -> int:
         return len(self.laws) * self.hats.shape[0]

@@ -100,6 +100,11 @@ class ReadLaw:
         drifts = [(-1.0, self._drift(axis, state, lower, fluxes[axis])) for axis in axes]
         return [*(flux for flux, _ in fluxes), _sum([(1.0, source), *drifts])]
 
+    @np.errstate(all="ignore")
+    def coefficients(self, state: State) -> dict[Any, np.ndarray]:
+        """Of the highest derivatives."""
+        return self._evaluate({r: state.read(r) for r in self.causes}, state.known, state)[1]
+
     def _evaluate(
         self, reads: Mapping[Read, Any], known: np.ndarray, state: State
     ) -> tuple[Linearized, dict[Any, np.ndarray]]:

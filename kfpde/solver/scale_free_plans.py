@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from kfpde.adapt.balanced_level import solve_balanced
+from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
 from kfpde.adapt.refinement import is_spread, refined
@@ -23,17 +23,17 @@ from kfpde.solver.planner import Planner
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
-# A gap above this is more than the quadrature of the balances would make.
-_LEAKING = 0.1
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
 _GRADED_GROWTH = 2.0
-# The operations of the largest factorisation in a default solve, and its most points.
-_BUDGET, _MOST_DEFAULT_POINTS = 1.5e12, 40_000
+# The operations and bytes of the largest factorisation in a default solve, and its most points.
+_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 4e9, 40_000
+# A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
+_OVERHEAD = 1.6
 # What a solve by conjugate gradients costs for each point, in the factorisation's operations:
 # for one field, and for each field of a system, which takes many more iterations.
 _CG_COST, _CG_COST_IN_SYSTEMS = 4e5, 4e7
-# The Gauss–Newton tolerance of the levels that only lead to the points asked for.
-_COARSE_TOLERANCE = 1e-6
+# Gauss–Newton stops this far below a level's likely error, unless that level is the one asked for.
+_BELOW_ERROR = 1e-3
 
 
 def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
@@ -88,10 +88,11 @@ class ScaleFreePlanner(Planner):
 
     def _plan(self, points: int | Points, last: Level | None) -> Plan:
         context = self._context
-        if not self._goal.chooses_points and points is not self._goal.points:
-            context = context.aside(
-                tolerance=max(context.settings.tolerance or 0, _COARSE_TOLERANCE)
-            )
+        if points is not self._goal.points or self._goal.chooses_points:
+            found = last.structure if last else None
+            error = min(found.gap, 1.0) if found else 0.1
+            own = context.settings.tolerance or 1e-6
+            context = context.aside(tolerance=max(own, _BELOW_ERROR * error))
         plan = Plan(context, points, self._kernels, self._probes)
         if last is None:
             return plan
@@ -114,7 +115,8 @@ class ScaleFreePlanner(Planner):
         if not is_even and count > 1.3 * _GRADED_GROWTH * last.size:
             count = int(_GRADED_GROWTH * last.size)
         flops, memory = self._cost(levels, count)
-        if goal.is_default and (flops > _BUDGET or count > _MOST_DEFAULT_POINTS):
+        is_costly = flops > _BUDGET or memory > _OVERHEAD * _MOST_DEFAULT_BYTES
+        if goal.is_default and (is_costly or count > _MOST_DEFAULT_POINTS):
             return OVER_BUDGET
         if memory > 0.7 * available_bytes():
             return "More points would not fit in memory. Ask for less."
@@ -141,7 +143,7 @@ class ScaleFreePlanner(Planner):
     def _stays_even(self, last: Level) -> bool:
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
         found = last.structure
-        is_smooth = found is None or (found.gap < _LEAKING and is_spread(found.indicator))
+        is_smooth = found is None or (found.gap < LEAKING and is_spread(found.indicator))
         return isinstance(last.plan.points, int) and is_smooth
 
     def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
@@ -153,7 +155,8 @@ class ScaleFreePlanner(Planner):
         if isinstance(self._context.settings.backend, Dense):
             powers = 3.0, 2.0
         gain = count / last.size
-        return last.structure.flops * gain ** powers[0], last.structure.bytes * gain ** powers[1]
+        flops, memory = last.structure.flops, _OVERHEAD * last.structure.bytes
+        return flops * gain ** powers[0], memory * gain ** powers[1]
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         last, options, goal = levels[-1], self._context.settings.backend, self._goal
