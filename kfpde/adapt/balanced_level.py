@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from kfpde.adapt.imbalance import balances_of
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.adapt.refinement import indicators
 from kfpde.adapt.roughness import from_spacing, inherited, learned
@@ -23,6 +24,7 @@ from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean, solv
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.problem import Collocation
 from kfpde.problem.fluxes import BalanceLaw
+from kfpde.solution.record import Balance
 
 # By dimension, for one field and for a system, whose points each carry more measurements.
 _NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
@@ -80,8 +82,15 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             needed,
             system.analysis.flops,
             system.analysis.bytes,
+            _balances(stage, collocation) if laws else (),
         )
     return Level(plan, SlabSolutions([stage], []), structure)
+
+
+def _balances(stage: DiscreteSolution, collocation: Collocation) -> tuple[Balance, ...]:
+    assert isinstance(collocation, BalancedCollocation)
+    z = prior_mean(collocation.plain, stage.kernels) + stage.values
+    return balances_of(collocation, z, collocation.plain.parameters_at(stage.parameters.estimates))
 
 
 def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.adapt.levels import Level
+from kfpde.adapt.levels import Level, Probes
+from kfpde.geometry.checks import location
+from kfpde.geometry.regions import without_region
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.residual_indicator import SUSPECT
 from kfpde.nonlinear.spots import spots_of
 from kfpde.solution.joined import joined
+from kfpde.solution.record import ErrorMap
 
 # The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
 # and at a Matérn kernel's spot on graded and on even points.
@@ -27,33 +30,59 @@ class Estimate(NamedTuple):
     """The worst field's RMS error over its variation, and each field's own RMS error.
 
     `from_points` leaves out what the noise of the data adds, which more points would not lower.
+    `where` is the error by place, and `cause` a sentence on any evidence beyond the levels' own.
     """
 
     relative: float
     from_points: float
     absolute: dict[str, float]
+    where: ErrorMap | None = None
+    cause: str = ""
+
+    def at_least(self, error: float, cause: str) -> Estimate:
+        if error <= self.from_points:
+            return self
+        factor = max(error / (self.relative + 1e-300), 1.0)
+        absolute = {name: factor * each for name, each in self.absolute.items()}
+        return Estimate(max(self.relative, error), error, absolute, self.where, cause)
 
 
 def estimate_error(levels: Sequence[Level]) -> Estimate:
     """Extrapolate from the last three levels. With data, add what their noise leaves unknown."""
-    finest, context = levels[-1], levels[-1].plan.context
+    finest, context, probes = levels[-1], levels[-1].plan.context, levels[-1].plan.probes
     # A scale-free posterior has no size to go by.
     if finest.course.failure or (len(levels) == 1 and finest.structure is not None):
         return Estimate(math.inf, math.inf, {})
-    fields, (X, roots, *_) = joined(finest.course.fields(context)), finest.plan.probes
-    errors = from_points = _extrapolated(levels[-3:]) if len(levels) > 1 else None
+    fields, (X, roots, *_) = joined(finest.course.fields(context)), probes
+    errors = from_points = where = None
+    if len(levels) > 1:
+        errors = from_points = _extrapolated(levels[-3:])
+        where = error_map(probes, finest.values - levels[-2].values_like(finest), errors)
     if errors is None or (context.formulation.has_data and finest.structure is None):
         value = (0,) * X.shape[1]
         variances = [fields.variances(name, value, X[:1000]) for name in fields.shapes]
         unknown = np.sqrt(np.mean(np.nan_to_num(variances) * roots[:, :1000] ** 2, axis=1))
-        errors = unknown if errors is None else np.hypot(errors, unknown)
-    sizes = finest.plan.probes.variations(finest.values)
-    stagnant = _stagnant_residual(levels[-3:])
-    return Estimate(
-        max(float(np.max(errors / sizes)), stagnant),
-        max(float(np.max((errors if from_points is None else from_points) / sizes)), stagnant),
-        finest.plan.probes.by_field(errors),
+        errors, where = unknown if errors is None else np.hypot(errors, unknown), None
+    sizes = probes.variations(finest.values)
+    own = errors if from_points is None else from_points
+    estimate = Estimate(*(float(np.max(e / sizes)) for e in (errors, own)), probes.by_field(errors))
+    estimate = estimate._replace(where=where).at_least(
+        _stagnant_residual(levels[-3:]),
+        "More points do not lower what is left of the equations between them.",
     )
+    if not len((unseen := finest.unseen).places):
+        return estimate
+    place = location(unseen.places[0])
+    return estimate.at_least(
+        unseen.error, f"The data of {unseen.label} vary near {place}, between the points."
+    )
+
+
+def error_map(probes: Probes, differences: np.ndarray, errors: np.ndarray) -> ErrorMap:
+    """Weighted differences at the probes, scaled to each field's RMS error."""
+    factors = errors / (np.sqrt(np.mean(differences**2, axis=1)) + 1e-300)
+    sizes = np.abs(differences) * factors[:, None] / np.where(probes.roots > 0, probes.roots, 1)
+    return ErrorMap(probes.X, {without_region(n): sizes[row] for n, row in probes.rows.items()})
 
 
 def _highest_order(level: Level) -> float:
@@ -70,7 +99,8 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     is_aimed = finest.plan.context.settings.accuracy is not None
     order: float | np.ndarray = min(highest, 3 if finest.structure is None else 2)
     if len(steps) > 1:
-        lowest = 1 if finest.structure is None else 2
+        # Graded points gain at least this, even at a singularity.
+        lowest = 2 if finest.structure and not isinstance(finest.plan.points, int) else 1
         order = np.clip(np.log(differences[0] / differences[-1]) / steps[0], lowest, highest)
         if not is_aimed and finest.structure is None and (left := rms(finest.residuals)) > 0:
             # A coarsest solve that resolves nothing flattens the rate, but not the residual's.

@@ -37,6 +37,10 @@ class Goal(NamedTuple):
         return math.inf if self.points is None else count_of(self.points)
 
     @property
+    def is_promise(self) -> bool:
+        return self.accuracy is not None and not self.is_default
+
+    @property
     def margin(self) -> float:
         return 1.0 if self.is_default else _MARGIN
 

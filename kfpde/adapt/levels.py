@@ -10,16 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.adapt.imbalance import measured_balances
 from kfpde.adapt.roughness import Roughness
+from kfpde.adapt.unseen import Unseen, data_probes, unseen_data
 from kfpde.geometry import Points
 from kfpde.geometry.regions import region_of, without_region
 from kfpde.kernels.distortion import warped
-from kfpde.learning.principal_part import kinship
+from kfpde.learning.principal_part import is_boundary_value_problem, kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.residual_indicator import residuals_at
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.solution.joined import joined
+from kfpde.solution.record import Balance
 
 # Of a field's size, so that a constant is not judged against its own rounding.
 _LEAST_VARIATION = 1e-5
@@ -29,12 +32,14 @@ class Probes(NamedTuple):
     """Random points, and for each field the square roots of their weights in a mean over it.
 
     A field has one row, however many regions it lives in: `rows` gives that of each region's own.
+    `data` are many more, inside and on the boundary, for the problem's own data.
     """
 
     X: np.ndarray
     roots: np.ndarray
     rows: Mapping[str, int]
     kinship: np.ndarray
+    data: Points | None
 
     @property
     def is_kin(self) -> np.ndarray:
@@ -74,7 +79,7 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
     kin, index = np.zeros((len(names), len(names))), list(rows.values())
     np.maximum.at(kin, np.ix_(index, index), kinship(context, kernels))
     np.fill_diagonal(kin, 1.0)
-    return Probes(X, np.sqrt(lives * weights / shares), rows, kin)
+    return Probes(X, np.sqrt(lives * weights / shares), rows, kin, data_probes(context))
 
 
 class Plan(NamedTuple):
@@ -105,6 +110,7 @@ class Structure(NamedTuple):
     needs_balances: bool
     flops: float
     bytes: float
+    balances: tuple[Balance, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +135,23 @@ class Level:
         context, stage = self.plan.context, self.course.stages[0]
         left = residuals_at(context, stage, stage.probes(context, 400))
         return np.abs(left.values / left.terms)
+
+    @cached_property
+    def balances(self) -> tuple[Balance, ...]:
+        if self.structure is not None:
+            return self.structure.balances
+        if self.course.failure or not is_boundary_value_problem(self.plan.context):
+            return ()
+        return measured_balances(self.plan.context, self.course.stages[0])
+
+    @cached_property
+    def unseen(self) -> Unseen:
+        probes, found = self.plan.probes, self.course.stages[-1].parameters
+        means = probes.by_field(np.mean(self.values * probes.roots, axis=1))
+        sizes = probes.by_field(probes.variations(self.values))
+        parameters = dict(zip(found.names, found.in_own_units(found.estimates), strict=True))
+        where = self.plan.context, self.plan.kernels, self.course.points(), probes.data
+        return unseen_data(*where, means, sizes, parameters)
 
     @property
     def guess(self) -> DiscreteSolution | None:

@@ -19,8 +19,11 @@ from kfpde.nonlinear.slab_solutions import SlabSolutions, slabs_for_growth
 from kfpde.nonlinear.spots import adaptable
 from kfpde.solution.joined import joined
 
-# A solve whose estimated error is above this warns.
-_UNRESOLVED = 0.015
+# A solve warns if its estimated error is above this, which leaves room for the estimate's own.
+# What noisy data leave unknown is known better, and warns only from the error that is promised.
+_UNRESOLVED, _PROMISED = 0.01, 0.03
+# Below this many points the estimate is always worth its coarser solves.
+_ALWAYS_ESTIMATED = 2500
 # A default solve warns if it misses its aim by more than the estimate's own uncertainty.
 _MISSED = 3.0
 # With slabs this many times too long for their growth, coarser solves may share the error.
@@ -47,9 +50,9 @@ def warnings_about(
             if singular and _is_suspect(context, course, FAINT):
                 return [doubt for doubt in [*doubts, singular] if doubt]
         if goal.is_default and obstacle and goal.accuracy:
-            doubts.append(_missed(level, estimate().relative, goal.accuracy, obstacle))
-        elif goal.accuracy is None and (level.structure or _is_doubtful(context, course, coarse)):
-            doubts.append(_unresolved(context, estimate()))
+            doubts.append(_missed(level, estimate(), goal.accuracy, obstacle))
+        elif goal.accuracy is None and (level.structure or _is_doubtful(level, coarse)):
+            doubts.append(unresolved(context, estimate()))
     return [doubt for doubt in doubts if doubt]
 
 
@@ -123,36 +126,61 @@ def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteS
     return any(rms(a - b) > _DRIFT * gain * variation(a) for a, b in pairs if len(a))
 
 
-def _is_doubtful(
-    context: SolveContext, course: SlabSolutions, coarse: DiscreteSolution | None
-) -> bool:
+def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     """Whether the estimate is worth its coarser solves. Growth leaves no trace in the residual."""
-    if context.growth or _is_suspect(context, course, SUSPECT):
+    context, course = level.plan.context, level.course
+    if level.size < _ALWAYS_ESTIMATED or context.growth or _is_suspect(context, course, SUSPECT):
+        return True
+    imbalances = [max(each.whole, each.patches) for each in level.balances]
+    if max([level.unseen.error, *imbalances]) > _UNRESOLVED / 3:
         return True
     return not (coarse is None or context.formulation.has_data) and _has_drifted(
         context, course, coarse
     )
 
 
-def _missed(level: Level, error: float, aim: float, obstacle: str) -> str | None:
-    if error <= _MISSED * aim:
+def described(estimate: Estimate) -> str:
+    """How large the error is, where it is largest, and what shows it."""
+    if estimate.relative == np.inf:
+        return "its error is unknown, since no solve on fewer points converged."
+    size = f"its error is about {estimate.relative:.1g} of its variation"
+    if estimate.relative > 0.7:
+        size = "its error may be as large as its variation"
+    if estimate.cause or estimate.where is None:
+        return f"{size}. {estimate.cause}".strip()
+    X, errors = estimate.where
+    shares = np.max([each / (rms(each) + 1e-300) for each in errors.values()], axis=0)
+    return f"{size}, and largest near {location(np.round(X[shares.argmax()], _digits(X)))}."
+
+
+def _digits(X: np.ndarray) -> int:
+    """Decimals for a hundredth of the narrowest side."""
+    return int(2 - np.floor(np.log10(np.ptp(X, axis=0).min())))
+
+
+def _missed(level: Level, estimate: Estimate, aim: float, obstacle: str) -> str | None:
+    if estimate.relative <= _MISSED * aim:
         return None
     return (
-        f"The points do not resolve the solution to {aim:g}: its error is about {error:.1g} of "
-        f"its variation, on {level.size:,} points. {obstacle}"
+        f"The {level.size:,} points do not resolve the solution to {aim:g}: "
+        f"{described(estimate)} {obstacle}"
     )
 
 
-def _unresolved(context: SolveContext, estimate: Estimate) -> str | None:
-    if not estimate.from_points > _UNRESOLVED and not estimate.relative > 4 * _UNRESOLVED:
-        return None
+def unresolved(context: SolveContext, estimate: Estimate) -> str | None:
+    if estimate.from_points <= _UNRESOLVED:
+        if estimate.relative <= _PROMISED:
+            return None
+        return (
+            f"The data leave the solution uncertain: {described(estimate)} See .std, and add "
+            "observations where it is large."
+        )
     cause = "the problem may have no smooth solution."
     if context.formulation.has_data:
         cause = "the data leave that much unknown: see .std, and add observations."
     elif context.growth:
         cause = "its growing modes may multiply errors too much: solve for a shorter time."
     return (
-        "The solve converged, but the points do not resolve the solution: its error is about "
-        f"{estimate.relative:.1g} of its variation. Use more points, or pass accuracy=. If that "
-        f"does not help, {cause}"
+        f"The solve converged, but the points do not resolve the solution: {described(estimate)} "
+        f"Use more points, or pass accuracy=. If that does not help, {cause}"
     )

@@ -34,6 +34,8 @@ from kfpde.problem.transformed import latent_reads, through_transform
 _NARROWEST, _MOST_HATS = 2.0, 400
 # The slope by a parameter is a central difference over this share of it.
 _STEP = 1e-4
+# What a flux's mean counts for beside its variation, in the size of what passes.
+_EVEN_SHARE = 0.03
 
 
 class Balances:
@@ -105,6 +107,23 @@ class Balances:
         visible = functools.cache(functools.partial(self._visible, z))
         by_law = (law.parts(self._state(law, visible, parameters)) for law in self.laws)
         return [np.array(self._terms(parts)) * self._usable(parts) for parts in by_law]
+
+    def imbalances(
+        self, z: np.ndarray, parameters: Mapping[str, float]
+    ) -> list[tuple[float, float]]:
+        """For each law, the share of what passes that is lost: in all, and patch by patch."""
+        visible, shares = functools.cache(functools.partial(self._visible, z)), []
+        for law in self.laws:
+            parts = law.parts(self._state(law, visible, parameters))
+            usable, values = self._usable(parts), [_finite(part.value) for part in parts]
+            net = usable * sum(self._terms(parts))
+            # An even flux, like an ambient pressure's, must not hide what is lost.
+            sizes = [np.abs(F - F.mean()) + _EVEN_SHARE * np.abs(F) for F in values[:-1]]
+            pairs = list(zip(self._integrals, [*sizes, np.abs(values[-1])], strict=True))
+            whole = sum(np.abs(usable @ each) @ size for each, size in pairs) + 1e-300
+            patches = sum(usable @ (abs(each) @ size) for each, size in pairs) + 1e-300
+            shares.append((float(abs(net.sum()) / whole), float(np.abs(net).sum() / patches)))
+        return shares
 
     def center_of(self, hat: int) -> np.ndarray:
         return self._X[np.argmax(self.hats[[hat]].toarray())]

@@ -14,6 +14,8 @@ from kfpde.kernels.compiled import in_threads, serial_blas
 _FITS = {1: (4, 6), 2: (4, 29), 3: (3, 40)}
 # By degree. Where the points lie on too few lines to tell two terms apart, the lower one is taken.
 _RIDGES = (1e-20, 1e-16, 1e-13, 1e-6)
+# Of each diagonal entry, so that no ridge is lost in rounding.
+_ROUNDING = 4e-15
 # Points of a surface whose normals agree less than this lie beyond a crease.
 _SAME_SIDE = 0.7
 # By the dimension of a surface: the points that a value on its rim is extrapolated from.
@@ -81,7 +83,9 @@ def _fit_weights(
         if step is not None:
             shares = step[start:stop] / reach[:, 0]
             asked = np.stack([shares[:, axes].prod(axis=1) for axes in products], axis=1)[..., None]
-        weights = np.linalg.solve(basis @ basis.mT + ridge, asked).mT @ basis * roots[:, None]
+        normal = basis @ basis.mT + ridge
+        normal *= 1 + _ROUNDING * np.eye(len(products))
+        weights = np.linalg.solve(normal, asked).mT @ basis * roots[:, None]
         weights[..., 0] -= weights.sum(axis=2)
         return weights
 

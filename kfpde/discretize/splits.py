@@ -31,7 +31,9 @@ def _stated(collocation: Collocation, index: np.ndarray, reads: Sequence[Read]) 
     stated = np.zeros((len(index), rank.max(initial=0) + 1, len(reads)))
     for k, read in enumerate(reads):
         measured = collocation.measurements[read.field]
-        shares = measured.weights @ [dict(op).get(read.derivative, 0.0) for op in measured.operators]
+        shares = measured.weights @ [
+            dict(op).get(read.derivative, 0.0) for op in measured.operators
+        ]
         own = jacobian[:, collocation.slices[read.field]] @ shares
         stated[np.searchsorted(index, owner), rank, k] = np.nan_to_num(own, posinf=0, neginf=0)
     return stated / (np.linalg.norm(stated, axis=2, keepdims=True) + 1e-300)

@@ -26,12 +26,25 @@ def smoothness_of(covariance: Covariance) -> int:
     return covariance.smoothness
 
 
+def default_kernels(context: SolveContext) -> dict[str, Covariance]:
+    """Those of a problem that names none."""
+    orders, extents = context.formulation.orders, list(context.extents)
+    return {
+        name: bind(_default(context, order), context.domain.axes, extents, ())
+        for name, order in orders.items()
+    }
+
+
+def _default(context: SolveContext, order: int) -> Matern:
+    return Matern(max(order, 1) + 1.5, tuple(SAFE_SCALE * context.extents))
+
+
 def starting_kernels(context: SolveContext) -> dict[str, Covariance]:
     """The user's kernels, checked against the problem and the back end, or else the default."""
     formulation, axes, kernels = context.formulation, context.domain.axes, {}
     for name, field in formulation.fields.items():
         order = formulation.orders[name]
-        kernel = field.kernel or Matern(max(order, 1) + 1.5, tuple(SAFE_SCALE * context.extents))
+        kernel = field.kernel or _default(context, order)
         kernels[name] = covariance = bind(kernel, axes, list(context.extents), formulation.periodic)
         if isinstance(covariance, AutodiffCovariance):
             covariance.check(context.domain.sample_inside(8), axes)

@@ -100,7 +100,8 @@ def _check_sides(
         middle = short[len(short) // 2]
         contact, count = suspects[middle], needed[middle]
         name, place = _part_at(contact, points), location(points.coordinates[index[contact]])
-        has = f"only {stated[contact]}" if stated[contact] else "no condition"
+        own = stated[contact]
+        has = f"only {own} condition{'s' * int(own > 1)}" if own else "no condition"
         remedy = f'Add what is missing: an insulated side is kf.Neumann(0.0, on="{name}").'
         if (time := _time_among_space(model.axes)) is not None:
             remedy = f"{_use_space_time(time, model.axes)} Otherwise, add what is missing."

@@ -35,6 +35,21 @@ class Parameters(NamedTuple):
         return np.where(self.positive, np.exp(np.where(self.positive, estimates, 0)), estimates)
 
 
+class Balance(NamedTuple):
+    """The share of an equation's flux and source that is lost over the domain, and over patches."""
+
+    label: str
+    whole: float
+    patches: float
+
+
+class ErrorMap(NamedTuple):
+    """Each field's estimated error at the places X, in its own units."""
+
+    X: np.ndarray
+    errors: Mapping[str, np.ndarray]
+
+
 @dataclass(frozen=True)
 class Record:
     """`phases` has each phase's seconds, and the process's peak bytes at its end."""
@@ -43,3 +58,4 @@ class Record:
     history: tuple[Iteration, ...]
     phases: Mapping[str, tuple[float, int]]
     notes: Sequence[str]
+    balances: Sequence[Balance] = ()

@@ -52,6 +52,10 @@ def record_lines(record: Record) -> list[tuple[str, str]]:
     total = sum(seconds for seconds, _ in phases), max((peak for _, peak in phases), default=0)
     costs = {"time, memory": total} | {f"  {name}": cost for name, cost in record.phases.items()}
     return [
+        *(
+            ("balance", f"{label}: off by {whole:.0e} in all, {patches:.0e} over patches")
+            for label, whole, patches in record.balances
+        ),
         ("steps", steps),
         *((name, f"{time:.2f} s, {peak / 1e9:.2f} GB") for name, (time, peak) in costs.items()),
         *(("note", note) for note in record.notes),

@@ -28,7 +28,7 @@ from kfpde.solution.chebyshev import Series
 from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
 from kfpde.solution.portable import TabulatedTransform, without_functions
-from kfpde.solution.record import Iteration, Parameters, Record
+from kfpde.solution.record import Balance, Iteration, Parameters, Record
 
 _BACKENDS: dict[str, Any] = {
     "dense": DenseBackend,
@@ -72,6 +72,7 @@ def write(path: PathLike, contents: Contents) -> None:
         "history": np.array(record.history, float).reshape(-1, len(Iteration._fields)),
         "phases": [[name, *cost] for name, cost in record.phases.items()],
         "notes": list(record.notes),
+        "balances": [[each.label, np.array(each[1:])] for each in record.balances],
         "error_estimate": np.array([error]),
         "given": [[name, _numbers_only(value)] for name, value in given.items()],
     }
@@ -106,6 +107,7 @@ def _contents(tree: Tree) -> Contents:
         ),
         {name: (seconds, peak) for name, seconds, peak in tree["phases"]},
         tree["notes"],
+        tuple(Balance(label, *shares.tolist()) for label, shares in tree.get("balances", [])),
     )
     return Contents(
         Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"]),

@@ -11,9 +11,10 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points
+from kfpde.geometry.search import nearest
 from kfpde.io.export import export
 from kfpde.io.files import PathLike
-from kfpde.io.plots import plot_history, plot_points
+from kfpde.io.plots import plot_field, plot_history, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.kernels.threads import limited_blas
@@ -25,10 +26,13 @@ from kfpde.solution.evaluation import Quantity
 from kfpde.solution.fields import Fields
 from kfpde.solution.joined import JoinedFields, joined
 from kfpde.solution.queries import inside_only, parameter_noise
-from kfpde.solution.record import Iteration, Parameters, Record
+from kfpde.solution.record import ErrorMap, Iteration, Parameters, Record
 from kfpde.solution.regional import RegionalQuantity
 from kfpde.solution.report import Report, describe_kernel, record_lines
 from kfpde.solution.unknowns import SolvedField, SolvedParameter
+
+# The probes that an error is averaged over, in its picture.
+_SMOOTHED = 6
 
 
 class Solution:
@@ -42,11 +46,12 @@ class Solution:
         record: Record,
         estimate_error: Callable[[], float],
         given: Mapping[str, Any] | None = None,
+        locate_error: Callable[[], ErrorMap | None] | None = None,
     ) -> None:
         self._solved, fields = fields, joined(fields)
         self._forms, self._given = forms_of(fields.shapes), dict(given or {})
         self._fields, self._parameters, self._record = fields, parameters, record
-        self._estimate_error = estimate_error
+        self._estimate_error, self._locate_error = estimate_error, locate_error
         self.points = points
         self.domain: Domain = fields.domain
         self.converged = record.converged
@@ -86,7 +91,7 @@ class Solution:
 
     @cached_property
     def error_estimate(self) -> float:
-        """The relative RMS error of the worst field. The first use solves on fewer points."""
+        """The worst field's RMS error over its variation. It may first solve on fewer points."""
         with limited_blas():
             return self._estimate_error()
 
@@ -163,6 +168,30 @@ class Solution:
             raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
         return self[name].plot(ax, **options)
 
+    def plot_error(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw where the error of a field, by default the first, is estimated to be.
+
+        That is its distance from the coarser solve, scaled to `error_estimate`. A solution that has
+        none, such as one that was loaded, shows its `.std`. `at` fixes axes, for a slice.
+        """
+        name = next(iter(self)) if field is None else field
+        if name not in (*self._forms, *self._fields.shapes):
+            names = ", ".join(self._forms)
+            raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+        parts = self._forms[name].names(name) if name in self._forms else [name]
+        with limited_blas():
+            found = self._locate_error() if self._locate_error else None
+        domain = self._fields.domain_of(parts[0])
+
+        def size(X: np.ndarray) -> np.ndarray:
+            if found is None:
+                return np.linalg.norm([SolvedField(self._fields, n).std(X) for n in parts], axis=0)
+            lengths = np.ptp(self.domain.bounds, axis=0)
+            near = nearest(found.X / lengths, X / lengths, _SMOOTHED)[1]
+            return np.sqrt(sum(found.errors[each] ** 2 for each in parts)[near].mean(axis=1))
+
+        return plot_field(domain, size, f"estimated error of {name}", ax=ax, **options)
+
     def plot_points(self, ax: Any = None) -> Any:
         """Draw the collocation points, coloured by part."""
         return plot_points(self.points, ax)
@@ -222,7 +251,8 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         """The estimate needs the compiled problem, so a pickle holds its value, as a file does."""
-        return vars(self) | {"_estimate_error": partial(float, self.error_estimate)}
+        estimate = partial(float, self.error_estimate)
+        return vars(self) | {"_estimate_error": estimate, "_locate_error": None}
 
     def __repr__(self) -> str:
         return self._report().as_text()

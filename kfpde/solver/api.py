@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from kfpde.adapt.goal import DEFAULT_ACCURACY, Goal
-from kfpde.adapt.verdict import undetermined, warnings_about
+from kfpde.adapt.verdict import undetermined, unresolved, warnings_about
 from kfpde.backends.options import Dense, Sparse, whole_number
 from kfpde.errors import AccuracyWarning, ConvergenceError, ProblemError
 from kfpde.geometry import Points
@@ -120,11 +120,14 @@ def _checked_points(context: SolveContext, points: int | Points | None) -> int |
 
 
 def _failure(goal: Goal, result: Result) -> str | None:
-    if result.best.course.failure or result.obstacle is None or goal.is_default:
+    if result.best.course.failure or result.obstacle is None or not goal.is_promise:
         return result.best.course.failure
+    estimate, most = result.estimate(), max(level.size for level in result.levels)
+    tried = f", and no better on {most:,}" * (most > result.best.size)
+    cause = estimate.cause and f"{estimate.cause} "
     return (
         f"The accuracy of {goal.accuracy:g} was not reached: the estimated error is "
-        f"{result.estimate().relative:.1e}, on {result.best.size:,} points. {result.obstacle}"
+        f"{estimate.relative:.1e}, on {result.best.size:,} points{tried}. {cause}{result.obstacle}"
     )
 
 
@@ -139,9 +142,17 @@ def _doubts(goal: Goal, result: Result) -> list[str]:
 def _solution(result: Result, converged: bool, doubts: list[str]) -> Solution:
     context, course = result.best.plan.context, result.best.course
     history = tuple(step for stage in course.stages for step in stage.history)
-    record = Record(
-        converged, history, dict(context.monitor.phases), [*context.notes.values(), *doubts]
-    )
+    notes, balances = [*context.notes.values(), *doubts], result.best.balances
+    record = Record(converged, history, dict(context.monitor.phases), notes, balances)
     fields, parameters = course.fields(context), course.stages[-1].parameters
     estimate, given = result.estimate, context.formulation.given
-    return Solution(fields, parameters, course.points(), record, lambda: estimate().relative, given)
+
+    def error() -> float:
+        # A large solve is estimated only when it is suspect, or asked. Either way it may warn.
+        is_unjudged = converged and not doubts and context.settings.accuracy is None
+        if is_unjudged and (doubt := unresolved(context, estimate())):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+        return estimate().relative
+
+    points = course.points()
+    return Solution(fields, parameters, points, record, error, given, lambda: estimate().where)

@@ -12,16 +12,20 @@ from kfpde.adapt.balanced_level import with_errors
 from kfpde.adapt.estimate import Estimate, estimate_error
 from kfpde.adapt.goal import AT_CAP, Goal, best_of, is_idle, wanted_count
 from kfpde.adapt.levels import Level, Plan
+from kfpde.errors import Error
 from kfpde.nonlinear.context import SolveContext
-from kfpde.nonlinear.default_kernels import starting_kernels
+from kfpde.nonlinear.default_kernels import default_kernels, starting_kernels
+from kfpde.runtime.progress import Progress
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 from kfpde.solver.scale_free_plans import ScaleFreePlanner, suits_scale_free
+from kfpde.solver.witness import Witness, corroborated
 
 _log = logging.getLogger("kfpde")
 
 # If a solve on this many points fails, more would only fail more slowly.
 _CONCLUSIVE = 3000
+_WITNESS = Goal(5000, 5e-3, is_default=True)
 
 
 class Result(NamedTuple):
@@ -41,7 +45,10 @@ def solve_levels(context: SolveContext, goal: Goal) -> Result:
     with context.monitor.phase("equations"):
         given = starting_kernels(context)
     kind = ScaleFreePlanner if suits_scale_free(context, goal, given) else MaternPlanner
-    planner: Planner = kind(context, goal, given)
+    return _levels_of(kind(context, goal, given), goal, functools.cache(lambda: _witness(context)))
+
+
+def _levels_of(planner: Planner, goal: Goal, ask: Callable[[], Witness | None]) -> Result:
     levels: list[Level] = []
     estimates: list[Callable[[], Estimate]] = []
     plan: Plan | str | None = planner.first()
@@ -50,7 +57,8 @@ def solve_levels(context: SolveContext, goal: Goal) -> Result:
         if (plan := planner.revised(level)) is not None:
             continue
         levels.append(level)
-        estimates.append(functools.cache(functools.partial(_estimate, planner, levels.copy())))
+        estimate = functools.partial(_estimate, planner, levels.copy(), estimates.copy(), ask)
+        estimates.append(functools.cache(estimate))
         if isinstance(plan := _judged(goal, planner, levels, estimates), int):
             planner, count = planner.successor(levels, plan), plan
             plan = planner.finer(levels, count)
@@ -63,8 +71,30 @@ def solve_levels(context: SolveContext, goal: Goal) -> Result:
     return Result(levels, level, estimates[best], planner, plan)
 
 
-def _estimate(planner: Planner, levels: list[Level]) -> Estimate:
-    return estimate_error(planner.comparable(levels))
+def _estimate(
+    planner: Planner,
+    levels: list[Level],
+    before: list[Callable[[], Estimate]],
+    ask: Callable[[], Witness | None],
+) -> Estimate:
+    balanced = [(level, own) for level, own in zip(levels, before, strict=False) if level.structure]
+    known = None
+    if balanced and levels[-1].structure is None:
+        known = balanced[-1][0], balanced[-1][1]().relative
+    return corroborated(estimate_error(planner.comparable(levels)), levels[-1], known, ask)
+
+
+def _witness(context: SolveContext) -> Witness | None:
+    """A modest default solve of the same problem."""
+    settings = {"backend": None, "learn": None, "accuracy": _WITNESS.accuracy, "tolerance": None}
+    context = context.aside(**settings).but(monitor=Progress(False), store=None)
+    try:
+        planner = ScaleFreePlanner(context, _WITNESS, default_kernels(context))
+        result = _levels_of(planner, _WITNESS, lambda: None)
+    except Error:
+        return None
+    error = result.estimate().relative
+    return (result.best, error) if error < math.inf else None
 
 
 def _judged(

@@ -6,11 +6,12 @@ import math
 from collections.abc import Sequence
 
 from kfpde.adapt.balanced_level import LEAKING, solve_balanced
-from kfpde.adapt.goal import OVER_BUDGET, Goal, step_ratio
+from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
 from kfpde.adapt.refinement import is_spread, refined
 from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
+from kfpde.geometry.search import nearest
 from kfpde.kernels.covariance import is_scale_free
 from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels
 from kfpde.nonlinear.backend_choice import is_direct
@@ -29,6 +30,11 @@ _GRADED_GROWTH = 2.0
 _BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 4e9, 40_000
 # A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
 _OVERHEAD = 1.6
+_MEMORY_SHARE = 0.4
+# On this many points, a gap below the second number shows that collocation alone would do.
+_ENOUGH_TO_TELL, _MILD_GAP = 3000, 3e-3
+# Data that no point has met count as this many times the largest indicator.
+_UNSEEN_WEIGHT = 100.0
 # What a solve by conjugate gradients costs for each point, in the factorisation's operations:
 # for one field, and for each field of a system, which takes many more iterations.
 _CG_COST, _CG_COST_IN_SYSTEMS = 4e5, 4e7
@@ -58,16 +64,11 @@ class ScaleFreePlanner(Planner):
     extra_patience = 2
 
     def __init__(self, context: SolveContext, goal: Goal, given: Kernels) -> None:
-        formulation, self._context, self._goal, self._given = (
-            context.formulation,
-            context,
-            goal,
-            given,
-        )
+        self._context, self._goal, self._given = context, goal, given
         with context.monitor.phase("equations"):
             self._kernels = scale_free_kernels(context, given)
             self._probes = probes_for(context, self._kernels, _PROBES)
-            self._laws = balance_laws(formulation)
+            self._laws = balance_laws(context.formulation)
 
     def first(self) -> Plan:
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
@@ -92,7 +93,7 @@ class ScaleFreePlanner(Planner):
             found = last.structure if last else None
             error = min(found.gap, 1.0) if found else 0.1
             own = context.settings.tolerance or 1e-6
-            context = context.aside(tolerance=max(own, _BELOW_ERROR * error))
+            context = context.with_settings(tolerance=max(own, _BELOW_ERROR * error))
         plan = Plan(context, points, self._kernels, self._probes)
         if last is None:
             return plan
@@ -104,13 +105,9 @@ class ScaleFreePlanner(Planner):
         return solve_balanced(plan, self._laws, solved[-1] if solved else None)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
-        last, goal, context = levels[-1], self._goal, self._context
+        last, goal = levels[-1], self._goal
         if not goal.chooses_points:
-            assert goal.points is not None
-            self._check_capacity(levels, count)
-            steps = round(math.log(count / last.size) / math.log(step_ratio(context) + 1))
-            between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
-            return self._plan(between if steps > 1 else goal.points, last)
+            return self._on_the_way(levels, count)
         is_even = self._stays_even(last)
         if not is_even and count > 1.3 * _GRADED_GROWTH * last.size:
             count = int(_GRADED_GROWTH * last.size)
@@ -118,17 +115,49 @@ class ScaleFreePlanner(Planner):
         is_costly = flops > _BUDGET or memory > _OVERHEAD * _MOST_DEFAULT_BYTES
         if goal.is_default and (is_costly or count > _MOST_DEFAULT_POINTS):
             return OVER_BUDGET
-        if memory > 0.7 * available_bytes():
+        if not self._fits(levels, count):
             return "More points would not fit in memory. Ask for less."
-        if is_even:
-            return self._plan(count, last)
-        X, found = last.course.points().coordinates, last.structure
+        return self._plan(count, last) if is_even else self._graded(last, count)
+
+    def _on_the_way(self, levels: Sequence[Level], count: int) -> Plan | str:
+        """To the points that were asked for."""
+        last, asked = levels[-1], self._goal.points
+        assert asked is not None
+        self._check_capacity(levels, count)
+        if last.size > _ENOUGH_TO_TELL and not self._fits(levels, count):
+            # Only the direct solver keeps the balances, so fewer points are placed better.
+            flops, memory = self._cost(levels, more := int(_GRADED_GROWTH * last.size))
+            if flops < _BUDGET and memory < _OVERHEAD * _MOST_DEFAULT_BYTES:
+                return self._graded(last, more)
+            self._context.notes["points"] = (
+                f"Of the {count:,} points asked for, {last.size:,} were placed, where they matter "
+                "most. The problem needs its balances, and with them more would not fit in memory."
+            )
+            return OVER_BUDGET
+        steps = round(math.log(count / last.size) / math.log(step_ratio(self._context) + 1))
+        # The estimate needs a level that converged.
+        steps = max(steps, 2 * (last.structure is None and count > 2.5 * last.size))
+        between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
+        return self._plan(between if steps > 1 else asked, last)
+
+    def _fits(self, levels: Sequence[Level], count: int) -> bool:
+        return self._cost(levels, count)[1] < _MEMORY_SHARE * available_bytes()
+
+    def _graded(self, last: Level, count: int) -> Plan | str:
+        X, found, context = last.course.points().coordinates, last.structure, self._context
         if found is None:
             return f"On more points the solve failed: {last.course.failure}"
         with context.monitor.phase("refinement"):
-            where = context.domain, X, context.scales(self._kernels), found.spacing, found.indicator
+            scales, indicator = context.scales(self._kernels), found.indicator.copy()
+            if self._has_missed_data(last):
+                near = nearest(X / scales, last.unseen.places / scales, 1)[1]
+                indicator[near] = _UNSEEN_WEIGHT * (indicator.max() or 1.0)
+            where = context.domain, X, scales, found.spacing, indicator
             points = refined(*where, count, self._goal.cap, context.settings.seed)
         return self._plan(points, last)
+
+    def _has_missed_data(self, level: Level) -> bool:
+        return level.unseen.error > (self._goal.accuracy or DEFAULT_ACCURACY) / 2
 
     def _check_capacity(self, levels: Sequence[Level], count: int) -> None:
         """Before any time goes into the levels on the way."""
@@ -144,6 +173,7 @@ class ScaleFreePlanner(Planner):
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
         found = last.structure
         is_smooth = found is None or (found.gap < LEAKING and is_spread(found.indicator))
+        is_smooth = is_smooth and (found is None or not self._has_missed_data(last))
         return isinstance(last.plan.points, int) and is_smooth
 
     def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
@@ -170,7 +200,12 @@ class ScaleFreePlanner(Planner):
         fields = self._context.formulation.width
         iterative = count * (_CG_COST if fields == 1 else fields * _CG_COST_IN_SYSTEMS)
         is_cheaper = len(self._context.extents) > 1 and iterative < self._cost(levels, count)[0]
-        if is_forced or (is_smooth and is_cheaper):
+        # Conjugate gradients keep no balances, and serve one field well even so.
+        is_mild = fields == 1 or (last.structure is not None and last.structure.gap < _MILD_GAP)
+        is_mild |= isinstance(goal.points, Points)
+        is_needed = not goal.chooses_points and last.size > _ENOUGH_TO_TELL and is_mild
+        is_large = not self._fits(levels, count)
+        if is_forced or (is_smooth and is_cheaper) or ((is_smooth or is_needed) and is_large):
             start = count if goal.chooses_points else goal.points
             return MaternPlanner(self._context, goal, self._given, start)
         return self

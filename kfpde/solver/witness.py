@@ -1,0 +1,47 @@
+"""A second opinion on a solve without balance rows, whose levels may all leak alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kfpde.adapt.estimate import Estimate, error_map
+from kfpde.adapt.levels import Level
+
+# An imbalance below this is no more than the quadrature of the balances may make.
+SUSPECT_IMBALANCE = 3e-3
+# The witness counts where it differs by this many times its own estimated error.
+_BEYOND_DOUBT = 2.0
+
+# A balanced level under the scale-free prior, and its relative error.
+Witness = tuple[Level, float]
+
+
+def imbalance_of(level: Level) -> float:
+    return max((max(each.whole, each.patches) for each in level.balances), default=0.0)
+
+
+def corroborated(
+    estimate: Estimate, level: Level, known: Witness | None, ask: Callable[[], Witness | None]
+) -> Estimate:
+    """A witness that is not `known` is asked for only if the level is out of balance."""
+    if level.structure is not None or level.course.failure:
+        return estimate
+    imbalance = imbalance_of(level)
+    if known is None and imbalance <= max(SUSPECT_IMBALANCE, estimate.relative / 3):
+        return estimate
+    cause = f"Its equations are out of balance by {imbalance:.0e} of what passes."
+    if (witness := known or ask()) is None:
+        return estimate.at_least(imbalance, cause)
+    other, probes = witness[0], witness[0].plan.probes
+    differences = probes.values(level.plan.context, level.course) - other.values
+    errors = np.sqrt(np.mean(differences**2, axis=1))
+    distance = float(np.max(errors / probes.variations(other.values)))
+    if distance <= max(_BEYOND_DOUBT * witness[1], estimate.relative):
+        return estimate
+    cause = "It is that far from a solve that keeps the balances."
+    if known is None:
+        cause += " Leave the kernels, `learn` and `cache` to the solver, which then keeps them."
+    where = error_map(probes, differences, errors)
+    return Estimate(distance, distance, probes.by_field(errors), where, cause)
