@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from kfpde.adapt.imbalance import balances_of
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.adapt.refinement import indicators
 from kfpde.adapt.roughness import from_spacing, inherited, learned
@@ -23,9 +24,12 @@ from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean, solv
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.problem import Collocation
 from kfpde.problem.fluxes import BalanceLaw
+from kfpde.solution.record import Balance
 
 # By dimension, for one field and for a system, whose points each carry more measurements.
-_NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 40)}
+_NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
+# A gap above this is more than the quadrature of the balances would make.
+LEAKING = 0.1
 # The steps on one factorisation that take the balance rows out of a nonlinear solution.
 _CHORD_STEPS = 3
 
@@ -61,7 +65,8 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
             # the solution moves less without them, and lies where they are heading.
             moved = _distance(balanced, before.balanced, sizes)
-            needed &= gap > moved / 2 or _distance(collocated, before.collocated, sizes) > moved
+            wanders = _distance(collocated, before.collocated, sizes) > moved
+            needed &= gap > min(moved / 2, LEAKING) or wanders
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
@@ -77,8 +82,15 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             needed,
             system.analysis.flops,
             system.analysis.bytes,
+            _balances(stage, collocation) if laws else (),
         )
     return Level(plan, SlabSolutions([stage], []), structure)
+
+
+def _balances(stage: DiscreteSolution, collocation: Collocation) -> tuple[Balance, ...]:
+    assert isinstance(collocation, BalancedCollocation)
+    z = prior_mean(collocation.plain, stage.kernels) + stage.values
+    return balances_of(collocation, z, collocation.plain.parameters_at(stage.parameters.estimates))
 
 
 def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:

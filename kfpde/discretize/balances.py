@@ -18,6 +18,7 @@ from kfpde.discretize.cells import hat_values, triangulate
 from kfpde.discretize.gradients import gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
+from kfpde.discretize.splits import split_as_stated
 from kfpde.factor.ordering import maximin_order
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
@@ -33,6 +34,8 @@ from kfpde.problem.transformed import latent_reads, through_transform
 _NARROWEST, _MOST_HATS = 2.0, 400
 # The slope by a parameter is a central difference over this share of it.
 _STEP = 1e-4
+# What a flux's mean counts for beside its variation, in the size of what passes.
+_EVEN_SHARE = 0.03
 
 
 class Balances:
@@ -45,7 +48,7 @@ class Balances:
         laws: Sequence[BalanceLaw],
         scales: np.ndarray,
     ) -> None:
-        self.laws, self._formulation, points = laws, formulation, collocation.points
+        self._formulation, points = formulation, collocation.points
         rule, index, share = laws[0].rule, np.arange(len(points)), 1.0
         seen, domain = seen_by(rule, points), formulation.domain_of(rule.region)
         if rule.support is not None:
@@ -67,6 +70,14 @@ class Balances:
         axes, self._size = formulation.model.axes, collocation.size
         self._nodal = NodalDerivatives(collocation.layouts, axes, index, gradient, self._size)
         self._known = {law: law.known(self._X) for law in laws}
+        visible = functools.cache(functools.partial(self._visible, collocation.initial()))
+        guesses = collocation.parameters_at(collocation.initial_parameters())
+        boundary = contacts.index, index[contacts.index], points.contacts.normal
+        self.laws = [
+            split_as_stated(law, self._state(law, visible, guesses), collocation, axes, boundary)
+            for law in laws
+        ]
+        self._known = dict(zip(self.laws, self._known.values(), strict=True))
 
     def __len__(self) -> int:
         return len(self.laws) * self.hats.shape[0]
@@ -97,6 +108,23 @@ class Balances:
         by_law = (law.parts(self._state(law, visible, parameters)) for law in self.laws)
         return [np.array(self._terms(parts)) * self._usable(parts) for parts in by_law]
 
+    def imbalances(
+        self, z: np.ndarray, parameters: Mapping[str, float]
+    ) -> list[tuple[float, float]]:
+        """For each law, the share of what passes that is lost: in all, and patch by patch."""
+        visible, shares = functools.cache(functools.partial(self._visible, z)), []
+        for law in self.laws:
+            parts = law.parts(self._state(law, visible, parameters))
+            usable, values = self._usable(parts), [_finite(part.value) for part in parts]
+            net = usable * sum(self._terms(parts))
+            # An even flux, like an ambient pressure's, must not hide what is lost.
+            sizes = [np.abs(F - F.mean()) + _EVEN_SHARE * np.abs(F) for F in values[:-1]]
+            pairs = list(zip(self._integrals, [*sizes, np.abs(values[-1])], strict=True))
+            whole = sum(np.abs(usable @ each) @ size for each, size in pairs) + 1e-300
+            patches = sum(usable @ (abs(each) @ size) for each, size in pairs) + 1e-300
+            shares.append((float(abs(net.sum()) / whole), float(np.abs(net).sum() / patches)))
+        return shares
+
     def center_of(self, hat: int) -> np.ndarray:
         return self._X[np.argmax(self.hats[[hat]].toarray())]
 
@@ -111,7 +139,7 @@ class Balances:
         ]
 
     def _usable(self, parts: Sequence[Linearized]) -> np.ndarray:
-        """The hats that keep clear of points where the equation is not finite, like 1/r at r = 0."""
+        """The hats clear of points where the equation is not finite, like 1/r at r = 0."""
         is_void = ~np.isfinite(sum(part.value + sum(part.slopes.values()) for part in parts))
         if not is_void.any():
             return np.ones(self.hats.shape[0], bool)
