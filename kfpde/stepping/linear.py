@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import bicgstab, splu
+from scipy.sparse.linalg import SuperLU, bicgstab, splu
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
 # Newton's iteration corrects what a linear solve leaves.
-_LINEAR_TOLERANCE = 1e-4
+_LINEAR_TOLERANCE = 1e-3
+# A factorisation takes as long for so many operations as a step takes for one value.
+_FLOPS_IN_WORK = 4000
 
 
 class Singular(Exception):
@@ -31,16 +33,23 @@ class Pattern:
         self._starts = np.searchsorted(self.rows, np.arange(size + 1)).astype(np.int32)
         # About as many iterations as cost the share of a factorisation that one solve bears.
         self._patience = round(np.sqrt(size) / 4)
-        self._too_stiff = 0.0
+        self._too_stiff, self._work = 0.0, 0.0
         if line_order is not None:
             self._ranks = np.argsort(line_order)
             i, j = self._ranks[self.rows], self._ranks[self.columns]
             self._width = int(np.abs(i - j).max())
             self._in_band = j * (3 * self._width + 1) + 2 * self._width + i - j
 
-    def summed(self, values: np.ndarray) -> np.ndarray:
-        """The entries, from values in the order of the rows and columns that were given."""
-        return np.bincount(self._entry, values, len(self.rows))
+    def summed(self, values: np.ndarray, is_second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of two matrices, from values at the rows and columns that were given."""
+        count = len(self.rows)
+        both = np.bincount(self._entry + count * is_second, values, 2 * count)
+        return both[:count], both[count:]
+
+    def spent(self) -> float:
+        """The work of the sparse factorisations since the last call."""
+        work, self._work = self._work, 0.0
+        return work
 
     def matrix(self, entries: np.ndarray) -> sp.csr_array:
         return sp.csr_array((entries, self.columns, self._starts), shape=(self.size,) * 2)
@@ -82,16 +91,17 @@ class Pattern:
                     return size * found
                 self._too_stiff = shift
             if not factored:
-                factored.append(_factored(matrix))
-            return factored[0](side)
+                factored.append(factors := _factored(matrix))
+                self._work += factors.nnz**2 / self.size / _FLOPS_IN_WORK
+            return factored[0].solve(side)
 
         return solve
 
 
-def _factored(matrix: sp.csr_array) -> Solve:
+def _factored(matrix: sp.csr_array) -> SuperLU:
     # The pattern is nearly symmetric, and pivots off the diagonal would spoil its ordering.
     options = {"diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
     try:
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).solve
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options)
     except RuntimeError as error:
         raise Singular from error

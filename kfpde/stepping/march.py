@@ -28,6 +28,8 @@ _FIRST_STEP, _LONGEST_STEP, _LOOKAHEAD = 1e-3, 0.2, 0.03
 # space, and with.
 _FOLLOWED_DOWN_TO = 1e-6, 0.1
 _MOST_GROWTH, _MOST_SHRINKING = 4.0, 10.0
+# After Newton's iteration has failed, the steps grow again by no more than this.
+_RECOVERY = 1.5
 # Negative diffusion up to this share of the positive is taken for an error of the points.
 _UNDERSHOOT = 0.05
 # Where a factorisation is dear, the step stays as it is until it could grow by this factor.
@@ -106,7 +108,8 @@ class March:
     def _begin(self) -> None:
         """Meet the constraints after a jump, on points that resolve the state."""
         self._began, self._last = self.clock, None
-        self._length = _FIRST_STEP * self.evolution.span
+        self._length, self._ceiling = _FIRST_STEP * self.evolution.span, self.evolution.span
+        self._has_failed = False
         self._origin = self.system, self.y
         self.y = self._settled(given := self.y)
         if not self.clock and (field := self._roughening()) is not None:
@@ -196,9 +199,14 @@ class March:
         allowed = Allowance(plan.tolerance, self._scales(self.y), self._stretch[:2])
         step = stepper.attempt(self.y, self._guess(length), self.clock, length, allowed)
         self._spend(1)
+        self.work += self.system.pattern.spent()
         if step is None:
-            self._length, self._last = length / (2 if self._last else 4), None
+            # A second failure in a row may be the guess's fault.
+            self._last = None if self._has_failed else self._last
+            self._length = self._ceiling = length / (2 if self._last else 4)
+            self._has_failed = True
             return
+        self._has_failed = False
         changes = stepper.sizes(step.changes, self.system.shares)
         self._tried = np.maximum(self._tried, changes)
         errors = step.errors / allowed.errors(evolution.shared(changes), stepper.noise)
@@ -220,7 +228,8 @@ class March:
             if stepper.is_dear and points is None and 0.9 < gain < _WORTH_GROWING:
                 gain = 1.0
             wanted = max(gain * length, self._length * (gain > 1))
-            self._length = min(wanted, _LONGEST_STEP * evolution.span)
+            self._ceiling = min(_RECOVERY * self._ceiling, evolution.span)
+            self._length = min(wanted, self._ceiling, _LONGEST_STEP * evolution.span)
         if points is not None and self.clock < evolution.span:
             self._move(points)
 

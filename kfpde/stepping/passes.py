@@ -43,7 +43,9 @@ _SIZES = {
 _PILOT_TOLERANCE, _FINEST_TOLERANCE = 1e-2, 1e-13
 # In units of work, a million of which take a few seconds: what is next to nothing, the budget of
 # a default solve, and the most for any one march.
-_TRIFLE, _DEFAULT_BUDGET, _MOST_WORK = 4e5, 1.2e7, 3e8
+_TRIFLE, _DEFAULT_BUDGET, _MOST_WORK = 3e5, 8e6, 3e8
+# Without two marches there is no answer, so each of those may take this many budgets.
+_OVERRUN = 4
 # A march may have this many times the points of the one before.
 _MORE_POINTS = 2.5
 
@@ -99,32 +101,41 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
         if coarse.stalled == "budget" or not coarse.steps:
             return found[-1] if found else Marches(coarse, coarse, np.inf, np.inf)
         count = min(_MORE_POINTS * max(count, coarse.trajectory.most_points), cap)
-        fine = march(_plan(evolution, request, coarse.plan.tolerance / ratio, count))
+        plan = _plan(evolution, request, coarse.plan.tolerance / ratio, count)
+        fine = march(
+            plan._replace(budget=_DEFAULT_BUDGET) if found and request.is_default else plan
+        )
         if fine.stalled:
             if found:
-                return found[-1]._replace(obstacle=NO_GAIN)
+                is_spent = fine.stalled == "budget" and request.is_default
+                return found[-1]._replace(obstacle=OVER_BUDGET if is_spent else NO_GAIN)
             if not fine.steps or _is_confirmed(done):
                 return Marches(fine, coarse, 1.0, np.inf)
         elif not coarse.stalled:
             found.append(last := _compared(fine, coarse))
             is_met = last.error <= accuracy
-            aim = min(sizes.polish, accuracy) if request.is_default else accuracy
-            ratio = float(np.clip(3 * last.error / aim, sizes.ratio, sizes.ratio**2))
-            expected = fine.work * max(fine.work / coarse.work, 2) ** (
-                np.log(ratio) / np.log(coarse.plan.tolerance / fine.plan.tolerance)
-            )
-            if is_met and (last.error <= aim or expected > _TRIFLE):
+            aim = sizes.polish if is_met and request.is_default else accuracy
+            ratio = float(np.clip(2 * last.error / aim, sizes.ratio, sizes.ratio**2))
+            if is_met and (last.error <= aim or _expected_work(last, ratio) > _TRIFLE):
                 return last
-            if request.is_default and sum(each.work for each in done) + expected > _DEFAULT_BUDGET:
-                ratio, expected = sizes.ratio, fine.work * max(fine.work / coarse.work, 2)
-                if sum(each.work for each in done) + expected > _DEFAULT_BUDGET:
-                    return last._replace(obstacle=OVER_BUDGET)
-            if count == cap and evolution.dimension and _is_crowded(evolution, fine, cap):
+            left = _DEFAULT_BUDGET - sum(each.work for each in done)
+            if request.is_default and _expected_work(last, ratio) > left:
+                ratio = sizes.ratio
+            if request.is_default and _expected_work(last, ratio) > left:
+                return last._replace(obstacle=OVER_BUDGET)
+            if count == cap and evolution.dimension and _is_crowded(fine, cap):
                 obstacle = AT_CAP if request.cap else OVER_BUDGET if request.is_default else NO_GAIN
                 return last._replace(obstacle=obstacle)
             if fine.plan.tolerance / ratio < _FINEST_TOLERANCE or _is_idle(found):
                 return last._replace(obstacle=NO_GAIN)
         coarse = fine
+
+
+def _expected_work(marches: Marches, ratio: float) -> float:
+    """Of a further march, with a tolerance that is so many times finer."""
+    fine, coarse = marches.best, marches.rival
+    power = np.log(ratio) / np.log(coarse.plan.tolerance / fine.plan.tolerance)
+    return fine.work * max(fine.work / coarse.work, 2) ** power
 
 
 def _plan(evolution: Evolution, request: Request, tolerance: float, count: float) -> Plan:
@@ -134,7 +145,8 @@ def _plan(evolution: Evolution, request: Request, tolerance: float, count: float
         widest = even_spacing(evolution, _SIZES[evolution.dimension].pilot_points)
         widest *= (tolerance / _PILOT_TOLERANCE) ** (1 / 7)
         widest = max(widest, even_spacing(evolution, count / 1.3))
-    return Plan(tolerance, Limits(widest, round(count)), True, _MOST_WORK, request.seed)
+    budget = _OVERRUN * _DEFAULT_BUDGET if request.is_default else _MOST_WORK
+    return Plan(tolerance, Limits(widest, round(count)), True, budget, request.seed)
 
 
 def _compared(fine: March, coarse: March) -> Marches:
@@ -157,7 +169,7 @@ def _is_confirmed(done: list[March]) -> bool:
     return len(stalled) > 2 or abs(stalled[-1].clock / stalled[-2].clock - 1) < 0.02
 
 
-def _is_crowded(evolution: Evolution, march: March, cap: int) -> bool:
+def _is_crowded(march: March, cap: int) -> bool:
     """Whether the next march could not be finer in space."""
     return march.resolution.is_limited or march.trajectory.most_points > cap / 1.3
 

@@ -12,7 +12,8 @@ from kfpde.stepping.character import Character, character_of
 from kfpde.stepping.linear import Singular, Solve
 from kfpde.stepping.system import Evaluation, System
 
-_MOST_ITERATIONS = 8
+# Of one step: the iterations, the further Jacobians where those are cheap, and the iterates mixed.
+_MOST_ITERATIONS, _MOST_RENEWALS, _MIXED = 10, 2, 4
 # Newton's iteration ends once what it leaves is below this share of the error allowed.
 _NEWTON_SHARE = 0.02
 # Where a factorisation is dear, it is kept while each iteration gains this much.
@@ -115,15 +116,18 @@ class Stepper:
         allowed: Allowance,
         is_fresh: bool,
     ) -> np.ndarray | None:
-        rule, before = self.tableau, np.inf
+        """Anderson's mixing makes up for the one Jacobian that serves all stages."""
+        rule, evolution, before = self.tableau, self.system.evolution, np.inf
+        is_due, renewals = is_fresh, 0 if self.is_dear else _MOST_RENEWALS
+        history: list[tuple[np.ndarray, np.ndarray]] = []
         for count in range(_MOST_ITERATIONS):
             states, rates = y[:, None] + changes, changes @ rule.rates / length
             found = self.system.evaluate(states, rates, known)
             self.iterations += 1
             if not np.isfinite(found.residual).all():
                 return None
-            if is_fresh and not count:
-                found = self._factor(found, states, length, allowed)
+            if is_due:
+                found, history = self._factor(found, states, length, allowed), []
             sides = (found.residual @ rule.into).T
             solved = [self._solvers[0](sides[0].real)]
             solved += [
@@ -131,8 +135,9 @@ class Stepper:
             ]
             correction = (np.column_stack(solved) @ rule.back).real
             changes = changes - correction
-            evolution, moved = self.system.evolution, self.sizes(changes, self.system.shares)
-            limits = allowed.errors(evolution.shared(moved), self.noise)
+            if not history:
+                moved = self.sizes(changes, self.system.shares)
+                limits = allowed.errors(evolution.shared(moved), self.noise)
             size = (self.sizes(correction, self._newton_shares) / limits)[
                 evolution.is_controlled
             ].max()
@@ -142,8 +147,14 @@ class Stepper:
             if size < 1e-2 * _NEWTON_SHARE or size * ratio < _NEWTON_SHARE * (1 - ratio):
                 self._contraction = min(ratio, 0.5 if count else 1.0)
                 return changes
-            if count > 1 and not size * ratio ** (_MOST_ITERATIONS - count) < _NEWTON_SHARE:
+            is_slow = count and not size * ratio ** (_MOST_ITERATIONS - count) < _NEWTON_SHARE
+            if is_due := bool(is_slow and renewals and ratio < 2):
+                renewals -= 1
+            elif is_slow and len(history) > 1 + (ratio < 1):
                 return None
+            fields = correction.reshape(len(evolution.blocks), -1)[: len(limits)]
+            history.append((changes, (fields / limits[:, None])[evolution.is_controlled].ravel()))
+            changes = changes if is_due else _mixed(history[-_MIXED:])
         return None
 
     def _factor(
@@ -213,6 +224,22 @@ class Stepper:
             if size(left) < 1e-10:
                 return y + change - left
         return None
+
+
+def _mixed(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Of pairs of an iterate and its correction: the mean that has the least correction."""
+    *earlier, (last, correction) = history
+    if not earlier:
+        return last
+    gaps = np.array([correction - each for _, each in earlier])
+    products = gaps @ gaps.T
+    try:
+        shares = np.linalg.solve(products * (1 + 1e-8 * np.eye(len(gaps))), gaps @ correction)
+    except np.linalg.LinAlgError:
+        return last
+    return last - sum(
+        share * (last - each) for share, (each, _) in zip(shares, earlier, strict=True)
+    )
 
 
 class Allowance(NamedTuple):

@@ -98,7 +98,7 @@ class System:
         self._weakest: dict[tuple[int, int], np.ndarray] = {}
         self._fixed = list(self._fixed_entries())
         self._damping = np.zeros((len(evolution.names), len(self.nodes)))
-        self._pattern: Pattern | None = None
+        self._is_rate: np.ndarray | None = None
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """The last axis runs over the copies. Each ghost takes its own copy's value."""
@@ -219,14 +219,13 @@ class System:
     def jacobians(self, found: Evaluation, instant: int) -> tuple[Pattern, np.ndarray, np.ndarray]:
         """∂R/∂y and ∂R/∂y′ at one of the instants, as the entries of one pattern."""
         parts = [*self._varying_entries(found, instant), *self._fixed]
-        if self._pattern is None:
+        if self._is_rate is None:
             rows = np.concatenate([each.rows.repeat(each.columns.shape[1]) for each in parts])
             columns = np.concatenate([each.columns.ravel() for each in parts])
-            self._pattern = Pattern(rows, columns, self.size, self._line_order())
+            self.pattern = Pattern(rows, columns, self.size, self._line_order())
+            self._is_rate = np.repeat([e.is_rate for e in parts], [e.values.size for e in parts])
         values = np.concatenate([each.values.ravel() for each in parts])
-        is_rate = np.repeat([each.is_rate for each in parts], [each.values.size for each in parts])
-        summed = self._pattern.summed
-        return self._pattern, summed(np.where(is_rate, 0, values)), summed(values * is_rate)
+        return self.pattern, *self.pattern.summed(values, self._is_rate)
 
     def _varying_entries(self, found: Evaluation, instant: int) -> Iterator[Entries]:
         count, now = self.shape[1], slice(instant, None, found.residual.shape[1])
