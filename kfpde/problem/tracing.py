@@ -128,7 +128,8 @@ class Batched:
         table = np.empty((max(math.ceil(count / _CHUNK), 1), len(inputs), _CHUNK))
         whole, rest = divmod(count, _CHUNK)
         for k, values in enumerate(inputs):
-            values = np.broadcast_to(values, count)
+            if np.shape(values) != (count,):
+                values = np.broadcast_to(values, count)
             table[:whole, k] = values[: whole * _CHUNK].reshape(whole, _CHUNK)
             # A real point pads the chunk, since a user's loop might not end on arbitrary numbers.
             table[whole:, k] = values[-1] if count else 1.0

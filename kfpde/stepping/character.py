@@ -17,14 +17,16 @@ from kfpde.stepping.evolution import Evolution
 
 
 class Character(NamedTuple):
-    """By field and place, with lengths in scales. All are 0 unless a field is of first order.
+    """By field and place, with lengths in scales. All are 0 for a field without a time derivative.
 
-    `mass` is the coefficient of its rate. `diffusivity` is that of its slowest axis, and
+    `mass` is the coefficient of its highest one. A ripple of wavenumber k moves at about `speed`
+    plus k times `dispersion`. `diffusivity` is that of a first-order field's slowest axis, and
     `smoothing` the same for its fourth derivatives. Both are negative if they roughen.
     """
 
     mass: np.ndarray
     speed: np.ndarray
+    dispersion: np.ndarray
     diffusivity: np.ndarray
     smoothing: np.ndarray
 
@@ -33,29 +35,31 @@ class Character(NamedTuple):
 def character_of(evolution: Evolution, slopes: Sequence[Mapping[Read, np.ndarray]]) -> Character:
     """`slopes` are those of each field's equation, by the clock."""
     names, count = evolution.names, len(next(iter(slopes[0].values())))
-    mass, flow = np.zeros((len(names), count)), np.zeros((len(names), len(names), count))
-    even = np.zeros((2, len(names), max(evolution.dimension, 1), count))
+    mass, drives = np.zeros((len(names), count)), np.zeros((2, len(names), len(names), count))
+    even = np.zeros((2, len(names), evolution.dimension, count))
     for field, own in enumerate(slopes):
-        rate = Read(names[field], (0,) * evolution.dimension + (1,))
-        if evolution.time_orders[names[field]] != 1 or rate not in own:
+        top = evolution.time_orders[names[field]]
+        if (
+            top not in (1, 2)
+            or (rate := Read(names[field], (0,) * evolution.dimension + (top,))) not in own
+        ):
             continue
         mass[field] = own[rate]
         for read, slope in own.items():
             (kind, in_time), order = evolution.split(read), evolution.space_order(read)
             if in_time or not order or not (isinstance(kind, str) or max(kind) == order):
                 continue
-            ratio = np.where(own[rate] != 0, slope / own[rate], 0.0)
+            ratio, other = np.where(own[rate] != 0, slope / own[rate], 0.0), names.index(read.field)
             for axis in (
                 range(evolution.dimension) if isinstance(kind, str) else [kind.index(order)]
             ):
                 scaled = ratio / evolution.scales[axis] ** order
-                if order == 1:
-                    flow[field, names.index(read.field)] += np.abs(scaled)
-                elif order % 2 == 0 and read.field == names[field]:
+                if top == 1 and other == field and order in (2, 4):
                     even[order // 2 - 1, field, axis] += (-1) ** (order // 2) * scaled
+                elif order in (top, 2 * top):
+                    drives[order // top - 1, field, other] += np.abs(scaled) ** (1 / top)
     # Two fields that drive each other, as in sound, travel at the geometric mean.
-    speed = np.sqrt(flow * flow.swapaxes(0, 1)).sum(axis=1)
-    return Character(mass, speed, *even.min(axis=2))
+    return Character(mass, *np.sqrt(drives * drives.swapaxes(1, 2)).sum(axis=2), *even.min(axis=2))
 
 
 class Diffusion(NamedTuple):

@@ -28,6 +28,8 @@ _FIRST_STEP, _LONGEST_STEP, _LOOKAHEAD = 1e-3, 0.2, 0.03
 # space, and with.
 _FOLLOWED_DOWN_TO = 1e-6, 0.1
 _MOST_GROWTH, _MOST_SHRINKING = 4.0, 10.0
+# The first step on new points may seem so many times too long.
+_SETTLING = 20.0
 # After Newton's iteration has failed, the steps grow again by no more than this.
 _RECOVERY = 1.5
 # Negative diffusion up to this share of the positive is taken for an error of the points.
@@ -212,6 +214,9 @@ class March:
         errors = step.errors / allowed.errors(evolution.shared(changes), stepper.noise)
         error = np.max(errors[evolution.is_controlled]) + 1e-30
         gain = np.clip(0.85 * error ** (-1 / (self._stages + 1)), 1 / _MOST_SHRINKING, _MOST_GROWTH)
+        # The state settles at once on new points. Shorter steps would only follow that.
+        if not self._values and self.clock > self._began and 1 < error < _SETTLING:
+            error, gain = 1.0, 0.8
         if error > 1:
             # Straight after a jump, a shorter step is hardly better until it is far shorter.
             self._length = length * (gain if self.clock > self._began else min(gain, 0.25))

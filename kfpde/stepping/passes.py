@@ -102,9 +102,10 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
             return found[-1] if found else Marches(coarse, coarse, np.inf, np.inf)
         count = min(_MORE_POINTS * max(count, coarse.trajectory.most_points), cap)
         plan = _plan(evolution, request, coarse.plan.tolerance / ratio, count)
-        fine = march(
-            plan._replace(budget=_DEFAULT_BUDGET) if found and request.is_default else plan
-        )
+        is_polish = bool(found) and found[-1].error <= accuracy
+        if found and request.is_default:
+            plan = plan._replace(budget=2 * _TRIFLE if is_polish else _DEFAULT_BUDGET)
+        fine = march(plan)
         if fine.stalled:
             if found:
                 is_spent = fine.stalled == "budget" and request.is_default
@@ -113,6 +114,8 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
                 return Marches(fine, coarse, 1.0, np.inf)
         elif not coarse.stalled:
             found.append(last := _compared(fine, coarse))
+            if is_polish and last.error > found[-2].error:
+                return found[-2]
             is_met = last.error <= accuracy
             aim = sizes.polish if is_met and request.is_default else accuracy
             ratio = float(np.clip(2 * last.error / aim, sizes.ratio, sizes.ratio**2))

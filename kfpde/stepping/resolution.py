@@ -118,7 +118,7 @@ class Resolution:
         innovations = np.abs(system.innovations @ (fields - fields[:, :1]).T).T[:, :count]
         allowed = self._allowed * now.scales + now.noise + 1e-14 * np.abs(fields).max(axis=1)
         parts = innovations * np.sqrt(system.shares[:count]) / (allowed[:, None] + 1e-300)
-        _, _, diffusivity, smoothing = now.character
+        diffusivity, smoothing = now.character.diffusivity, now.character.smoothing
         decay = np.maximum(diffusivity + np.maximum(smoothing, 0) / system.spacing**2, 1e-300)
         lasts = (now.age + system.spacing**2 / decay) / (_LASTING * self._evolution.span)
         # A point without an equation lasts as its neighbours do.

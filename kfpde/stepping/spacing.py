@@ -21,6 +21,8 @@ _MOST_REFINING, _MOST_WIDENING = 4.0, 4.0
 _CLOSEST = 1e-8, 1e-4
 # However short an interval is, it holds a stencil.
 _FEWEST_CELLS = 12
+# The first cells from an end are narrower. On even ones, one-sided stencils let waves grow.
+_END_CELLS = (0.3, 0.75)
 
 
 class Limits(NamedTuple):
@@ -130,18 +132,24 @@ def _sampled(evolution: Evolution, spacing: Spacing, seed: int) -> Points:
 
 
 def _on_line(evolution: Evolution, spans: list[tuple[np.ndarray, np.ndarray]]) -> Points:
-    inner = np.concatenate([_between(x, spacing) for x, spacing in spans])
+    inner = np.concatenate(
+        [_between(x, spacing, not evolution.periods.any()) for x, spacing in spans]
+    )
     return _ends(evolution)._with_interior(inner[:, None])
 
 
-def _between(x: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def _between(x: np.ndarray, spacing: np.ndarray, has_ends: bool) -> np.ndarray:
     """Points between the first x and the last, at a spacing that varies linearly between the x."""
     spacing = np.minimum(spacing, (x[-1] - x[0]) / _FEWEST_CELLS)
     gaps = np.diff(x)
     growth = np.diff(spacing) / gaps
     growth = np.where(np.abs(growth) < 1e-9, 1e-9, growth)
     cells = np.append(0, np.cumsum(np.log1p(growth * gaps / spacing[:-1]) / growth))
-    marks = np.linspace(0, cells[-1], int(np.ceil(cells[-1] - 1e-6)) + 1)[1:-1]
+    ends = _END_CELLS * has_ends
+    widths = np.array(
+        [*ends, *np.ones(int(np.ceil(cells[-1] - 2 * sum(ends) - 1e-6))), *ends[::-1]]
+    )
+    marks = np.cumsum(widths)[:-1] * cells[-1] / widths.sum()
     k = np.searchsorted(cells, marks) - 1
     return x[k] + spacing[k] * np.expm1(growth[k] * (marks - cells[k])) / growth[k]
 

@@ -22,9 +22,9 @@ from kfpde.stepping.copies import copies_of
 from kfpde.stepping.evolution import Evolution
 from kfpde.stepping.linear import Pattern
 
-# Innovations decay at this many times the rate at which the flow crosses a cell. That touches only
-# what the nodes do not resolve, which transport would otherwise let grow.
-_DAMPING = 1.0
+# Innovations decay at these multiples of the rates at which waves cross a cell, on a line and off
+# it. That touches only what the nodes do not resolve, which would otherwise grow.
+_DAMPING = (1.0, 0.0), (2.0, 4.0)
 
 
 class Entries(NamedTuple):
@@ -83,6 +83,7 @@ class System:
         found = self.nodes.own_stencils(list(map(self._operator, wanted)), copies.index)
         self.index, self._innovation = found.index, found.innovation
         self.innovations = self.nodes.matrix(self.index, self._innovation)
+        self._offsets = found.offsets[:, :, :1].copy()
         self.distances = np.linalg.norm(found.offsets, axis=2)
         weights = dict(zip(wanted, found.weights, strict=True))
         self._readers = [self._readers_of(each, weights) for each in self._placed]
@@ -98,6 +99,9 @@ class System:
         self._weakest: dict[tuple[int, int], np.ndarray] = {}
         self._fixed = list(self._fixed_entries())
         self._damping = np.zeros((len(evolution.names), len(self.nodes)))
+        # A wave is damped through its velocity.
+        orders = evolution.time_orders.items()
+        self._damped = [evolution.blocks.index((name, max(n - 1, 0))) for name, n in orders]
         self._is_rate: np.ndarray | None = None
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
@@ -156,9 +160,9 @@ class System:
         own, count = self.distances[: len(self.X)], self.index.shape[1]
         if dimension > 1:
             return np.sort(own, axis=1)[:, 1 : 2 * dimension].mean(axis=1)
-        middle, rows = own.argmin(axis=1), np.arange(len(own))
-        before, after = np.maximum(middle - 1, 0), np.minimum(middle + 1, count - 1)
-        return (own[rows, before] + own[rows, after]) / (after - before)
+        # The narrow cells at an end do not count.
+        middle, rows = np.clip(own.argmin(axis=1), 3, count - 4), np.arange(len(own))
+        return (self._offsets[rows, middle + 1, 0] - self._offsets[rows, middle - 1, 0]) / 2
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -246,7 +250,7 @@ class System:
                     yield Entries(is_rate, own, block * count + columns, values[sites])
         for field, damping in enumerate(self._damping):
             own, values = field * count + np.arange(count), damping[:, None] * self._innovation
-            yield Entries(False, own, field * count + self.index, values)
+            yield Entries(False, own, self._damped[field] * count + self.index, values)
 
     def _line_order(self) -> np.ndarray | None:
         """On a line, an order of y that makes the Jacobians banded. A ring is folded flat."""
@@ -276,7 +280,10 @@ class System:
     def damp(self, character: Character, residual: np.ndarray, y: np.ndarray) -> None:
         """Set the decay of the innovations, and correct the residual of y for that."""
         rates, count = np.zeros(self._damping.shape), len(self.X)
-        rates[:, :count] = _DAMPING * character.speed
+        of_speed, of_dispersion = _DAMPING[self.evolution.dimension > 1]
+        rates[:, :count] = (
+            of_speed * character.speed + of_dispersion * character.dispersion / self.spacing
+        )
         if rates.any():
             rates[:, :count] = (
                 character.mass / self.spacing * rates[:, self.index[:count]].max(axis=2)
@@ -285,6 +292,9 @@ class System:
         self._damping = rates
 
     def _add_damping(self, rates: np.ndarray, residual: np.ndarray, y: np.ndarray) -> None:
+        blocks, count = y.reshape(*self.shape, -1), self.shape[1]
         for field in np.flatnonzero(rates.any(axis=1)):
-            own = slice(field * self.shape[1], (field + 1) * self.shape[1])
-            residual[own] += rates[field, :, None] * (self.innovations @ (y[own] - y[own.start]))
+            own = blocks[self._damped[field]]
+            residual[field * count : (field + 1) * count] += rates[field, :, None] * (
+                self.innovations @ (own - own[0])
+            )
