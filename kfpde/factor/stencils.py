@@ -21,7 +21,7 @@ from kfpde.kernels.kdtree import KDTree
 
 # By dimension: the degree of the free polynomials and the neighbours, which fill whole shells of a
 # lattice. The second pair is for equations of third or fourth order.
-_SIZES = {0: ((0, 1), (0, 1)), 1: ((7, 9), (9, 11)), 2: ((5, 37), (6, 57)), 3: ((3, 57), (5, 123))}
+_SIZES = {0: ((0, 1), (0, 1)), 1: ((7, 9), (9, 11)), 2: ((5, 37), (6, 57)), 3: ((4, 81), (5, 123))}
 # The kernel is r⁷, the limit of Matérn 7/2 at infinite scale.
 SMOOTHNESS = 3
 # Off a line: the noise of the furthest neighbour's value, which keeps the weights near the middle.

@@ -40,19 +40,10 @@ def solve_in_time(
     is_tuned = points is not None or settings.tolerance is not None
     if time or is_tuned or _unsuited_argument(context, points) or obstacle(formulation):
         return in_slabs()
-    if _suits_steps(Evolution(formulation)):
-        outcome = _by_steps(context, None)
-        return in_slabs() if outcome.solution is None else outcome
-    first = in_slabs()
-    if not (first.failure or first.doubts):
-        return first
-    second = _by_steps(context, None)
-    return first if _estimate(first) <= _estimate(second) else second
-
-
-def _estimate(outcome: Outcome) -> float:
-    solution = outcome.solution
-    return solution.error_estimate if solution and solution.converged else float("inf")
+    if not Evolution(formulation).is_controlled.all():
+        return in_slabs()
+    outcome = _by_steps(context, None)
+    return in_slabs() if outcome.solution is None else outcome
 
 
 def _unsuited_argument(context: SolveContext, points: int | Points | None) -> str | None:
@@ -61,15 +52,6 @@ def _unsuited_argument(context: SolveContext, points: int | Points | None) -> st
     if context.settings.backend is not None or context.settings.learn:
         return "backend= and learn= are for slabs"
     return None
-
-
-def _suits_steps(evolution: Evolution) -> bool:
-    """Kinetics, diffusion and dispersion do. Waves, transport and pressures are left to slabs."""
-    if not evolution.is_controlled.all():
-        return False
-    if (order := max(evolution.space_orders.values())) == 0:
-        return True
-    return order > 1 and max(evolution.time_orders.values()) == 1
 
 
 def _by_steps(context: SolveContext, points: int | Points | None) -> Outcome:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from kfpde.solution.trajectory import Trajectory
+from kfpde.stepping.evolution import Evolution
+from kfpde.stepping.first_state import typical_reads
 
 # So many instants are evenly spaced, and as many again follow the steps.
 _INSTANTS, _INSTANTS_WITHOUT_SPACE = 20, 500
@@ -30,3 +34,33 @@ def differences(fine: Trajectory, coarse: Trajectory) -> np.ndarray:
         gaps = (own.state(clock).T[chosen] - theirs[0]) - matrix @ (theirs - theirs[0])
         squares += length * (shares @ gaps**2) / shares.sum()
     return np.sqrt(squares / end)
+
+
+def gaps_in_totals(fine: Trajectory, coarse: Trajectory) -> np.ndarray:
+    """By field, how far the last integrals are apart, over the integral of its magnitude."""
+    own, other, end = fine.segments[-1], coarse.segments[-1], fine.ends[-1]
+    count = len(own.shares)
+    matrix = other.nodes.interpolation(own.nodes.X[:count], own.nodes.pieces[:count])
+    values = own.state(end).T[:count]
+    gaps = own.shares @ (values - matrix @ other.state(end).T)
+    return np.abs(gaps) / (own.shares @ np.abs(values) + 1e-300)
+
+
+@np.errstate(all="ignore")
+def closed_fields(evolution: Evolution) -> np.ndarray:
+    """A mask of the fields without a source or an inflow: any constant solves their conditions."""
+    is_closed = np.array([evolution.time_orders[name] == 1 for name in evolution.names])
+    if not evolution.dimension:
+        return is_closed & False
+    X, typical = evolution.inside(None, 16), typical_reads(evolution)
+    places = evolution.places(X, np.linspace(0, evolution.span, 5))
+    for rule in (
+        rule for rule in (*evolution.equations, *evolution.sides) if not rule.is_interface
+    ):
+        reads: dict[Any, Any] = {r: typical[r] * (not r.order) for r in rule.reads}
+        known = rule.residual.known(places, np.ones((len(places), evolution.dimension)))
+        values = rule.residual.evaluate(reads, known)[0]
+        for j in np.flatnonzero((np.abs(values) > 0).any(axis=1)):
+            read = [evolution.field(each.field) for each in rule.residual.reads[j]]
+            is_closed[evolution.governed.get((rule, j), read)] = False
+    return is_closed

@@ -22,14 +22,22 @@ class Singular(Exception):
 
 
 class Pattern:
-    """Where a square matrix has entries. Under `line_order`, if there is one, it is banded."""
+    """Where a square matrix has entries. Under `line_order`, if there is one, it is banded.
+
+    The unknowns from `kept` on are velocities, each of which has a row of its own that gives it.
+    """
 
     def __init__(
-        self, rows: np.ndarray, columns: np.ndarray, size: int, line_order: np.ndarray | None
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        size: int,
+        kept: int,
+        line_order: np.ndarray | None,
     ) -> None:
         keys, self._entry = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
         self.rows, self.columns = (each.astype(np.int32) for each in np.divmod(keys, size))
-        self.size, self._order = size, line_order
+        self.size, self._kept, self._order = size, kept, line_order
         self._starts = np.searchsorted(self.rows, np.arange(size + 1)).astype(np.int32)
         # About as many iterations as cost the share of a factorisation that one solve bears.
         self._patience = round(np.sqrt(size) / 4)
@@ -61,7 +69,11 @@ class Pattern:
         if not (np.isfinite(sizes) & (sizes > 0)).all():
             raise Singular
         entries /= sizes[self.rows]
-        solve = self._iterated(entries, shift) if self._order is None else self._banded(entries)
+        solve = (
+            self._reduced(self.matrix(entries), shift)
+            if self._order is None
+            else self._banded(entries)
+        )
         return lambda side: units * solve(side / sizes)
 
     def _banded(self, entries: np.ndarray) -> Solve:
@@ -74,12 +86,26 @@ class Pattern:
             raise Singular
         return lambda b: substitute(factors, width, width, b[self._order], pivots)[0][self._ranks]
 
-    def _iterated(self, entries: np.ndarray, shift: float) -> Solve:
+    def _reduced(self, matrix: sp.csr_array, shift: float) -> Solve:
+        if (n := self._kept) == self.size:
+            return self._iterated(matrix, shift)
+        own = matrix.diagonal()[n:]
+        upper, lower = matrix[:n, n:], sp.diags_array(1 / own) @ matrix[n:, :n]
+        inner = self._iterated(matrix[:n, :n] - upper @ lower, shift)
+
+        def solve(side: np.ndarray) -> np.ndarray:
+            fields = inner(side[:n] - upper @ (side[n:] / own))
+            return np.concatenate([fields, side[n:] / own - lower @ fields])
+
+        return solve
+
+    def _iterated(self, matrix: sp.csr_array, shift: float) -> Solve:
         """A short step leaves the matrix near its diagonal. It is factored once that fails."""
-        matrix, factored = self.matrix(entries), []
-        diagonal = matrix.diagonal()
-        if is_dominant := bool(np.abs(diagonal).min() > 0.05):
-            scaled = self.matrix(entries / diagonal[self.rows])
+        diagonal, factored = matrix.diagonal(), list[SuperLU]()
+        if is_dominant := bool(np.abs(diagonal).min() > 0):
+            scaled = matrix.copy()
+            scaled.data /= diagonal.repeat(np.diff(matrix.indptr))
+            is_dominant = np.abs(scaled.data).max() < 20
 
         def solve(side: np.ndarray) -> np.ndarray:
             if not factored and is_dominant and shift > self._too_stiff:
@@ -92,7 +118,7 @@ class Pattern:
                 self._too_stiff = shift
             if not factored:
                 factored.append(factors := _factored(matrix))
-                self._work += factors.nnz**2 / self.size / _FLOPS_IN_WORK
+                self._work += factors.nnz**2 / len(side) / _FLOPS_IN_WORK
             return factored[0].solve(side)
 
         return solve

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.stepping.estimate import differences
+from kfpde.stepping.estimate import closed_fields, differences, gaps_in_totals
 from kfpde.stepping.events import stretches
 from kfpde.stepping.evolution import Evolution
 from kfpde.stepping.march import March, Plan
@@ -23,6 +23,7 @@ class Sizes(NamedTuple):
 
     The first march's tolerance is `looseness` times the accuracy, and each later one's at least
     `ratio` times finer. A default solve goes on to `polish` while that costs next to nothing.
+    The error is taken to go with at least the power `order` of the spacing.
     """
 
     pilot_points: int
@@ -32,18 +33,21 @@ class Sizes(NamedTuple):
     looseness: float
     ratio: float
     polish: float
+    order: float
 
 
 _SIZES = {
-    0: Sizes(1, 1, 1, 1, 0.01, 100.0, 1e-9),
-    1: Sizes(48, 4000, 10_000, 50_000, 1.0, 10.0, 1e-6),
-    2: Sizes(500, 4000, 25_000, 150_000, 5.0, 5.0, 1e-4),
-    3: Sizes(1200, 3000, 16_000, 60_000, 10.0, 4.0, 1e-3),
+    0: Sizes(1, 1, 1, 1, 0.01, 100.0, 1e-9, 0.0),
+    1: Sizes(48, 4000, 10_000, 50_000, 1.0, 10.0, 1e-6, 4.5),
+    2: Sizes(500, 4000, 25_000, 150_000, 5.0, 5.0, 1e-4, 3.5),
+    3: Sizes(700, 3000, 16_000, 60_000, 10.0, 4.0, 1e-3, 3.0),
 }
 _PILOT_TOLERANCE, _FINEST_TOLERANCE = 1e-2, 1e-13
 # In units of work, a million of which take a few seconds: what is next to nothing, the budget of
 # a default solve, and the most for any one march.
-_TRIFLE, _DEFAULT_BUDGET, _MOST_WORK = 3e5, 8e6, 3e8
+_TRIFLE, _DEFAULT_BUDGET, _MOST_WORK = 4e5, 8e6, 3e8
+# The total of a field that nothing enters or leaves is kept to this share of the accuracy.
+_KEPT = 0.1
 # Without two marches there is no answer, so each of those may take this many budgets.
 _OVERRUN = 4
 # A march may have this many times the points of the one before.
@@ -96,15 +100,15 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
         march(pilot_plan._replace(budget=_DEFAULT_BUDGET / 10))
     tolerance = float(np.clip(sizes.looseness * accuracy, sizes.ratio * _FINEST_TOLERANCE, 2e-2))
     coarse, ratio = march(_plan(evolution, request, tolerance, count)), sizes.ratio
-    found: list[Marches] = []
+    found, closed, is_kept = list[Marches](), closed_fields(evolution), True
     while True:
         if coarse.stalled == "budget" or not coarse.steps:
             return found[-1] if found else Marches(coarse, coarse, np.inf, np.inf)
         count = min(_MORE_POINTS * max(count, coarse.trajectory.most_points), cap)
         plan = _plan(evolution, request, coarse.plan.tolerance / ratio, count)
-        is_polish = bool(found) and found[-1].error <= accuracy
-        if found and request.is_default:
-            plan = plan._replace(budget=2 * _TRIFLE if is_polish else _DEFAULT_BUDGET)
+        is_met = bool(found) and found[-1].error <= accuracy
+        if found and (is_met or request.is_default):
+            plan = plan._replace(budget=2 * _TRIFLE if is_met and is_kept else _DEFAULT_BUDGET)
         fine = march(plan)
         if fine.stalled:
             if found:
@@ -114,14 +118,19 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
                 return Marches(fine, coarse, 1.0, np.inf)
         elif not coarse.stalled:
             found.append(last := _compared(fine, coarse))
-            if is_polish and last.error > found[-2].error:
+            if is_met and last.error > found[-2].error:
                 return found[-2]
-            is_met = last.error <= accuracy
+            is_met, spent = last.error <= accuracy, sum(each.work for each in done)
             aim = sizes.polish if is_met and request.is_default else accuracy
             ratio = float(np.clip(2 * last.error / aim, sizes.ratio, sizes.ratio**2))
-            if is_met and (last.error <= aim or _expected_work(last, ratio) > _TRIFLE):
-                return last
-            left = _DEFAULT_BUDGET - sum(each.work for each in done)
+            if is_met:
+                drifts = last.share * gaps_in_totals(fine.trajectory, coarse.trajectory)[closed]
+                is_kept = bool((drifts <= _KEPT * accuracy).all())
+                ratio = ratio if is_kept else sizes.ratio
+                room = _TRIFLE if is_kept else _DEFAULT_BUDGET
+                if (is_kept and last.error <= aim) or spent + _expected_work(last, ratio) > room:
+                    return last
+            left = _DEFAULT_BUDGET - spent
             if request.is_default and _expected_work(last, ratio) > left:
                 ratio = sizes.ratio
             if request.is_default and _expected_work(last, ratio) > left:
@@ -146,7 +155,7 @@ def _plan(evolution: Evolution, request: Request, tolerance: float, count: float
     widest = 1.0
     if evolution.dimension:
         widest = even_spacing(evolution, _SIZES[evolution.dimension].pilot_points)
-        widest *= (tolerance / _PILOT_TOLERANCE) ** (1 / 7)
+        widest *= (tolerance / _PILOT_TOLERANCE) ** (1 / (8 - evolution.dimension))
         widest = max(widest, even_spacing(evolution, count / 1.3))
     budget = _OVERRUN * _DEFAULT_BUDGET if request.is_default else _MOST_WORK
     return Plan(tolerance, Limits(widest, round(count)), True, budget, request.seed)
@@ -156,6 +165,9 @@ def _compared(fine: March, coarse: March) -> Marches:
     """Assume that the error falls only with the root of the tolerance, to err on the safe side."""
     assert fine.variation is not None
     share = 1 / (np.sqrt(coarse.plan.tolerance / fine.plan.tolerance) - 1)
+    if dimension := fine.evolution.dimension:
+        gain = (coarse.plan.limits.widest / fine.plan.limits.widest) ** _SIZES[dimension].order
+        share = max(share, 1 / max(gain - 1, 0.2))
     if fine.resolution.is_limited:
         share = max(share, 1.0)
     sizes = fine.evolution.shared(fine.variation.sizes[-1])

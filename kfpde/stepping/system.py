@@ -226,7 +226,9 @@ class System:
         if self._is_rate is None:
             rows = np.concatenate([each.rows.repeat(each.columns.shape[1]) for each in parts])
             columns = np.concatenate([each.columns.ravel() for each in parts])
-            self.pattern = Pattern(rows, columns, self.size, self._line_order())
+            has_velocities = max(self.evolution.time_orders.values()) == 2
+            kept = len(self.evolution.names) * self.shape[1] if has_velocities else self.size
+            self.pattern = Pattern(rows, columns, self.size, kept, self._line_order())
             self._is_rate = np.repeat([e.is_rate for e in parts], [e.values.size for e in parts])
         values = np.concatenate([each.values.ravel() for each in parts])
         return self.pattern, *self.pattern.summed(values, self._is_rate)
