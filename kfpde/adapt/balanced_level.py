@@ -47,7 +47,8 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
     for backend in _backends(plan, fields):
-        if not (stage := solve_with(context, collocation, fields, backend, plan.guess)).failure:
+        stage = solve_with(context, collocation, fields, backend, plan.guess)
+        if not stage.failure or stage.ran_out_of_steps:
             break
     if stage.failure:
         return Level(plan, SlabSolutions([stage], []))

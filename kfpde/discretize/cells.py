@@ -79,7 +79,9 @@ def hat_values(X: np.ndarray, nodes: np.ndarray) -> sp.csr_array:
         values = np.nan_to_num(np.column_stack([values, 1 - values.sum(axis=1)]))
     entries = values.ravel(), (hats.ravel(), np.repeat(np.arange(count), dimension + 1))
     matrix = sp.csr_array(entries, shape=(len(vertices), count))
-    return matrix[matrix.sum(axis=1) > 0.1]
+    matrix = matrix[matrix.sum(axis=1) > 0.1]
+    # If the sum were only nearly one, a total that the conditions fix would seem barely free.
+    return sp.csr_array(matrix / matrix.sum(axis=0))
 
 
 def _shaken(X: np.ndarray) -> np.ndarray:

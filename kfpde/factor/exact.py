@@ -8,14 +8,15 @@ from collections import defaultdict
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cholesky, lstsq, qr, solve_triangular
+from scipy.linalg import lapack, lstsq, qr, solve_triangular
 
+from kfpde.errors import ConvergenceError
 from kfpde.factor.pointwise import Root
 from kfpde.kernels.covariance import ScaleFreeCovariance
 from kfpde.kernels.functionals import Functionals, MultiIndex
 
 # Of each variance, for what rounding does to the matrix.
-_NUGGET = 1e-14
+_NUGGETS = 1e-14, 1e-13, 1e-12, 1e-10, 1e-8
 # A polynomial that the functionals see less than this of is one that they do not see.
 _UNSEEN = 1e-9
 
@@ -34,10 +35,21 @@ def exact_root(
             terms[orders] += weights * factor * np.prod(units**orders)
     contrasts, kept = _contrasts(_polynomials(X, terms, covariance.degree), flat)
     gram = contrasts @ (contrasts @ _gram(X, terms, covariance.smoothness)).T
-    gram[np.diag_indices_from(gram)] *= 1 + _NUGGET
-    white = solve_triangular(cholesky(gram, lower=True), contrasts.toarray(), lower=True)
+    white = solve_triangular(_cholesky(gram), contrasts.toarray(), lower=True)
     matrix = white[kept >= flat][:, np.argsort(sequence)] / covariance.amplitude
     return Root(sp.csr_array(matrix), sequence[kept[kept >= flat]])
+
+
+def _cholesky(gram: np.ndarray) -> np.ndarray:
+    variances = gram.diagonal().copy()
+    for nugget in _NUGGETS:
+        np.fill_diagonal(gram, (1 + nugget) * variances)
+        lower, failed = lapack.dpotrf(gram, lower=True)
+        if not failed:
+            return lower
+    raise ConvergenceError(
+        'The dense prior is singular to rounding on these points. Use backend="sparse".'
+    )
 
 
 def _polynomials(X: np.ndarray, terms: dict[MultiIndex, np.ndarray], degree: int) -> np.ndarray:

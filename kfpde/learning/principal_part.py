@@ -39,6 +39,20 @@ def is_boundary_value_problem(context: SolveContext) -> bool:
     return is_elliptic and is_second_order and as_evolution(formulation) is None
 
 
+def thinness(context: SolveContext) -> float:
+    """The domain's width over that of the layers which lower derivatives make beside the second."""
+    probe, jacobian = _linearized(context)
+    width, ratios = context.extents.min(), [0.0]
+    for name, measured in probe.measurements.items():
+        orders = measured.weights @ np.array(list(map(order_of, measured.operators)))
+        own = jacobian[:, probe.slices[name]]
+        value, slope, bend = (own[:, orders == k].sum(axis=1) for k in range(3))
+        if (has := bend > 0).any():
+            rates = np.maximum(slope[has] / bend[has], np.sqrt(value[has] / bend[has]))
+            ratios.append(width * float(np.median(rates)))
+    return max(ratios)
+
+
 def scale_free_kernels(context: SolveContext, given: Kernels) -> dict[str, Covariance]:
     """The given kernels where they are scale-free, and elsewhere ones that suit the equations."""
     probe, jacobian = _linearized(context)

@@ -25,6 +25,8 @@ _log = logging.getLogger("kfpde")
 
 # If a solve on this many points fails, more would only fail more slowly.
 _CONCLUSIVE = 3000
+# Levels that stall below this error have met rounding, and need no more patience.
+_ROUNDING = 1e-7
 _WITNESS = Goal(5000, 5e-3, is_default=True)
 
 
@@ -116,7 +118,7 @@ def _judged(
     if level.size > 0.75 * min(goal.cap, context.domain.size or math.inf):
         return AT_CAP
     is_stuck = len(levels) > 1 and level.size < 1.1 * levels[-2].size
-    patience = planner.extra_patience * (level.course.failure is None)
+    patience = planner.extra_patience * (level.course.failure is None and min(errors) > _ROUNDING)
     if is_stuck or is_idle(context, errors, patience):
         noise = "the noise of the data, " if context.formulation.has_data else ""
         return (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
@@ -12,10 +13,12 @@ from kfpde.adapt.refinement import is_spread, refined
 from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
+from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import is_scale_free
-from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels
-from kfpde.nonlinear.backend_choice import is_direct
+from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
+from kfpde.nonlinear.backend_choice import check_capacity, is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.runtime.capacity import available_bytes, check_fits
 from kfpde.solver.matern_plans import MaternPlanner
@@ -24,6 +27,9 @@ from kfpde.solver.planner import Planner
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
+_MOST_ON_A_LINE = 3000
+# Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
+_THINNEST = 400
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
 _GRADED_GROWTH = 2.0
 # The operations and bytes of the largest factorisation in a default solve, and its most points.
@@ -54,7 +60,13 @@ def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
     if not is_boundary_value_problem(context):
         return False
     most = min(goal.cap, context.domain.size or math.inf)
-    return is_named or most >= 2.5 * _FEWEST_POINTS[len(context.extents)]
+    if is_named:
+        return True
+    # Matérn kernels stretch along a thin layer, and know how many points a line can use.
+    is_crowded = len(context.extents) == 1 and not goal.chooses_points and most > _MOST_ON_A_LINE
+    if (is_crowded and most < math.inf) or thinness(context) > _THINNEST:
+        return False
+    return most >= 2.5 * _FEWEST_POINTS[len(context.extents)]
 
 
 class ScaleFreePlanner(Planner):
@@ -65,6 +77,8 @@ class ScaleFreePlanner(Planner):
 
     def __init__(self, context: SolveContext, goal: Goal, given: Kernels) -> None:
         self._context, self._goal, self._given = context, goal, given
+        if not goal.chooses_points and goal.points and context.settings.backend is None:
+            check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
             self._kernels = scale_free_kernels(context, given)
             self._probes = probes_for(context, self._kernels, _PROBES)
@@ -82,10 +96,11 @@ class ScaleFreePlanner(Planner):
         return self._plan(int(min(count, most)), None)
 
     def _meets_conditions(self, count: int) -> bool:
-        selections = self._context.formulation.selections(
-            self._context.sample(count, self._kernels)
-        )
-        return all(map(len, selections))
+        formulation, points = self._context.formulation, self._context.sample(count, self._kernels)
+        rules = [rule for rule in formulation.rules if rule.is_side_condition]
+        pairs = zip(rules, formulation.selections(points), strict=True)
+        met = {rule.number for rule, own in pairs if len(own) or rule.points is not None}
+        return met == {rule.number for rule in rules}
 
     def _plan(self, points: int | Points, last: Level | None) -> Plan:
         context = self._context
@@ -102,7 +117,9 @@ class ScaleFreePlanner(Planner):
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
         solved = [level for level in levels if level.structure is not None]
-        return solve_balanced(plan, self._laws, solved[-1] if solved else None)
+        # The sparse solver has threads of its own, and gives the same bits on any number of them.
+        with nullcontext() if isinstance(plan.context.settings.backend, Dense) else serial_blas():
+            return solve_balanced(plan, self._laws, solved[-1] if solved else None)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         last, goal = levels[-1], self._goal
@@ -173,6 +190,8 @@ class ScaleFreePlanner(Planner):
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
         found = last.structure
         is_smooth = found is None or (found.gap < LEAKING and is_spread(found.indicator))
+        # On very few points every solution looks rough.
+        is_smooth |= last.size < 0.7 * _FIRST_POINTS[len(self._context.extents)]
         is_smooth = is_smooth and (found is None or not self._has_missed_data(last))
         return isinstance(last.plan.points, int) and is_smooth
 

@@ -117,7 +117,7 @@ def test_wrong_shapes_are_refused(library):
         analysis.factor(A).solve(np.ones(1))
     with pytest.raises(ValueError, match="analysed columns"):
         analysis.factor(A, A[:2, 1:])
-    with pytest.raises(ProblemError, match="'native' or 'cholmod'"):
+    with pytest.raises(ProblemError, match="'native', 'cholmod'"):
         analyse(A, owner, points, library.upper())
 
 

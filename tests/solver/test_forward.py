@@ -131,7 +131,7 @@ def test_stalled_iterations_turn_to_the_direct_solver(monkeypatch):
     assert "since conjugate gradients stalled" in repr(solution)
     assert case.error(solution) < 5e-4
     with pytest.raises(kf.ConvergenceError, match="solver='direct'"):
-        on_grid(case, 400, backend="sparse")
+        on_grid(case, 400, backend=kf.Sparse(solver="cg"))
 
 
 def test_the_answer_does_not_depend_on_the_threads():
