@@ -28,6 +28,8 @@ from kfpde.solution.record import Balance
 
 # By dimension, for one field and for a system, whose points each carry more measurements.
 _NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
+# So few measurements cost little with twice the neighbours, which brings them near the exact prior.
+_FEW_MEASUREMENTS = 2500
 # A gap above this is more than the quadrature of the balances would make.
 LEAKING = 0.1
 # The steps on one factorisation that take the balance rows out of a nonlinear solution.
@@ -62,10 +64,11 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
         sizes = plan.probes.variations(balanced)
         gap, needed = _distance(balanced, collocated, sizes), bool(laws)
-        if not are_kept and coarser is not None and (before := coarser.structure) is not None:
+        before = None if coarser is None else coarser.structure
+        moved = np.inf if before is None else _distance(balanced, before.balanced, sizes)
+        if before is not None and not are_kept:
             # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
             # the solution moves less without them, and lies where they are heading.
-            moved = _distance(balanced, before.balanced, sizes)
             wanders = _distance(collocated, before.collocated, sizes) > moved
             needed &= gap > min(moved / 2, LEAKING) or wanders
         stage = stage if needed else plain
@@ -80,6 +83,7 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             balanced,
             collocated,
             gap,
+            moved,
             needed,
             system.analysis.flops,
             system.analysis.bytes,
@@ -121,7 +125,7 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
         solver = "dense"
     elif options is not None and options.is_direct:
         solver = options.solver
-    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
+    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context, fields))
     with plan.context.monitor.phase("order and pattern"):
         factors = PointFactors(fields, neighbors, solver == "dense")
         clouds, old = factors.clouds, plan.roughness or {}
@@ -134,9 +138,11 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
     yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
 
 
-def _neighbor_count(context: SolveContext) -> int:
+def _neighbor_count(context: SolveContext, fields: dict[str, Measured]) -> int:
     options = context.settings.backend
     usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
+    if sum(len(each.functionals) for each in fields.values()) < _FEW_MEASUREMENTS:
+        usual *= 2
     return (isinstance(options, Sparse) and options.neighbors) or usual
 
 

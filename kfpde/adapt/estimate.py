@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.adapt.levels import Level, Probes
+from kfpde.adapt.refinement import is_spread
 from kfpde.geometry.checks import location
 from kfpde.geometry.regions import without_region
 from kfpde.nonlinear.gauss_newton import rms
@@ -20,8 +21,9 @@ from kfpde.solution.record import ErrorMap
 # The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
 # and at a Matérn kernel's spot on graded and on even points.
 _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
-# With only two levels, the factor by which they may agree better than either is right.
-_CHANCE = 5.0
+# The power of the mean spacing that a scale-free level's error usually falls with: on graded
+# points, on even ones that share the error, and on even ones where it gathers at a few places.
+_USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
 # A singularity that the prior does not allow for leaves at least this relative residual.
 FAINT = SUSPECT / 4
 
@@ -96,24 +98,36 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     steps = np.diff(np.log([level.size for level in levels])) / finest.plan.probes.X.shape[1]
     values = [level.values_like(finest) for level in levels]
     differences = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=2)) + 1e-300
+    seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
+    if finest.structure is not None:
+        return differences[-1] / np.expm1(_scale_free_order(finest, seen) * steps[-1])
     is_aimed = finest.plan.context.settings.accuracy is not None
-    order: float | np.ndarray = min(highest, 3 if finest.structure is None else 2)
-    if len(steps) > 1:
-        # Graded points gain at least this, even at a singularity.
-        lowest = 2 if finest.structure and not isinstance(finest.plan.points, int) else 1
-        order = np.clip(np.log(differences[0] / differences[-1]) / steps[0], lowest, highest)
-        if not is_aimed and finest.structure is None and (left := rms(finest.residuals)) > 0:
+    order: float | np.ndarray = min(highest, 3)
+    if seen is not None:
+        order = np.clip(seen, 1, highest)
+        if not is_aimed and (left := rms(finest.residuals)) > 0:
             # A coarsest solve that resolves nothing flattens the rate, but not the residual's.
             falling = math.log(max(rms(levels[-2].residuals) / left, 1)) / steps[-1]
             order = np.maximum(order, (order + min(falling, highest)) / 2)
         # Two solves may agree by chance.
         differences[-1] = np.maximum(differences[-1], differences[0] / np.exp(highest * steps[0]))
-    elif is_aimed and finest.structure is not None:
-        differences *= _CHANCE
     gain = np.exp(order * steps[-1])
     # Assume half the observed gain where an accuracy is aimed at, to err on the safe side.
     trusted = (gain - 1) / (2 if is_aimed else 1)
     return differences[-1] / np.maximum(trusted, np.minimum(gain - 1, 1))
+
+
+def _scale_free_order(level: Level, seen: np.ndarray | None) -> float | np.ndarray:
+    """Each level has its own roughness, so the order that is `seen` says little of the next."""
+    assert level.structure is not None
+    if not level.is_even:
+        usual = _USUAL_GRADED
+    elif is_spread(level.structure.indicator) or not level.structure.needs_balances:
+        usual = _USUAL_SPREAD
+    else:
+        # A singularity's own order does hold from level to level.
+        return _USUAL_GATHERED if seen is None else np.clip(seen, 1, _USUAL_SPREAD)
+    return usual if seen is None else (3 * usual + np.clip(seen, 0, _SMOOTH_ORDER + 1)) / 4
 
 
 def _stagnant_residual(levels: Sequence[Level]) -> float:

@@ -91,14 +91,15 @@ class Plan(NamedTuple):
     probes: Probes
     guess: DiscreteSolution | None = None
     roughness: Mapping[str, Roughness] | None = None
+    is_graded: bool = False
 
 
 class Structure(NamedTuple):
     """What a scale-free level found out for the next.
 
     `balanced` and `collocated` are its values at the probes, with the balance rows and without,
-    and `gap` is their relative distance. `indicator` is each point's share of the error, and
-    `flops` and `bytes` are the cost of one factorisation.
+    `gap` is their relative distance, and `change` that from the coarser level. `indicator` is each
+    point's share of the error, and `flops` and `bytes` are the cost of one factorisation.
     """
 
     roughness: Mapping[str, Roughness]
@@ -107,6 +108,7 @@ class Structure(NamedTuple):
     balanced: np.ndarray
     collocated: np.ndarray
     gap: float
+    change: float
     needs_balances: bool
     flops: float
     bytes: float
@@ -122,6 +124,11 @@ class Level:
     @cached_property
     def size(self) -> int:
         return len(self.course.points())
+
+    @property
+    def is_even(self) -> bool:
+        """Unless the solver has graded the points."""
+        return not self.plan.is_graded
 
     @cached_property
     def values(self) -> np.ndarray:

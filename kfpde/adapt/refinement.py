@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +13,27 @@ from kfpde.kernels.kdtree import KDTree
 
 # How much the spacing may grow over a unit of distance.
 _GRADING = 0.25
-# The power of the spacing that an indicator is expected to fall with.
-_ORDER = 4.0
-# Even the widest points multiply by this power of the growth: an indicator misses what the points
-# do not yet show, like the wake of a body.
-_GENERAL = 0.5
 # The most that the spacing changes by from one level to the next.
 _MOST_SHRINKING, _MOST_WIDENING = 16.0, 1.3
 # Of the domain's longest side. Closer points cannot be triangulated.
 _LEAST_SPACING = 3e-7
 # The share of the points that have a large indicator, if the solution is smooth all over.
 _SPREAD = 0.3
+
+
+class Greed(NamedTuple):
+    """How far an indicator is followed.
+
+    It is expected to fall with the power `order` of the spacing. Even the widest points multiply
+    by the power `general` of the growth.
+    """
+
+    order: float
+    general: float
+
+
+# Until the levels agree, an indicator misses what they do not yet show, like the wake of a body.
+WARY, GREEDY = Greed(4.0, 0.5), Greed(2.5, 0.15)
 
 
 def indicators(
@@ -50,14 +61,15 @@ def refined(
     indicator: np.ndarray,
     count: float,
     most: float,
+    greed: Greed,
     seed: int,
 ) -> Points:
     """About `count` points that even out the indicator. Spacings are in x / scales."""
     X, dimension = points / scales, points.shape[1]
     least = _LEAST_SPACING * np.ptp(X, axis=0).max()
     widest = np.quantile(spacing, 0.7, weights=spacing**dimension, method="inverted_cdf")
-    widest *= (len(X) / count) ** (_GENERAL / dimension)
-    steps = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-12)) / _ORDER
+    widest *= (len(X) / count) ** (greed.general / dimension)
+    steps = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-12)) / greed.order
 
     def wanted(level: float) -> np.ndarray:
         shrinking = np.exp(np.clip(steps + level, -np.log(_MOST_WIDENING), np.log(_MOST_SHRINKING)))

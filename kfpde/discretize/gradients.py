@@ -12,8 +12,9 @@ from kfpde.kernels.compiled import in_threads, serial_blas
 
 # By dimension: the degree of a fit, and the points that it reads.
 _FITS = {1: (4, 6), 2: (4, 29), 3: (3, 40)}
-# By degree. Where the points lie on too few lines to tell two terms apart, the lower one is taken.
-_RIDGES = (1e-20, 1e-16, 1e-13, 1e-6)
+# From the highest degree down. Where the points lie on too few lines to tell two terms apart, the
+# lower one is taken.
+_RIDGES = (1e-6, 1e-9, 1e-11, 1e-13)
 # Of each diagonal entry, so that no ridge is lost in rounding.
 _ROUNDING = 4e-15
 # Points of a surface whose normals agree less than this lie beyond a crease.
@@ -68,11 +69,12 @@ def _fit_weights(
         for order in range(1, degree + 1)
         for axes in itertools.combinations_with_replacement(range(dimension), order)
     ]
-    ridge = np.diag([_RIDGES[len(axes) - 1] for axes in products])
+    ridge = np.diag([_RIDGES[degree - len(axes)] for axes in products])
 
     def fit(start: int, stop: int) -> np.ndarray:
         reach = np.abs(offsets[start:stop]).max(axis=1, keepdims=True)
-        reach = np.maximum(reach, 1e-3 * reach.max(axis=2, keepdims=True) + 1e-300)
+        reach = np.maximum(reach, 1e-3 * reach.max(axis=2, keepdims=True))
+        reach[reach == 0] = 1
         local = np.moveaxis(offsets[start:stop] / reach, 2, 0)
         roots = is_used[start:stop] / (0.05 + np.sum(local**2, axis=0))
         terms = {(): roots}

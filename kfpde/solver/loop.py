@@ -113,7 +113,7 @@ def _judged(
     with context.monitor.phase("error estimates", absorb=True):
         errors = [each().relative for each in estimates]
     _log.info("%d points: estimated error %.1e", level.size, errors[-1])
-    if errors[-1] <= goal.accuracy / goal.margin:
+    if errors[-1] <= goal.accuracy / goal.margin / planner.caution(levels):
         return None
     if level.size > 0.75 * min(goal.cap, context.domain.size or math.inf):
         return AT_CAP

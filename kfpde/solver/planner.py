@@ -24,6 +24,10 @@ class Planner(ABC):
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         """The next plan on the way to so many points, or why there can be none."""
 
+    def caution(self, levels: Sequence[Level]) -> float:
+        """A further factor by which the last level's estimate must beat the goal."""
+        return 1.0
+
     def revised(self, level: Level) -> Plan | None:
         """The same level under a prior that suits its solution better, if there is one."""
         return None

@@ -9,7 +9,7 @@ from contextlib import nullcontext
 from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
-from kfpde.adapt.refinement import is_spread, refined
+from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
 from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
@@ -30,10 +30,15 @@ _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
 _MOST_ON_A_LINE = 3000
 # Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
 _THINNEST = 400
+# How far beyond its aim an estimate must be. The first two levels may agree by chance.
+_CAUTION, _CAUTION_WITH_TWO = 1.5, 6.0
+_AGREEING = 0.05
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
 _GRADED_GROWTH = 2.0
+# A level that grows by less shows too little of the error.
+_LEAST_GROWTH = 1.4
 # The operations and bytes of the largest factorisation in a default solve, and its most points.
-_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 4e9, 40_000
+_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 5e9, 40_000
 # A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
 _OVERHEAD = 1.6
 _MEMORY_SHARE = 0.4
@@ -84,6 +89,9 @@ class ScaleFreePlanner(Planner):
             self._probes = probes_for(context, self._kernels, _PROBES)
             self._laws = balance_laws(context.formulation)
 
+    def caution(self, levels: Sequence[Level]) -> float:
+        return _CAUTION if len(levels) > 2 else _CAUTION_WITH_TWO
+
     def first(self) -> Plan:
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
         most = min(self._goal.cap, self._context.domain.size or math.inf)
@@ -128,10 +136,9 @@ class ScaleFreePlanner(Planner):
         is_even = self._stays_even(last)
         if not is_even and count > 1.3 * _GRADED_GROWTH * last.size:
             count = int(_GRADED_GROWTH * last.size)
-        flops, memory = self._cost(levels, count)
-        is_costly = flops > _BUDGET or memory > _OVERHEAD * _MOST_DEFAULT_BYTES
-        if goal.is_default and (is_costly or count > _MOST_DEFAULT_POINTS):
-            return OVER_BUDGET
+        while goal.is_default and (self._is_costly(levels, count) or count > _MOST_DEFAULT_POINTS):
+            if (count := int(0.9 * count)) < _LEAST_GROWTH * last.size:
+                return OVER_BUDGET
         if not self._fits(levels, count):
             return "More points would not fit in memory. Ask for less."
         return self._plan(count, last) if is_even else self._graded(last, count)
@@ -143,8 +150,7 @@ class ScaleFreePlanner(Planner):
         self._check_capacity(levels, count)
         if last.size > _ENOUGH_TO_TELL and not self._fits(levels, count):
             # Only the direct solver keeps the balances, so fewer points are placed better.
-            flops, memory = self._cost(levels, more := int(_GRADED_GROWTH * last.size))
-            if flops < _BUDGET and memory < _OVERHEAD * _MOST_DEFAULT_BYTES:
+            if not self._is_costly(levels, more := int(_GRADED_GROWTH * last.size)):
                 return self._graded(last, more)
             self._context.notes["points"] = (
                 f"Of the {count:,} points asked for, {last.size:,} were placed, where they matter "
@@ -156,6 +162,10 @@ class ScaleFreePlanner(Planner):
         steps = max(steps, 2 * (last.structure is None and count > 2.5 * last.size))
         between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
         return self._plan(between if steps > 1 else asked, last)
+
+    def _is_costly(self, levels: Sequence[Level], count: int) -> bool:
+        flops, memory = self._cost(levels, count)
+        return flops > _BUDGET or memory > _MOST_DEFAULT_BYTES
 
     def _fits(self, levels: Sequence[Level], count: int) -> bool:
         return self._cost(levels, count)[1] < _MEMORY_SHARE * available_bytes()
@@ -170,8 +180,9 @@ class ScaleFreePlanner(Planner):
                 near = nearest(X / scales, last.unseen.places / scales, 1)[1]
                 indicator[near] = _UNSEEN_WEIGHT * (indicator.max() or 1.0)
             where = context.domain, X, scales, found.spacing, indicator
-            points = refined(*where, count, self._goal.cap, context.settings.seed)
-        return self._plan(points, last)
+            greed = GREEDY if found.change < _AGREEING else WARY
+            points = refined(*where, count, self._goal.cap, greed, context.settings.seed)
+        return self._plan(points, last)._replace(is_graded=True)
 
     def _has_missed_data(self, level: Level) -> bool:
         return level.unseen.error > (self._goal.accuracy or DEFAULT_ACCURACY) / 2
@@ -193,7 +204,7 @@ class ScaleFreePlanner(Planner):
         # On very few points every solution looks rough.
         is_smooth |= last.size < 0.7 * _FIRST_POINTS[len(self._context.extents)]
         is_smooth = is_smooth and (found is None or not self._has_missed_data(last))
-        return isinstance(last.plan.points, int) and is_smooth
+        return last.is_even and is_smooth
 
     def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
         """The operations and the bytes of a factorisation, as nested dissection has them grow."""

@@ -60,9 +60,9 @@ def test_round_trip(tmp_path_factory, header, arrays):
         np.testing.assert_array_equal(arrays_read[name], expected, strict=True)
 
 
-def test_format_1_is_as_documented(saved):
+def test_the_format_is_as_documented(saved):
     index = b'{"header": {"steps": 3}, "arrays": [["z", "<f8", [4]]]}'
-    assert saved.read_bytes() == by_hand(index, struct.pack("<4d", 0, 1, 2, 3))
+    assert saved.read_bytes() == by_hand(index, struct.pack("<4d", 0, 1, 2, 3), version=2)
     assert [path.name for path in saved.parent.iterdir()] == ["result"]
 
 
@@ -82,7 +82,7 @@ def test_every_cut_and_every_changed_byte_is_refused(saved):
     [
         (b"x,y\n1,2\n", "not a file that kfpde saved"),
         (pickle.dumps({}), "not a file that kfpde saved"),
-        (by_hand(b"{}", b"", version=2), "newer format 2"),
+        (by_hand(b"{}", b"", version=3), "newer format 3"),
         (by_hand(b'{"header": {}, "arrays": [["z", "|O", [1]]]}', bytes(8)), "header cannot"),
         (by_hand(b'{"header": {}, "arrays": [["z", "<f8", [-1]]]}', b""), "header cannot"),
         (by_hand(b'{"header": {}, "arrays": [["z", "<f8", [99999999999]]]}', b""), "cut off"),

@@ -128,8 +128,9 @@ def test_a_cache_keeps_the_kernels_for_growth():
 
 
 def test_too_few_points_for_the_growth_warn():
-    with pytest.warns(kf.AccuracyWarning, match="lost a growing mode"):
+    with pytest.warns(kf.AccuracyWarning) as caught:
         kf.solve(sine_mode(2, 60).problem, 400)
+    assert "lost a growing mode" in str(caught[0].message)
 
 
 def test_a_vibrating_beam_does_not_feign_growth():
