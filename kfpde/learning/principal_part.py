@@ -23,7 +23,7 @@ _MOST_ASPECT = 40.0
 _PROBES = 64
 # Of a kindred field's variation: one of the same order, of a higher, and of a lower. A pressure
 # can be far larger than the viscous stress of the velocity, and must not hide that one's error.
-_SHARES = 0.3, 0.03, 1e-6
+_SHARES = 0.7, 0.03, 1e-6
 
 
 def is_boundary_value_problem(context: SolveContext) -> bool:

@@ -38,7 +38,7 @@ _GRADED_GROWTH = 2.0
 # A level that grows by less shows too little of the error.
 _LEAST_GROWTH = 1.4
 # The operations and bytes of the largest factorisation in a default solve, and its most points.
-_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 5e9, 40_000
+_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 6.5e9, 40_000
 # A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
 _OVERHEAD = 1.6
 _MEMORY_SHARE = 0.4
@@ -90,7 +90,7 @@ class ScaleFreePlanner(Planner):
             self._laws = balance_laws(context.formulation)
 
     def caution(self, levels: Sequence[Level]) -> float:
-        return _CAUTION if len(levels) > 2 else _CAUTION_WITH_TWO
+        return _CAUTION**self._goal.is_promise if len(levels) > 2 else _CAUTION_WITH_TWO
 
     def first(self) -> Plan:
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
@@ -211,7 +211,7 @@ class ScaleFreePlanner(Planner):
         last = next((each for each in reversed(levels) if each.structure is not None), None)
         if last is None or last.structure is None:
             return 0.0, 0.0
-        powers = {1: (1.0, 1.0), 2: (1.5, 1.15), 3: (2.0, 1.4)}[len(self._context.extents)]
+        powers = {1: (1.0, 1.0), 2: (1.5, 1.15), 3: (1.8, 1.2)}[len(self._context.extents)]
         if isinstance(self._context.settings.backend, Dense):
             powers = 3.0, 2.0
         gain = count / last.size
