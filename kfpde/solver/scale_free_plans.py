@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
-from kfpde.adapt.refinement import is_spread, refined
+from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
 from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
+from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import is_scale_free
-from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels
-from kfpde.nonlinear.backend_choice import is_direct
+from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
+from kfpde.nonlinear.backend_choice import check_capacity, is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.runtime.capacity import available_bytes, check_fits
 from kfpde.solver.matern_plans import MaternPlanner
@@ -24,10 +27,18 @@ from kfpde.solver.planner import Planner
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
+_MOST_ON_A_LINE = 3000
+# Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
+_THINNEST = 400
+# How far beyond its aim an estimate must be. The first two levels may agree by chance.
+_CAUTION, _CAUTION_WITH_TWO = 1.5, 6.0
+_AGREEING = 0.05
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
 _GRADED_GROWTH = 2.0
+# A level that grows by less shows too little of the error.
+_LEAST_GROWTH = 1.4
 # The operations and bytes of the largest factorisation in a default solve, and its most points.
-_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 4e9, 40_000
+_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 6.5e9, 40_000
 # A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
 _OVERHEAD = 1.6
 _MEMORY_SHARE = 0.4
@@ -54,7 +65,13 @@ def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
     if not is_boundary_value_problem(context):
         return False
     most = min(goal.cap, context.domain.size or math.inf)
-    return is_named or most >= 2.5 * _FEWEST_POINTS[len(context.extents)]
+    if is_named:
+        return True
+    # Matérn kernels stretch along a thin layer, and know how many points a line can use.
+    is_crowded = len(context.extents) == 1 and not goal.chooses_points and most > _MOST_ON_A_LINE
+    if (is_crowded and most < math.inf) or thinness(context) > _THINNEST:
+        return False
+    return most >= 2.5 * _FEWEST_POINTS[len(context.extents)]
 
 
 class ScaleFreePlanner(Planner):
@@ -65,10 +82,15 @@ class ScaleFreePlanner(Planner):
 
     def __init__(self, context: SolveContext, goal: Goal, given: Kernels) -> None:
         self._context, self._goal, self._given = context, goal, given
+        if not goal.chooses_points and goal.points and context.settings.backend is None:
+            check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
             self._kernels = scale_free_kernels(context, given)
             self._probes = probes_for(context, self._kernels, _PROBES)
             self._laws = balance_laws(context.formulation)
+
+    def caution(self, levels: Sequence[Level]) -> float:
+        return _CAUTION**self._goal.is_promise if len(levels) > 2 else _CAUTION_WITH_TWO
 
     def first(self) -> Plan:
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
@@ -82,10 +104,11 @@ class ScaleFreePlanner(Planner):
         return self._plan(int(min(count, most)), None)
 
     def _meets_conditions(self, count: int) -> bool:
-        selections = self._context.formulation.selections(
-            self._context.sample(count, self._kernels)
-        )
-        return all(map(len, selections))
+        formulation, points = self._context.formulation, self._context.sample(count, self._kernels)
+        rules = [rule for rule in formulation.rules if rule.is_side_condition]
+        pairs = zip(rules, formulation.selections(points), strict=True)
+        met = {rule.number for rule, own in pairs if len(own) or rule.points is not None}
+        return met == {rule.number for rule in rules}
 
     def _plan(self, points: int | Points, last: Level | None) -> Plan:
         context = self._context
@@ -102,7 +125,9 @@ class ScaleFreePlanner(Planner):
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
         solved = [level for level in levels if level.structure is not None]
-        return solve_balanced(plan, self._laws, solved[-1] if solved else None)
+        # The sparse solver has threads of its own, and gives the same bits on any number of them.
+        with nullcontext() if isinstance(plan.context.settings.backend, Dense) else serial_blas():
+            return solve_balanced(plan, self._laws, solved[-1] if solved else None)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         last, goal = levels[-1], self._goal
@@ -111,10 +136,9 @@ class ScaleFreePlanner(Planner):
         is_even = self._stays_even(last)
         if not is_even and count > 1.3 * _GRADED_GROWTH * last.size:
             count = int(_GRADED_GROWTH * last.size)
-        flops, memory = self._cost(levels, count)
-        is_costly = flops > _BUDGET or memory > _OVERHEAD * _MOST_DEFAULT_BYTES
-        if goal.is_default and (is_costly or count > _MOST_DEFAULT_POINTS):
-            return OVER_BUDGET
+        while goal.is_default and (self._is_costly(levels, count) or count > _MOST_DEFAULT_POINTS):
+            if (count := int(0.9 * count)) < _LEAST_GROWTH * last.size:
+                return OVER_BUDGET
         if not self._fits(levels, count):
             return "More points would not fit in memory. Ask for less."
         return self._plan(count, last) if is_even else self._graded(last, count)
@@ -126,8 +150,7 @@ class ScaleFreePlanner(Planner):
         self._check_capacity(levels, count)
         if last.size > _ENOUGH_TO_TELL and not self._fits(levels, count):
             # Only the direct solver keeps the balances, so fewer points are placed better.
-            flops, memory = self._cost(levels, more := int(_GRADED_GROWTH * last.size))
-            if flops < _BUDGET and memory < _OVERHEAD * _MOST_DEFAULT_BYTES:
+            if not self._is_costly(levels, more := int(_GRADED_GROWTH * last.size)):
                 return self._graded(last, more)
             self._context.notes["points"] = (
                 f"Of the {count:,} points asked for, {last.size:,} were placed, where they matter "
@@ -139,6 +162,10 @@ class ScaleFreePlanner(Planner):
         steps = max(steps, 2 * (last.structure is None and count > 2.5 * last.size))
         between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
         return self._plan(between if steps > 1 else asked, last)
+
+    def _is_costly(self, levels: Sequence[Level], count: int) -> bool:
+        flops, memory = self._cost(levels, count)
+        return flops > _BUDGET or memory > _MOST_DEFAULT_BYTES
 
     def _fits(self, levels: Sequence[Level], count: int) -> bool:
         return self._cost(levels, count)[1] < _MEMORY_SHARE * available_bytes()
@@ -153,8 +180,9 @@ class ScaleFreePlanner(Planner):
                 near = nearest(X / scales, last.unseen.places / scales, 1)[1]
                 indicator[near] = _UNSEEN_WEIGHT * (indicator.max() or 1.0)
             where = context.domain, X, scales, found.spacing, indicator
-            points = refined(*where, count, self._goal.cap, context.settings.seed)
-        return self._plan(points, last)
+            greed = GREEDY if found.change < _AGREEING else WARY
+            points = refined(*where, count, self._goal.cap, greed, context.settings.seed)
+        return self._plan(points, last)._replace(is_graded=True)
 
     def _has_missed_data(self, level: Level) -> bool:
         return level.unseen.error > (self._goal.accuracy or DEFAULT_ACCURACY) / 2
@@ -173,15 +201,17 @@ class ScaleFreePlanner(Planner):
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
         found = last.structure
         is_smooth = found is None or (found.gap < LEAKING and is_spread(found.indicator))
+        # On very few points every solution looks rough.
+        is_smooth |= last.size < 0.7 * _FIRST_POINTS[len(self._context.extents)]
         is_smooth = is_smooth and (found is None or not self._has_missed_data(last))
-        return isinstance(last.plan.points, int) and is_smooth
+        return last.is_even and is_smooth
 
     def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
         """The operations and the bytes of a factorisation, as nested dissection has them grow."""
         last = next((each for each in reversed(levels) if each.structure is not None), None)
         if last is None or last.structure is None:
             return 0.0, 0.0
-        powers = {1: (1.0, 1.0), 2: (1.5, 1.15), 3: (2.0, 1.4)}[len(self._context.extents)]
+        powers = {1: (1.0, 1.0), 2: (1.5, 1.15), 3: (1.8, 1.2)}[len(self._context.extents)]
         if isinstance(self._context.settings.backend, Dense):
             powers = 3.0, 2.0
         gain = count / last.size
