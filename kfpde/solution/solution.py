@@ -12,6 +12,7 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points
 from kfpde.geometry.search import nearest
+from kfpde.io.animation import animate_field
 from kfpde.io.export import export
 from kfpde.io.files import PathLike
 from kfpde.io.plots import plot_field, plot_history, plot_points
@@ -193,12 +194,46 @@ class Solution:
 
         return plot_field(domain, size, f"estimated error of {name}", ax=ax, **options)
 
+    def animate(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """A field through time, by default the first, as a matplotlib `FuncAnimation`.
+
+        A vector or a complex field shows its magnitude.
+
+        Args:
+            field: its name.
+            ax: the matplotlib axes to draw in.
+            **options: `times` is the instants or their number, and `at` fixes axes of space, for
+                a slice. Others go to matplotlib.
+
+        Examples:
+            >>> import kfpde as kf
+            >>> heat = kf.Equation(lambda u: u.d("t") - u.laplacian)
+            >>> conditions = [heat, kf.Dirichlet(1.0, on="initial"), kf.Dirichlet(0.0)]
+            >>> rod = kf.SpaceTime(kf.Box(x=(0, 1)), t=(0, 0.2))
+            >>> solution = kf.solve(kf.Problem(rod, conditions), accuracy=1e-2)
+            >>> solution.animate(times=3).save("cooling.gif", writer="pillow")
+        """
+        name = next(iter(self)) if field is None else field
+        if name not in (*self._forms, *self._fields.shapes):
+            names = ", ".join(self._forms)
+            raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+        if name in self._fields.shapes:
+            return animate_field(self._fields.domain_of(name), self[name], name, ax=ax, **options)
+
+        def size(X: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(self[name](X).reshape(len(X), -1), axis=1)
+
+        domain = self._fields.domain_of(self._forms[name].names(name)[0])
+        return animate_field(domain, size, f"|{name}|", ax=ax, **options)
+
     def plot_points(self, ax: Any = None) -> Any:
         """Draw the collocation points, coloured by part."""
         return plot_points(self.points, ax)
 
     def plot_history(self, ax: Any = None) -> Any:
-        """Draw the objective and the residual, step by step."""
+        """Draw the objective and the residual, step by step, or the length of each time step."""
+        if isinstance(self._solved, SteppedFields):
+            return plot_history({"time step": np.diff(self._solved.trajectory.clocks).tolist()}, ax)
         names = "objective", "residual"
         return plot_history({k: [getattr(step, k) for step in self.history] for k in names}, ax)
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from kfpde.factor.stencils import Nodes
+from kfpde.factor.stencils import Nodes, Stencils
 from kfpde.kernels.functionals import MultiIndex, derivative
 
-_PLACES_AT_ONCE = 20_000
+_PLACES_AT_ONCE = 30_000
 
 
 @functools.cache
@@ -81,6 +81,16 @@ class Trajectory:
     def __init__(self, segments: Sequence[Segment]) -> None:
         self.segments = segments
         self.ends = np.array([each.clocks[-1] for each in segments])
+        # The frames of a series ask for the same places again and again.
+        self._latest: tuple[Any, np.ndarray, Stencils] | None = None
+
+    def __reduce__(self) -> tuple[type[Trajectory], tuple[Sequence[Segment]]]:
+        return Trajectory, (self.segments,)
+
+    @property
+    def clocks(self) -> np.ndarray:
+        """The start, and the end of each step."""
+        return np.concatenate([[0.0], *(each.clocks[1:] for each in self.segments)])
 
     @property
     def steps(self) -> int:
@@ -110,12 +120,19 @@ class Trajectory:
             if len(here):
                 segment = self.segments[numbers[here[0]]]
                 step, in_time = segment.weights(clocks[here], orders[-1])
-                near = segment.nodes.stencils(
-                    X[here], pieces[here], [derivative(orders[:-1])], less
-                )
+                near = self._stencils(numbers[here[0]], orders[:-1], less, X[here], pieces[here])
                 read = segment.values[field][step[:, None], near.index]
                 # An offset would leave its rounding in the derivatives.
                 base = read[:, 0, 0].copy()
                 varying = np.einsum("nki,ni->nk", read - base[:, None, None], in_time)
                 out[here] = np.sum(varying * near.weights[0], axis=1) + base * (not any(orders))
         return out
+
+    def _stencils(
+        self, number: int, orders: MultiIndex, less: int, X: np.ndarray, pieces: np.ndarray
+    ) -> Stencils:
+        key, places, latest = (number, orders, less), np.column_stack([X, pieces]), self._latest
+        if latest is None or latest[0] != key or not np.array_equal(latest[1], places):
+            found = self.segments[number].nodes.stencils(X, pieces, [derivative(orders)], less)
+            self._latest = latest = key, places, found._replace(offsets=found.offsets[:0].copy())
+        return latest[2]

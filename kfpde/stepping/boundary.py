@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from kfpde.geometry import Points
 from kfpde.geometry.regions import region_of, without_region
@@ -20,7 +19,7 @@ from kfpde.problem.residuals import Slopes
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of
 from kfpde.stepping.copies import Copies
-from kfpde.stepping.evolution import Evolution
+from kfpde.stepping.evolution import Evolution, best_pairs
 from kfpde.stepping.first_state import typical_reads
 
 # A ghost lies this share of the spacing beyond the boundary, or beyond the ghost before it.
@@ -164,7 +163,7 @@ def _matched(evolution: Evolution, rows: Sequence[dict[Read, float]]) -> list[tu
             pulls[k, column] += pull
     top = orders.max(axis=1, keepdims=True, initial=0)
     merit = np.where(orders < 0, -1e6, 1000 + 3 * (orders - top) - top + pulls / 2)
-    chosen, columns = linear_sum_assignment(np.hstack([merit, merit / 10]), maximize=True)
+    chosen, columns = best_pairs(np.hstack([merit, merit / 10]))
     regions = {region_of(read.field) for reads in rows for read in reads}
     present = [without_region(name) for name in names if region_of(name) in regions]
     room = sum(max((evolution.space_orders[name] + 1) // 2, 1) for name in present)

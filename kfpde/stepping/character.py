@@ -36,7 +36,7 @@ def character_of(evolution: Evolution, slopes: Sequence[Mapping[Read, np.ndarray
     """`slopes` are those of each field's equation, by the clock."""
     names, count = evolution.names, len(next(iter(slopes[0].values())))
     mass, drives = np.zeros((len(names), count)), np.zeros((2, len(names), len(names), count))
-    even = np.zeros((2, len(names), max(evolution.dimension, 1), count))
+    even = np.zeros((2, len(names), evolution.dimension, count))
     for field, own in enumerate(slopes):
         top = evolution.time_orders[names[field]]
         if (

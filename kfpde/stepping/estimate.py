@@ -19,7 +19,7 @@ def differences(fine: Trajectory, coarse: Trajectory) -> np.ndarray:
     """Each field's RMS difference, at the finer march's points and over the time of both."""
     first, end = fine.segments[0], min(fine.ends[-1], coarse.ends[-1])
     count = _INSTANTS if first.nodes.X.shape[1] else _INSTANTS_WITHOUT_SPACE
-    clocks = np.concatenate([[0.0], *(each.clocks[1:] for each in fine.segments)])
+    clocks = fine.clocks
     by_steps = np.interp(np.linspace(0, len(clocks) - 1, count), np.arange(len(clocks)), clocks)
     edges = np.unique([*np.linspace(0, end, count + 1), *by_steps[by_steps < end]])
     rng, squares, pair = np.random.default_rng(0), np.zeros(len(first.values)), None

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from kfpde.geometry import Box, Domain, Points, SpaceTime
 from kfpde.geometry.regions import region_of, regions_of, without_region
@@ -66,6 +65,13 @@ def obstacle(formulation: Formulation) -> str | None:
         if rule.selector is not None and _moves(rule, evolution):
             return f"{rule.label} holds on a part of the boundary that changes in time"
     return None
+
+
+def best_pairs(merit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, and for each a column of its own, with the most merit in all."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    return linear_sum_assignment(merit, maximize=True)
 
 
 def _moves(rule: Rule, evolution: Evolution) -> bool:
@@ -187,7 +193,7 @@ class Evolution:
                     column = self.field(read.field)
                     own = 1 + 100 * self.split(read)[1] + self.space_order(read) ** 2
                     row[column] = max(row[column], own)
-            fields = linear_sum_assignment(merit, maximize=True)[1]
+            fields = best_pairs(merit)[1]
             governed |= zip(rows, fields.tolist(), strict=True)
         return governed
 

@@ -155,9 +155,7 @@ class March:
 
     def _settled(self, y: np.ndarray) -> np.ndarray:
         clock = float(np.clip(self.clock, self._stretch.start, self._stretch.stop))
-        if (
-            settled := self._stepper.settled(y, clock, 1e-12 * self._length, self._scales(y))
-        ) is None:
+        if (settled := self._stepper.settled(y, clock, self._length, self._scales(y))) is None:
             raise Stalled("constraints")
         return settled
 
@@ -182,12 +180,9 @@ class March:
         return self.evolution.shared(np.maximum(sizes, 1e-6 * self._tried))
 
     def _snapshot(self, y: np.ndarray, length: float = 0.0) -> Snapshot:
-        stepper, clock = self._stepper, np.clip(self.clock, *self._stretch[:2])
-        character = stepper.character or stepper.character_at(y, clock)
+        noise, character = self._stepper.noise, self._stepper.character
         age = self.clock + length - self._began
-        return Snapshot(
-            self.system, self._fields(y), self._scales(y), stepper.noise, character, age
-        )
+        return Snapshot(self.system, self._fields(y), self._scales(y), noise, character, age)
 
     def _spend(self, steps: float) -> None:
         self.work += steps * (_OVERHEAD + self.system.size * self.system.nodes.count / 9)
@@ -258,6 +253,12 @@ class March:
     def _accept(self, step: Step, clock: float) -> None:
         states = np.column_stack([self.y, self.y[:, None] + step.changes])
         values, shares = self._fields(states).copy(), self.system.shares
+        if not (is_controlled := self.evolution.is_controlled).all():
+            # A pressure has no memory, so its first value follows from the stages.
+            stages = self._stepper.tableau.instants
+            values[~is_controlled, :, 0] = (
+                values[~is_controlled, :, 1:] @ np.linalg.inv(np.vander(stages))[-1]
+            )
         self.variation = self.variation or Variation(values[..., 0], shares)
         self.variation.add(values, shares, clock)
         self._values.append(values)

@@ -9,6 +9,7 @@ import numpy as np
 
 from kfpde.solution.trajectory import instants_of_a_step, weights_in_time
 from kfpde.stepping.character import Character, character_of
+from kfpde.stepping.damping import damping_of
 from kfpde.stepping.linear import Singular, Solve
 from kfpde.stepping.system import Evaluation, System
 
@@ -20,6 +21,8 @@ _NEWTON_SHARE = 0.02
 _KEEP_BELOW = 0.2
 # An error of so many roundings is always allowed.
 _ROUNDINGS = 30.0
+# The share of a step in which the constraints are met. A pressure's rounding grows as it shrinks.
+_INSTANT, _INSTANT_WITH_PRESSURE = 1e-12, 1e-6
 
 
 class Tableau(NamedTuple):
@@ -72,7 +75,7 @@ class Stepper:
         self.is_dear = system.evolution.dimension > 1
         self.length, self.iterations = 0.0, 0
         self.noise = np.zeros(len(system.evolution.names))
-        self.character: Character | None = None
+        self.character = Character(*np.zeros((5, len(self.noise), len(system.X))))
         self._solvers: list[Solve] = []
         self._contraction = 1.0
         # Newton's iteration must converge in small cells too.
@@ -162,9 +165,7 @@ class Stepper:
     ) -> Evaluation:
         """Linearise at the middle stage. The residual changes with the damping that this sets."""
         system, middle = self.system, states.shape[1] // 2
-        if system.evolution.dimension:
-            self.character = character_of(system.evolution, system.coefficients(found, middle))
-            system.damp(self.character, found.residual, states)
+        self._damp(found, middle, states)
         pattern, by_state, by_rate = system.jacobians(found, middle)
         units = self._units(allowed.scales, length)
         self._solvers = [
@@ -177,10 +178,12 @@ class Stepper:
         self.noise = _ROUNDINGS * np.finfo(float).eps * self.sizes(noise, self._newton_shares)
         return found
 
-    def character_at(self, y: np.ndarray, clock: float) -> Character:
-        system = self.system
-        found = system.evaluate(y[:, None], np.zeros((len(y), 1)), system.known(np.array([clock])))
-        return character_of(system.evolution, system.coefficients(found, 0))
+    def _damp(self, found: Evaluation, instant: int, states: np.ndarray) -> None:
+        if not self.system.evolution.dimension:
+            return
+        slopes = self.system.coefficients(found, instant)
+        self.character = character_of(self.system.evolution, slopes)
+        self.system.damp(damping_of(self.system, slopes, self.character), found.residual, states)
 
     def _units(self, scales: np.ndarray, length: float) -> np.ndarray:
         evolution = self.system.evolution
@@ -192,8 +195,13 @@ class Stepper:
     def settled(
         self, y: np.ndarray, clock: float, length: float, scales: np.ndarray
     ) -> np.ndarray | None:
-        """The state made to meet its constraints, by an implicit Euler step too short to matter."""
-        system, change = self.system, np.zeros(len(y))
+        """The state made to meet its constraints, by a step that is tiny beside this length."""
+        system, change, is_controlled = (
+            self.system,
+            np.zeros(len(y)),
+            self.system.evolution.is_controlled,
+        )
+        length *= _INSTANT if is_controlled.all() else _INSTANT_WITH_PRESSURE
         known, units = system.known(np.array([clock])), self._units(scales, system.evolution.span)
 
         def evaluate(change: np.ndarray) -> Evaluation:
@@ -201,9 +209,9 @@ class Stepper:
 
         def size(correction: np.ndarray) -> float:
             reach = self.sizes(np.abs(y) + np.abs(change) + 1e-6 * units, self._newton_shares)
-            return np.max(self.sizes(correction, self._newton_shares) / reach)
+            return np.max((self.sizes(correction, self._newton_shares) / reach)[is_controlled])
 
-        found = evaluate(change)
+        self._damp(found := evaluate(change), 0, y[:, None])
         for _ in range(50):
             try:
                 pattern, by_state, by_rate = system.jacobians(found, 0)
@@ -222,7 +230,10 @@ class Stepper:
                 return None
             change = change - share * correction
             if size(left) < 1e-10:
-                return y + change - left
+                # What a pressure does in no time is an impulse, which does not last.
+                change -= left
+                change.reshape(system.shape)[np.flatnonzero(~is_controlled)] = 0
+                return y + change
         return None
 
 

@@ -17,14 +17,10 @@ from kfpde.kernels.functionals import Operator, derivative
 from kfpde.problem.jets import LAPLACIAN, NORMAL, Derivative, Read
 from kfpde.problem.residuals import Slopes
 from kfpde.stepping.boundary import Placed, arrange
-from kfpde.stepping.character import Character, diffusions, without_roughening
+from kfpde.stepping.character import diffusions, without_roughening
 from kfpde.stepping.copies import copies_of
 from kfpde.stepping.evolution import Evolution
 from kfpde.stepping.linear import Pattern
-
-# Innovations decay at these multiples of the rates at which waves cross a cell, on a line and off
-# it. That touches only what the nodes do not resolve, which would otherwise grow.
-_DAMPING = (1.0, 0.0), (2.0, 4.0)
 
 
 class Entries(NamedTuple):
@@ -279,17 +275,10 @@ class System:
                     )
         return by_field
 
-    def damp(self, character: Character, residual: np.ndarray, y: np.ndarray) -> None:
-        """Set the decay of the innovations, and correct the residual of y for that."""
-        rates, count = np.zeros(self._damping.shape), len(self.X)
-        of_speed, of_dispersion = _DAMPING[self.evolution.dimension > 1]
-        rates[:, :count] = (
-            of_speed * character.speed + of_dispersion * character.dispersion / self.spacing
-        )
-        if rates.any():
-            rates[:, :count] = (
-                character.mass / self.spacing * rates[:, self.index[:count]].max(axis=2)
-            )
+    def damp(self, factors: np.ndarray, residual: np.ndarray, y: np.ndarray) -> None:
+        """Set the factors of the innovations, and correct the residual of y for that."""
+        rates = np.zeros(self._damping.shape)
+        rates[:, : len(self.X)] = factors
         self._add_damping(rates - self._damping, residual, y)
         self._damping = rates
 

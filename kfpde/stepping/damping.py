@@ -1,0 +1,48 @@
+"""How strongly each equation holds back the innovations, which are what the nodes do not resolve.
+
+Left alone they would grow under transport and waves, and a pressure could have any.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from kfpde.problem.jets import Read
+from kfpde.stepping.character import Character
+from kfpde.stepping.system import System
+
+# Multiples of the rates at which a wave crosses a cell, by its speed and by its dispersion: on a
+# line, and off it.
+_WAVES = (1.0, 0.0), (2.0, 4.0)
+_PRESSURE = 4.0
+
+
+@np.errstate(all="ignore")
+def damping_of(
+    system: System, slopes: Sequence[Mapping[Read, np.ndarray]], character: Character
+) -> np.ndarray:
+    """By field and copy, the factor of the innovation in the field's equation."""
+    evolution, spacing = system.evolution, system.spacing
+    of_speed, of_dispersion = _WAVES[evolution.dimension > 1]
+    speeds = of_speed * character.speed + of_dispersion * character.dispersion / spacing
+    factors = character.mass / spacing * _largest_near(system, speeds) if speeds.any() else speeds
+    for pressure in np.flatnonzero(~evolution.is_controlled):
+        # A ripple of pressure drives a flow against this drag, and the constraint feels that.
+        drags = character.diffusivity + character.speed * spacing + spacing**2 / evolution.span
+        for field in np.flatnonzero(evolution.is_controlled):
+            for axis, scale in enumerate(evolution.scales):
+                along = tuple(int(k == axis) for k in range(evolution.dimension + 1))
+                push = slopes[field].get(Read(evolution.names[pressure], along), 0.0)
+                flow = np.nan_to_num(
+                    push / (character.mass[field] * drags[field]), posinf=0, neginf=0
+                )
+                flow = np.sign(flow.sum()) * _largest_near(system, np.abs(flow))
+                felt = slopes[pressure].get(Read(evolution.names[field], along), 0.0)
+                factors[pressure] += _PRESSURE / evolution.dimension * felt * flow / scale**2
+    return factors
+
+
+def _largest_near(system: System, values: np.ndarray) -> np.ndarray:
+    return system.with_ghosts(values)[..., system.index[: len(system.X)]].max(axis=-1)
