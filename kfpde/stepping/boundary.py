@@ -6,13 +6,14 @@ the equation, and gains an unknown for that: the field's value at a ghost node j
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kfpde.geometry import Points
-from kfpde.geometry.regions import region_of, without_region
+from kfpde.geometry.regions import in_region, region_of, without_region
 from kfpde.geometry.search import dots, nearest, normalized
 from kfpde.problem.jets import Read
 from kfpde.problem.residuals import Slopes
@@ -169,7 +170,28 @@ def _matched(evolution: Evolution, rows: Sequence[dict[Read, float]]) -> list[tu
     room = sum(max((evolution.space_orders[name] + 1) // 2, 1) for name in present)
     pairs = sorted(zip(columns.tolist(), chosen.tolist(), strict=True))
     found = [(k, names[c % len(names)], int(orders[k, c % len(names)])) for c, k in pairs]
-    return [each for each in found if each[2] >= 0][:room]
+    return _passed_on(evolution, [each for each in found if each[2] >= 0][:room])
+
+
+def _passed_on(
+    evolution: Evolution, found: list[tuple[int, str, int]]
+) -> list[tuple[int, str, int]]:
+    """A value takes the place of another field's equation, if its own must go on holding.
+
+    That is so if its own has no derivative in space, or has more conditions than it can meet: a
+    stream function has two, and its vorticity none.
+    """
+    reads, orders = dict[str, set[str]](), dict[str, int]()
+    for (rule, j), field in evolution.governed.items():
+        name, own = in_region(evolution.names[field], rule.region), rule.residual.reads[j]
+        reads[name], orders[name] = {r.field for r in own}, max(map(evolution.space_order, own))
+    for place, (k, name, order) in enumerate(found):
+        counts = Counter(each[1] for each in found)
+        if not order and counts[name] > (orders.get(name, 0) + 1) // 2:
+            free = [other for other in orders if orders[other] > 1 and not counts[other]]
+            coupled = (other for other in free if name in reads[other] or other in reads[name])
+            found[place] = k, next(coupled, name), order
+    return found
 
 
 @np.errstate(all="ignore")

@@ -40,10 +40,19 @@ def solve_in_time(
     is_tuned = points is not None or settings.tolerance is not None
     if time or is_tuned or _unsuited_argument(context, points) or obstacle(formulation):
         return in_slabs()
-    if not Evolution(formulation).is_controlled.all():
+    if _has_pressure(Evolution(formulation)):
         return in_slabs()
     outcome = _by_steps(context, None)
     return in_slabs() if outcome.solution is None else outcome
+
+
+def _has_pressure(evolution: Evolution) -> bool:
+    """Whether a field is neither marched nor given by a constraint. Steps find that dearly."""
+    return not evolution.is_controlled.all() or any(
+        evolution.split(read)[1] and not evolution.time_orders[evolution.names[field]]
+        for (rule, j), field in evolution.governed.items()
+        for read in rule.residual.reads[j]
+    )
 
 
 def _unsuited_argument(context: SolveContext, points: int | Points | None) -> str | None:

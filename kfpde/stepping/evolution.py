@@ -191,7 +191,8 @@ class Evolution:
             for row, (rule, j) in zip(merit, rows, strict=True):
                 for read in rule.residual.reads[j]:
                     column = self.field(read.field)
-                    own = 1 + 100 * self.split(read)[1] + self.space_order(read) ** 2
+                    order = self.space_order(read)
+                    own = 1 + (order**2 or 100 * self.split(read)[1])
                     row[column] = max(row[column], own)
             fields = best_pairs(merit)[1]
             governed |= zip(rows, fields.tolist(), strict=True)

@@ -27,6 +27,8 @@ _FIRST_STEP, _LONGEST_STEP, _LOOKAHEAD = 1e-3, 0.2, 0.03
 # A field that decays keeps its relative accuracy down to this share of its variation: without
 # space, and with.
 _FOLLOWED_DOWN_TO = 1e-6, 0.1
+# The share of a step in which the constraints are met.
+_INSTANT = 1e-12
 _MOST_GROWTH, _MOST_SHRINKING = 4.0, 10.0
 # The first step on new points may seem so many times too long.
 _SETTLING = 20.0
@@ -122,7 +124,8 @@ class March:
                 break
             given = self._move(points)
         if not self.clock and (self.plan.is_adaptive or not self.evolution.dimension):
-            check_constraints(self.system, given, self.y)
+            later = self._before.sizes[-1] if self._before else 0 * self._tried
+            check_constraints(self.system, given, self.y, later)
 
     def _roughening(self) -> int | None:
         """A field whose diffusion is negative by more than an undershoot would explain."""
@@ -155,7 +158,13 @@ class March:
 
     def _settled(self, y: np.ndarray) -> np.ndarray:
         clock = float(np.clip(self.clock, self._stretch.start, self._stretch.stop))
-        if (settled := self._stepper.settled(y, clock, self._length, self._scales(y))) is None:
+        length = _INSTANT * self._length
+        if not self.evolution.is_controlled.all():
+            # A pressure cannot be found in no time. On new points, the next step finds it.
+            if self.clock > self._began:
+                return y
+            length = self.plan.tolerance * self._length
+        if (settled := self._stepper.settled(y, clock, length, self._scales(y))) is None:
             raise Stalled("constraints")
         return settled
 

@@ -91,13 +91,15 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
     timeline, done = stretches(evolution, points), list[March]()
 
     def march(plan: Plan) -> March:
-        before = next((each.variation for each in done[::-1] if not each.stalled), None)
+        before = next(
+            (each.variation for each in done[::-1] if each.stalled in (None, "budget")), None
+        )
         label = f"march {len(done) + 1}, "
         done.append(March(evolution, plan, before, lambda text: report(label + text)).run(timeline))
         return done[-1]
 
     if evolution.dimension:
-        march(pilot_plan._replace(budget=_DEFAULT_BUDGET / 10))
+        march(pilot_plan._replace(budget=_DEFAULT_BUDGET / 4))
     tolerance = float(np.clip(sizes.looseness * accuracy, sizes.ratio * _FINEST_TOLERANCE, 2e-2))
     coarse, ratio = march(_plan(evolution, request, tolerance, count)), sizes.ratio
     found, closed, is_kept = list[Marches](), closed_fields(evolution), True
@@ -117,7 +119,7 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
             if not fine.steps or _is_confirmed(done):
                 return Marches(fine, coarse, 1.0, np.inf)
         elif not coarse.stalled:
-            found.append(last := _compared(fine, coarse))
+            found.append(last := _compared(fine, coarse, found))
             if is_met and last.error > found[-2].error:
                 return found[-2]
             is_met, spent = last.error <= accuracy, sum(each.work for each in done)
@@ -161,7 +163,7 @@ def _plan(evolution: Evolution, request: Request, tolerance: float, count: float
     return Plan(tolerance, Limits(widest, round(count)), True, budget, request.seed)
 
 
-def _compared(fine: March, coarse: March) -> Marches:
+def _compared(fine: March, coarse: March, earlier: list[Marches]) -> Marches:
     """Assume that the error falls only with the root of the tolerance, to err on the safe side."""
     assert fine.variation is not None
     share = 1 / (np.sqrt(coarse.plan.tolerance / fine.plan.tolerance) - 1)
@@ -172,8 +174,14 @@ def _compared(fine: March, coarse: March) -> Marches:
         share = max(share, 1.0)
     sizes = fine.evolution.shared(fine.variation.sizes[-1])
     gaps = differences(fine.trajectory, coarse.trajectory)
-    errors = share * np.maximum(gaps - fine.rounding, 0) / (sizes + 1e-300)
-    return Marches(fine, coarse, float(share), float(errors.max()))
+    gap = np.max(np.maximum(gaps - fine.rounding, 0) / (sizes + 1e-300))
+    if earlier and dimension < 2 and gap:
+        # Where marches are cheap, a slower fall that the last three show is believed.
+        last = earlier[-1]
+        fall = np.log(max(last.error / last.share / gap, 1))
+        power = max(fall / np.log(last.rival.plan.tolerance / last.best.plan.tolerance), 0.2)
+        share = max(share, 1 / ((coarse.plan.tolerance / fine.plan.tolerance) ** power - 1))
+    return Marches(fine, coarse, float(share), float(share * gap))
 
 
 def _is_confirmed(done: list[March]) -> bool:

@@ -21,8 +21,6 @@ _NEWTON_SHARE = 0.02
 _KEEP_BELOW = 0.2
 # An error of so many roundings is always allowed.
 _ROUNDINGS = 30.0
-# The share of a step in which the constraints are met. A pressure's rounding grows as it shrinks.
-_INSTANT, _INSTANT_WITH_PRESSURE = 1e-12, 1e-6
 
 
 class Tableau(NamedTuple):
@@ -195,13 +193,13 @@ class Stepper:
     def settled(
         self, y: np.ndarray, clock: float, length: float, scales: np.ndarray
     ) -> np.ndarray | None:
-        """The state made to meet its constraints, by a step that is tiny beside this length."""
+        """The state made to meet its constraints, by an implicit Euler step too short to matter."""
         system, change, is_controlled = (
             self.system,
             np.zeros(len(y)),
             self.system.evolution.is_controlled,
         )
-        length *= _INSTANT if is_controlled.all() else _INSTANT_WITH_PRESSURE
+        enough = 1e-9 if is_controlled.all() else 1e-6
         known, units = system.known(np.array([clock])), self._units(scales, system.evolution.span)
 
         def evaluate(change: np.ndarray) -> Evaluation:
@@ -222,14 +220,14 @@ class Stepper:
                     if not np.isfinite(found.residual).all():
                         continue
                     left = solve(found.residual[:, 0])
-                    if size(left) < max((1 - share / 2) * size(correction), 1e-10):
+                    if size(left) < max((1 - share / 2) * size(correction), enough):
                         break
                 else:
                     return None
             except Singular:
                 return None
             change = change - share * correction
-            if size(left) < 1e-10:
+            if size(left) < enough:
                 # What a pressure does in no time is an impulse, which does not last.
                 change -= left
                 change.reshape(system.shape)[np.flatnonzero(~is_controlled)] = 0

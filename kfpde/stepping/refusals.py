@@ -25,8 +25,13 @@ def refuse_roughening(evolution: Evolution, field: int) -> None:
     )
 
 
-def check_constraints(system: System, given: np.ndarray, settled: np.ndarray) -> None:
-    """The stated first values must survive the constraints, but for a jump at the boundary."""
+def check_constraints(
+    system: System, given: np.ndarray, settled: np.ndarray, later: np.ndarray
+) -> None:
+    """The stated first values must survive the constraints, but for a jump at the boundary.
+
+    `later` is how much each field comes to vary.
+    """
     evolution, shares = system.evolution, system.shares.copy()
     constraints = [
         rule.label
@@ -41,7 +46,7 @@ def check_constraints(system: System, given: np.ndarray, settled: np.ndarray) ->
     before, after = (
         each.reshape(system.shape)[: len(evolution.names)] for each in (given, settled)
     )
-    sizes = evolution.shared(np.sqrt((before**2 + after**2) @ shares))
+    sizes = evolution.shared(np.maximum(np.sqrt((before**2 + after**2) @ shares), later))
     changes = np.sqrt((after - before) ** 2 @ shares)
     is_broken = changes > _NOTICEABLE[evolution.dimension > 0] * sizes + 1e-10 * sizes.max()
     for field in np.intersect1d(
