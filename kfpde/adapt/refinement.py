@@ -33,7 +33,7 @@ class Greed(NamedTuple):
 
 
 # Until the levels agree, an indicator misses what they do not yet show, like the wake of a body.
-WARY, GREEDY = Greed(4.0, 0.5), Greed(2.5, 0.15)
+WARY, GREEDY = Greed(4.0, 0.5), Greed(2.5, 0.3)
 
 
 def indicators(
@@ -43,8 +43,8 @@ def indicators(
     finest = np.flatnonzero((lengths <= 1.6 * spacing) & np.isfinite(details))
     if not len(finest):
         return np.ones(len(X))
-    # Weighed as in the energy norm, since a rough spot spoils the solution far away too.
-    sizes = (details * spacing ** (X.shape[1] / 2 - 1))[finest]
+    # Halfway from the RMS to the energy norm, since a rough spot spoils the solution far away too.
+    sizes = (details * spacing ** ((X.shape[1] - 1) / 2))[finest]
     return sizes[nearest(X[finest], X, 2 ** X.shape[1])[1]].max(axis=1)
 
 
