@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,9 +14,9 @@ from kfpde.geometry.spacing import local_spacing
 from kfpde.problem.sources import Bump
 
 # In a bump's deviations: the spacing within it, and how far out that holds.
-_SPACING, _CORE = float(os.environ.get("SSP", 0.6)), float(os.environ.get("SCORE", 3.5))
+_SPACING, _CORE = 0.6, 3.5
 # How much the spacing grows over a unit of distance beyond.
-_GRADING = float(os.environ.get("SGR", 0.25))
+_GRADING = 0.25
 # Points that are at most this much too far apart are left as they are.
 _TOLERATED = 1.5
 
