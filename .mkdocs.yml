@@ -26,6 +26,8 @@ nav:
   - Gallery: gallery.md
   - How to:
       - State a problem: problems.md
+      - Write divergences, vectors and waves: calculus.md
+      - Join materials and add sources: materials.md
       - Build a domain: geometry.md
       - Solve in time: time.md
       - Read tables: tables.md

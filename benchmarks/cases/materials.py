@@ -1,5 +1,6 @@
 """Parts of several materials. `python -m benchmarks.material_references` computes their figures."""
 
+from itertools import accumulate
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 import kfpde as kf
-from benchmarks.cases.case import Case, value_at
+from benchmarks.cases.case import Case, unit_square, value_at
 
 MOULD = Path(__file__).parents[2] / "examples" / "mould.msh"
 CONDUCTION = kf.Equation(lambda u, k: kf.div(k * u.grad))
@@ -43,6 +44,48 @@ def layers(resistance=None):
 
 def contact():
     return layers(resistance=0.1)
+
+
+def blurred():
+    """`layers` with a joint of some width, in one region."""
+
+    def k(y):
+        return 1.38 + 398.62 * (1 + np.tanh((y - 0.5) / 0.01)) / 2
+
+    problem = kf.Problem(unit_square(), layers().problem.conditions, given={"k": k})
+    return Case(problem, {}, {"rise": (value_at("u", 0.5, 1, offset=293.15), 68.6197)})
+
+
+def junction(k=(1.0, 10.0, 3.0)):
+    """Three materials meet at the origin, where the solution is a power of r below one."""
+    starts = np.array([0, 0.5, 1, 2]) * np.pi
+
+    def carried(power, j, angle):
+        """From the value and the flux at the start of sector j to those `angle` further round."""
+        cos, sin = np.cos(power * angle), np.sin(power * angle)
+        return np.array([[cos, sin / k[j]], [-k[j] * sin, cos]])
+
+    def turns(power):
+        steps = (carried(power, j, angle) for j, angle in enumerate(np.diff(starts)))
+        return np.array([*accumulate(steps, lambda done, step: step @ done, initial=np.eye(2))])
+
+    power = brentq(lambda power: np.trace(turns(power)[-1]) - 2, 0.5, 1.0)
+    value, flux = (turns(power)[:3] @ np.linalg.svd(turns(power)[-1] - np.eye(2))[2][-1]).T
+
+    def exact(x, y):
+        angle = np.arctan2(y, x) % (2 * np.pi)
+        j = np.searchsorted(starts[1:3], angle)
+        phase = power * (angle - starts[j])
+        return np.hypot(x, y) ** power * (value[j] * np.cos(phase) + (flux / k)[j] * np.sin(phase))
+
+    domain = kf.Regions(
+        a=kf.Box(x=(-1, 1), y=(-1, 1)),
+        b=kf.Box(x=(-1, 0), y=(0, 1)),
+        c=kf.Box(x=(-1, 1), y=(-1, 0)),
+    )
+    given = {"k": dict(zip("abc", k, strict=True)), "rim": exact}
+    conditions = [CONDUCTION, kf.Dirichlet(lambda rim: rim)]
+    return Case(kf.Problem(domain, conditions, given=given), {"u": exact})
 
 
 def inclusion(k=1e3):

@@ -29,16 +29,19 @@ _ROUNDING = 2e-5
 class Regions(Shape):
     """The union of some shapes, in named regions. A later one is cut out of the earlier ones.
 
-    Each keyword names a region, and gives a box, ball, polygon or mesh, or a combination of them.
-    The outer boundary keeps the shapes' parts. `.regions` lists the names, and `.region(name)` is
-    one region as a domain of its own. Fields may have kinks and jumps where regions touch.
+    The outer boundary keeps the shapes' parts, and `.regions` lists the names. Fields may have
+    kinks and jumps where regions touch.
 
-    >>> import kfpde as kf
-    >>> rod = kf.Regions(steel=kf.Box(x=(0, 2), y=(0, 1)), copper=kf.Ball((1, 0.5), 0.3))
-    >>> rod.regions
-    ('steel', 'copper')
-    >>> rod.region("steel").contains([[0.1, 0.5], [1.0, 0.5]]).tolist()
-    [True, False]
+    Args:
+        **regions: under each name a box, ball, polygon or mesh, or a combination of them.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> rod = kf.Regions(steel=kf.Box(x=(0, 2), y=(0, 1)), copper=kf.Ball((1, 0.5), 0.3))
+        >>> rod.regions
+        ('steel', 'copper')
+        >>> rod.region("steel").contains([[0.1, 0.5], [1.0, 0.5]]).tolist()
+        [True, False]
     """
 
     @usage("Name each region: kf.Regions(steel=box, copper=ball).")

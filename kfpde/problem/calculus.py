@@ -26,9 +26,15 @@ _AXES: contextvars.ContextVar[Axes] = contextvars.ContextVar("axes")
 
 
 def d(f: Any, *axes: str) -> Any:
-    """The partial derivative of an expression, with an axis for each order: `kf.d(rho * v, "t")`.
+    """The partial derivative of an expression, inside a user's function.
 
-    `f` may hold the axes, the fields with their derivatives, parameters and given data.
+    Args:
+        f: an expression in the axes, the fields with their derivatives, parameters and given data.
+        *axes: an axis's name for each order.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> burgers = kf.Equation(lambda u: u.d("t") + kf.d(u.value**2 / 2, "x"))
     """
     known, result = _axes("kf.d"), _operand(f, "kf.d")
     if not axes:
@@ -39,7 +45,15 @@ def d(f: Any, *axes: str) -> Any:
 
 
 def grad(f: Any) -> Any:
-    """The gradient over space of an expression. Of a vector, entry [i, j] is ∂fᵢ/∂xⱼ."""
+    """The gradient over space of an expression. Of a vector, entry [i, j] is ∂fᵢ/∂xⱼ.
+
+    Args:
+        f: an expression in the axes, the fields with their derivatives, parameters and given data.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> drift = kf.Equation(lambda u, height: u.laplacian + kf.grad(height) @ u.grad)
+    """
     import jax.numpy as jnp
 
     space, array = _axes("kf.grad").space, _operand(f, "kf.grad")
@@ -47,9 +61,15 @@ def grad(f: Any) -> Any:
 
 
 def div(F: Any) -> Any:
-    """The divergence over space of an expression: `kf.div(k * u.grad)`. Of a matrix, row by row.
+    """The divergence over space of an expression. Of a matrix, row by row.
 
-    Where it stands in an equation, `F` is the flux that `kf.Flux` prescribes.
+    Args:
+        F: an array whose last axis is that of space. In an equation it is the flux that `kf.Flux`
+            prescribes, and that passes from one region to the next.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conduction = kf.Equation(lambda u, k: kf.div(k * u.grad))
     """
     axes, array = _axes("kf.div"), _operand(F, "kf.div")
     if axes.space == 1 and not array.ndim:
@@ -64,13 +84,19 @@ def div(F: Any) -> Any:
 
 
 def delta(place: Any, radius: float | None = None) -> Any:
-    """A unit point mass: `kf.Equation(lambda u, q: u.laplacian + q * kf.delta((0.3, 0.4)))`.
+    """A unit point mass, in which the residual must be linear.
 
-    `place` has a coordinate for each axis of space, and the residual must be linear in the result.
     In a boundary condition it is a point load on that boundary.
 
-    The mass is spread within `radius`, and the solution is that of a point beyond it. By default
-    that is 2% of the domain's shortest side, or less if a boundary or an observation is closer.
+    Args:
+        place: a coordinate for each axis of space.
+        radius: the mass is spread within it, and beyond it the solution is that of a point. By
+            default 2% of the domain's shortest side, or less if a boundary or an observation is
+            closer.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> well = kf.Equation(lambda u, q: u.laplacian + q * kf.delta((0.3, 0.4)))
     """
     import jax
 

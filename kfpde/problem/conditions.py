@@ -92,8 +92,18 @@ class Neumann(_Prescribed):
 class Flux(_Prescribed):
     """F·n = value, where `kf.div(F)` stands in an equation and n is the outward normal.
 
-    With `kf.div(k * u.grad)` it is the heat that flows in, and with a stress, the traction. Among
-    several uses of `kf.div`, `field` picks the one whose F reads that field's gradient.
+    With `kf.div(k * u.grad)` it is the heat that flows in, and with a stress, the traction.
+
+    Args:
+        value: a number, an array or a function, which may read the fields.
+        on: a part, a list of parts, or a function of the axes that selects from the boundary.
+        field: among several uses of `kf.div`, the one whose F reads this field's gradient. "u[0]"
+            picks one row of it.
+        slack: the residual's standard deviation; 0 makes it exact.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> convection = kf.Flux(lambda T: 25 * (293 - T.value), on="x_max")
     """
 
 
@@ -123,11 +133,17 @@ class Interface:
     Each field and each entry of `given` arrives as a pair: that of the first region, and that of
     the second. `normal`, and with it `.dn` on both sides, points from the first to the second.
 
-    >>> import kfpde as kf
-    >>> def contact(u, k):
-    ...     flux = k[0] * u[0].dn
-    ...     return flux - k[1] * u[1].dn, u[1].value - u[0].value - 1e-4 * flux
-    >>> joint = kf.Interface(contact, between=("steel", "copper"))
+    Args:
+        residual: a function that gives all the conditions of each field that it reads.
+        between: the names of the two regions.
+        slack: the residual's standard deviation; 0 makes it exact.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> def contact(u, k):
+        ...     flux = k[0] * u[0].dn
+        ...     return flux - k[1] * u[1].dn, u[1].value - u[0].value - 1e-4 * flux
+        >>> joint = kf.Interface(contact, between=("steel", "copper"))
     """
 
     residual: Callable[..., Any]
