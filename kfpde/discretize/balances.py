@@ -70,6 +70,11 @@ class Balances:
         axes, self._size = formulation.model.axes, collocation.size
         self._nodal = NodalDerivatives(collocation.layouts, axes, index, gradient, self._size)
         self._known = {law: law.known(self._X) for law in laws}
+        # A source's closed form balances exactly, and is too sharp to integrate.
+        self._balanced = np.zeros(self._size)
+        for name in formulation.potentials:
+            own = collocation.layouts[name]
+            self._balanced[own.slice] = own.measure(formulation.model.priors[name].mean)
         visible = functools.cache(functools.partial(self._visible, collocation.initial()))
         guesses = collocation.parameters_at(collocation.initial_parameters())
         boundary = contacts.index, index[contacts.index], points.contacts.normal
@@ -117,6 +122,9 @@ class Balances:
             parts = law.parts(self._state(law, visible, parameters))
             usable, values = self._usable(parts), [_finite(part.value) for part in parts]
             net = usable * sum(self._terms(parts))
+            if self._formulation.potentials:
+                total = functools.partial(self._visible, z + self._balanced)
+                values = [_finite(p.value) for p in law.parts(self._state(law, total, parameters))]
             # An even flux, like an ambient pressure's, must not hide what is lost.
             sizes = [np.abs(F - F.mean()) + _EVEN_SHARE * np.abs(F) for F in values[:-1]]
             pairs = list(zip(self._integrals, [*sizes, np.abs(values[-1])], strict=True))
@@ -149,7 +157,7 @@ class Balances:
         """A read at every point, and its derivatives by those of the latent field."""
         axes, transform = self._formulation.model.axes, self._formulation.transform(read.field)
         if transform is None:
-            return Linearized(self._nodal[read] @ z, {read: 1.0})
+            return Linearized(self._nodal[read] @ (z - self._balanced), {read: 1.0})
         latent = {each: self._nodal[each] @ z for each in latent_reads(read, axes)}
         outer = functools.partial(transform, latent[Read(read.field, axes.partial())])
         return Linearized(*through_transform(read, axes, latent, outer))

@@ -25,6 +25,8 @@ from kfpde.problem.interface_counts import check_interfaces
 from kfpde.problem.jets import Axes, Read
 from kfpde.problem.jumps import jumping_material
 from kfpde.problem.notices import Notices, warn
+from kfpde.problem.observations import Observations
+from kfpde.problem.potentials import Potentials, closed_forms
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
 from kfpde.problem.regional import regional_fields, regional_rules
@@ -40,7 +42,7 @@ from kfpde.problem.sites import (
 )
 from kfpde.problem.source_checks import check_sources, check_surface_sources
 from kfpde.problem.source_points import resolving
-from kfpde.problem.sources import Bump
+from kfpde.problem.sources import Bump, Bumps
 from kfpde.problem.support import support_of
 from kfpde.problem.trial import drop_surplus
 from kfpde.problem.unknowns import Field, Parameter
@@ -57,7 +59,8 @@ def formulate(problem: Problem) -> Formulation:
     axes = Axes(domain.axes, len(domain.space_axes))
     repeating = {each.axis for each in problem.conditions if isinstance(each, Periodic)}
     periodic = tuple(sorted(map(domain.axes.index, repeating)))
-    rules = tuple(regional_rules(problem, axes))
+    bumps = Bumps(domain, [c.points for c in problem.conditions if isinstance(c, Observations)])
+    rules = tuple(regional_rules(problem, axes, bumps))
     priors = {name: Prior(name, field, domain.axes) for name, field in fields.items()}
     model = Model(axes, priors, problem.parameters)
     check_sources(rules, axes)
@@ -65,8 +68,15 @@ def formulate(problem: Problem) -> Formulation:
     posedness.check_means_repeat(rules, model, periodic, domain)
     if (message := jumping_material(rules, model, domain)) is not None:
         warn(message)
-    given = problem.given
-    return Formulation(domain, fields, problem.parameters, periodic, rules, model, domain, given)
+    potentials, sources = ({}, []) if periodic else closed_forms(rules, model, domain)
+    for name, mean in potentials.items():
+        priors[name] = Prior(name, fields[name], domain.axes, mean.harmonic)
+    for source in sources:
+        bumps.empty(source)
+    if sources:
+        rules = tuple(regional_rules(problem, axes, bumps))
+    stated = domain, fields, problem.parameters, periodic, rules, model
+    return Formulation(*stated, domain, problem.given, potentials)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +94,7 @@ class Formulation:
     model: Model
     whole: Domain
     given: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    potentials: Mapping[str, Potentials] = dataclasses.field(default_factory=dict)
     notices: Notices = dataclasses.field(default_factory=Notices)
 
     @property
@@ -142,7 +153,7 @@ class Formulation:
 
     def mean(self, name: str) -> Profile:
         """The latent field's prior mean: a number, or a function of points and a multi-index."""
-        return self.model.priors[name].mean
+        return self.potentials.get(name) or self.model.priors[name].mean
 
     def transform(self, name: str) -> Transform | None:
         """The k-th derivative of the field's transform, as a function of (ξ, k)."""

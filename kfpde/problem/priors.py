@@ -25,11 +25,16 @@ Transform = Callable[[np.ndarray, int], np.ndarray]
 
 
 class Prior:
-    """A field's transform, and the mean and first guess of the latent field under it."""
+    """A field's transform, and the mean and first guess of the latent field under it.
 
-    def __init__(self, name: str, field: Field, axes: tuple[str, ...]) -> None:
+    A `mean` takes the place of the field's own.
+    """
+
+    def __init__(
+        self, name: str, field: Field, axes: tuple[str, ...], mean: Profile | None = None
+    ) -> None:
         self.transform = None if field.transform is None else _transform(field.transform, name)
-        self.mean = self.initial = _profile(field.mean, axes, f"The mean of {name}")
+        self.mean = self.initial = mean or _profile(field.mean, axes, f"The mean of {name}")
         if field.initial is not None:
             self.initial = _profile(field.initial, axes, f"The first guess of {name}")
             if self.transform is not None:

@@ -48,10 +48,8 @@ def regional_fields(problem: Problem) -> dict[str, Field]:
     }
 
 
-def regional_rules(problem: Problem, axes: Axes) -> list[Rule]:
+def regional_rules(problem: Problem, axes: Axes, bumps: Bumps) -> list[Rule]:
     """The rules of each region, and then those of each interface."""
-    observed = [each.points for each in problem.conditions if isinstance(each, Observations)]
-    bumps = Bumps(problem.domain, observed)
     if (regions := regions_of(problem.domain)) is None:
         return rules_of(problem, axes, bumps)
     rules = [r for name in regions.regions for r in _rules_in(problem, regions, name, axes, bumps)]

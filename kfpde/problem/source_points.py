@@ -23,7 +23,7 @@ _TOLERATED = 1.5
 
 def resolving(bumps: Sequence[Bump], points: Points, domain: Domain) -> Points:
     """The points, with graded ones in their place wherever a bump needs them closer."""
-    if not bumps:
+    if not (bumps := [each for each in bumps if each.mass or not domain.size]):
         return points
     space = domain.space if isinstance(domain, SpaceTime) else domain
     places = np.unique(points.coordinates[:, : len(space.axes)], axis=0)

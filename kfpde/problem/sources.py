@@ -40,11 +40,15 @@ class Source:
 
 
 class Bump(NamedTuple):
-    """It spreads over space, or if `is_on_surface` over a boundary or an interface."""
+    """It spreads over space, or if `is_on_surface` over a boundary or an interface.
+
+    That of a source with a closed form has no `mass`, and only draws points to a boundary near by.
+    """
 
     center: np.ndarray
     radius: float
     is_on_surface: bool
+    mass: float = 1.0
 
     @property
     def deviation(self) -> float:
@@ -56,7 +60,7 @@ class Bump(NamedTuple):
     def __call__(self, X: np.ndarray) -> np.ndarray:
         dimension = len(self.center) - self.is_on_surface
         half_square = (self.distances(X) / self.deviation) ** 2 / 2
-        peak = (math.sqrt(2 * math.pi) * self.deviation) ** -dimension
+        peak = self.mass * (math.sqrt(2 * math.pi) * self.deviation) ** -dimension
         return peak * np.exp(-half_square) * (1 + dimension / 2 - half_square)
 
 
@@ -71,6 +75,13 @@ class Bumps:
         if source not in self._known:
             self._known[source] = self._fitted(source)
         return self._known[source]
+
+    def empty(self, source: Source) -> None:
+        """Leave a bump with no mass, whose deviation is about its distance from the boundary."""
+        center, room = np.array(source.place), float(np.ptp(self._space.bounds, axis=0).max())
+        while room > self[source].radius and not self._has_room(center, room):
+            room *= 0.8
+        self._known[source] = Bump(center, _DEVIATIONS * room, False, 0.0)
 
     def _fitted(self, source: Source) -> Bump:
         space, center = self._space, np.array(source.place)

@@ -25,6 +25,10 @@ def joined(fields: Fields) -> Fields:
     return JoinedFields(*parts, solved=fields, regions=regions)
 
 
+def _rejoined(solved: Fields, side: str | None, is_confined: bool) -> Fields:
+    return joined(solved) if side is None else joined(solved).from_side(side, confined=is_confined)
+
+
 @dataclass(frozen=True, eq=False)
 class JoinedFields(Fields):
     """Each point is evaluated in its own region, and is NaN where the field does not live.
@@ -37,6 +41,10 @@ class JoinedFields(Fields):
     regions: Regions = field(kw_only=True)
     side: str | None = None
     is_confined: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By way of the solved fields, whose pickle holds no function."""
+        return _rejoined, (self.solved, self.side, self.is_confined)
 
     @property
     def covariances(self) -> dict[str, Covariance]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from kfpde.errors import AccuracyWarning, ProblemError
 from kfpde.kernels.functionals import Functionals
+from kfpde.problem.potentials import Potentials
 from kfpde.solution.chebyshev import Series, chebyshev_nodes, fit_series
 from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
@@ -54,7 +55,7 @@ def without_functions(fields: Fields) -> Fields:
         if transform is not None and not isinstance(transform, TabulatedTransform):
             amplitude = getattr(fields.covariances[name], "amplitude", 1.0)
             transform = _tabulated(transform, _latent_values(fields, name, X), amplitude)
-        if callable(mean) and not isinstance(mean, Series):
+        if callable(mean) and not isinstance(mean, Series | Potentials):
             series = _series(mean, fields.domain.bounds)
             if series is None:
                 fits = [_with_mean_folded_in(fit, name, mean) for fit in fits]

@@ -24,6 +24,7 @@ from kfpde.io.storage import read_archive, write_archive
 from kfpde.kernels.covariance import RadialCovariance, ScaleFreeCovariance
 from kfpde.kernels.distortion import Spot, Warp
 from kfpde.kernels.functionals import Functionals
+from kfpde.problem.potentials import Potentials
 from kfpde.solution.chebyshev import Series
 from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
@@ -92,7 +93,7 @@ def read(path: PathLike) -> Contents:
 def _contents(tree: Tree) -> Contents:
     shapes = {
         name: Shape(
-            Series(**mean) if isinstance(mean, dict) else float(mean),
+            _mean(mean),
             transform and TabulatedTransform(**transform),
         )
         for name, mean, transform in tree["shapes"]
@@ -117,6 +118,17 @@ def _contents(tree: Tree) -> Contents:
         float(tree["error_estimate"][0]),
         {name: _given_value(value) for name, value in tree.get("given", [])},
     )
+
+
+def _mean(tree: Tree) -> Any:
+    if not isinstance(tree, dict):
+        return float(tree)
+    return Potentials(**tree) if "strengths" in tree else Series(**tree)
+
+
+def without_code(value: Any) -> Any:
+    """An entry of `given`, as it comes back from a file."""
+    return _given_value(_numbers_only(value))
 
 
 def _numbers_only(value: Any) -> Tree:

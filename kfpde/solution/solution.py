@@ -252,7 +252,8 @@ class Solution:
     def __getstate__(self) -> dict[str, Any]:
         """The estimate needs the compiled problem, so a pickle holds its value, as a file does."""
         estimate = partial(float, self.error_estimate)
-        return vars(self) | {"_estimate_error": estimate, "_locate_error": None}
+        given = {name: saving.without_code(value) for name, value in self._given.items()}
+        return vars(self) | {"_estimate_error": estimate, "_locate_error": None, "_given": given}
 
     def __repr__(self) -> str:
         return self._report().as_text()
