@@ -244,6 +244,8 @@ def _on_field(
     if form.is_complex and isinstance(condition, Robin):
         return [_traced_robin(field, form, terms, _Terms(scope, problem.domain, label))]
     columns = [split_value(each, form, f"The {name} of {label}") for name, each in terms.items()]
+    if not isinstance(condition, Robin):  # Its unit coefficient serves an imaginary part too.
+        columns[0] = [1.0] * len(columns[0])
     return [
         _robin(name, dict(zip(terms, row, strict=True)), _Terms(scope, problem.domain, label))
         for name, *row in zip(form.names(field), *columns, strict=True)
