@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-BOUNDS = {"heated_part": 3e-3, "cavity": 3e-3, "beam": 1e-5, "solid": 5e-3}
+BOUNDS = {"heated_part": 3e-3, "cavity": 3e-3, "beam": 1e-5, "solid": 5e-3, "cantilever": 3e-3}
 
 
 @pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")

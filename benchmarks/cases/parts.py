@@ -25,6 +25,7 @@ def bracket():
     ]
     figures = {
         "reaction": (reaction(quadrature.segment((0, 0), (0, 1.8)), (-1, 0), "y"), 0.5),
+        "section": (reaction(quadrature.segment((2, 1), (2, 2.15)), (-1, 0), "y"), 0.5),
         "tip u": (value_at("u", 4, 2.25), 0.0209787),
         "tip v": (value_at("v", 4, 2.25), -0.0687573),
         "stress": (stress_at("xx", 2, 1), -4.17060),
@@ -45,6 +46,7 @@ def neck():
     ]
     figures = {
         "reaction": (reaction(quadrature.segment((0, -1), (0, 1)), (-1, 0), "x"), -2.0),
+        "section": (reaction(quadrature.segment((0.5, -1), (0.5, 1)), (-1, 0), "x"), -2.0),
         "stretch": (value_at("u", 4, 0), 0.0192347),
         "middle stress": (stress_at("xx", 2, 0), 19.6650),
         "notch stress": (stress_at("xx", 2, 0.05), 20.686),
@@ -62,6 +64,7 @@ def ell():
     ]
     figures = {
         "reaction": (reaction(quadrature.segment((0, 3), (1, 3)), (0, 1), "y"), 1.0),
+        "section": (reaction(quadrature.segment((0, 2), (1, 2)), (0, 1), "y"), 1.0),
         "tip u": (value_at("u", 3, 0.5), -0.0965951),
         "tip v": (value_at("v", 3, 0.5), -0.233539),
         "stress": (stress_at("yy", 0, 2), -14.0794),

@@ -109,6 +109,8 @@ def cantilever(length=5.0, metre=1.0, young=YOUNG, offset=0.0):
     ]
     wall = quadrature.segment((0, 0), (0, metre))
     figures = {"reaction": (reaction(wall, (-1, 0), "y", young), length * metre**2)}
+    middle = quadrature.segment((length * metre / 2, 0), (length * metre / 2, metre))
+    figures["section"] = reaction(middle, (-1, 0), "y", young), length * metre**2 / 2
     if length in TIPS:
         tip = value_at("v", length * metre, metre / 2, offset=offset)
         figures["tip"] = tip, TIPS[length] * metre**2 * YOUNG / young

@@ -24,6 +24,7 @@ _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
 # The power of the mean spacing that a scale-free level's error usually falls with: on graded
 # points, on even ones that share the error, and on even ones where it gathers at a few places.
 _USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
+_TRIMMED = 4
 # A singularity that the prior does not allow for leaves at least this relative residual.
 FAINT = SUSPECT / 4
 
@@ -97,7 +98,11 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     finest, highest = levels[-1], _highest_order(levels[-1])
     steps = np.diff(np.log([level.size for level in levels])) / finest.plan.probes.X.shape[1]
     values = [level.values_like(finest) for level in levels]
-    differences = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=2)) + 1e-300
+    squares = np.diff(values, axis=0) ** 2
+    if finest.structure is not None:
+        # A probe that falls right beside a singularity stands for far more room than it should.
+        squares = np.minimum(squares, np.sort(squares)[..., -_TRIMMED, None])
+    differences = np.sqrt(np.mean(squares, axis=2)) + 1e-300
     seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
     if finest.structure is not None:
         return differences[-1] / np.expm1(_scale_free_order(finest, seen) * steps[-1])

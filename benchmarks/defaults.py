@@ -1,0 +1,61 @@
+"""Solve solids, flows and singular problems as a user would, and print how far off they are."""
+
+import argparse
+import functools
+import warnings
+
+import kfpde as kf
+from benchmarks.cases import engineering, flows, parts, singular, solids
+from benchmarks.paper.report import markdown, number
+from benchmarks.speed.timing import timed
+
+# Each case, and what is passed to `kf.solve` beside its problem.
+CASES = {
+    "cantilever": (solids.cantilever, {}),
+    "long_cantilever": (functools.partial(solids.cantilever, 20.0), {}),
+    "cantilever_3d": (solids.cantilever_3d, {}),
+    "bending": (solids.bending, {}),
+    "hole": (solids.hole, {}),
+    "cylinder": (flows.cylinder, {}),
+    "step": (flows.step, {}),
+    "poiseuille": (flows.poiseuille, {}),
+    "corner": (engineering.corner, {"accuracy": 1e-6, "points": 30_000}),
+    "jump": (singular.jump, {"accuracy": 1e-4, "points": 15_000}),
+    "front": (singular.front, {"accuracy": 1e-4, "points": 100_000}),
+    "blurred": (singular.blurred, {}),
+    **{name: (getattr(parts, name), {}) for name in ("bracket", "neck", "ell")},
+    **{name: (getattr(parts, name), {}) for name in ("bend", "constriction", "nozzle")},
+}
+HEADS = "problem", "relative errors", "estimate", "M", "seconds", "warnings"
+
+
+def row(name: str) -> list[str]:
+    make, options = CASES[name]
+    case = make()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            seconds, solution = timed(kf.solve, case.problem, progress=False, **options)
+        except kf.Error as error:
+            return [name, f"{type(error).__name__}: {error}", "–", "–", "–", "–"]
+    errors = {"RMS": case.variation_error(solution)} if case.exact else {}
+    errors |= {what: abs(of(solution) / true - 1) for what, (of, true) in case.figures.items()}
+    listed = ", ".join(f"{what} {number(error)}" for what, error in errors.items())
+    cost = f"{len(solution.points):,}", f"{seconds:.1f}"
+    return [name, listed, number(solution.error_estimate), *cost, str(len(caught))]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.defaults", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(CASES)}")
+    names = parser.parse_args(arguments).names or list(CASES)
+    if unknown := [name for name in names if name not in CASES]:
+        parser.error(f"there is no problem {unknown[0]!r}; choose from: {', '.join(CASES)}")
+    kf.solve(flows.poiseuille().problem, progress=False)  # No row should pay for compiling.
+    print(markdown("Solids, flows and singularities", HEADS, []), end="", flush=True)
+    for name in names:
+        print(f"| {' | '.join(row(name))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,149 @@
+"""Real loads and boundary conditions, against published figures and finite elements."""
+
+import numpy as np
+import pytest
+
+import kfpde as kf
+from benchmarks.cases import engineering, flows, parts, singular, solids
+from benchmarks.cases.case import Case, rms, unit_square
+
+pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
+few_points = pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
+
+
+def off(case, solution, figure):
+    of, true = case.figures[figure]
+    return abs(of(solution) / true - 1)
+
+
+def within(case, most):
+    """The best solve that so many points give, placed by the solver."""
+    with pytest.raises(kf.ConvergenceError, match="cap on points") as caught:
+        kf.solve(case.problem, most, accuracy=1e-9)
+    return caught.value.solution
+
+
+@pytest.mark.parametrize("length", [5.0, 20.0])
+def test_a_cantilever_sags_and_carries_its_weight(length):
+    case = solids.cantilever(length)
+    solution = kf.solve(case.problem)
+    assert off(case, solution, "tip") < 3e-3 and off(case, solution, "section") < 1e-3
+
+
+@few_points
+def test_a_cantilever_in_three_dimensions():
+    case = solids.cantilever_3d()
+    solution = kf.solve(case.problem, 500, backend=kf.Sparse(20))
+    assert off(case, solution, "tip") < 0.02
+
+
+@few_points
+def test_units_and_offsets_change_nothing_that_matters():
+    for case in solids.cantilever(), solids.cantilever(metre=1e3, young=2e11, offset=293.0):
+        assert off(case, kf.solve(case.problem, 400), "tip") < 5e-3
+
+
+@pytest.mark.parametrize("make", [solids.bending, flows.poiseuille])
+def test_polynomial_solutions_are_exact_and_raise_no_alarm(make):
+    case = make()
+    solution = kf.solve(case.problem, 300)
+    assert case.variation_error(solution) < 1e-7 and solution.error_estimate < 1e-7
+
+
+def test_the_stress_at_a_hole_and_its_error_bars():
+    case = solids.hole()
+    solution, finer = kf.solve(case.problem), kf.solve(case.problem, 3000, accuracy=2e-4)
+    assert off(case, solution, "stress") < 3e-3 and off(case, solution, "reaction") < 1e-3
+    X = case.probes(500)
+    for name in "uv":
+        errors, deviations = solution[name](X) - finer[name](X), solution[name].std(X)
+        assert np.mean(np.abs(errors) < 1.96 * deviations) > 0.85
+        assert rms(deviations) < 30 * rms(errors)
+
+
+def test_flow_over_a_step_keeps_its_flux():
+    case = flows.step()
+    solution = within(case, 1000)
+    assert off(case, solution, "outflow") < 1e-3 and off(case, solution, "inlet pressure") < 0.03
+
+
+def test_a_slanted_bracket():
+    case = parts.bracket()
+    solution = kf.solve(case.problem)
+    assert max(off(case, solution, figure) for figure in ("tip u", "tip v", "section")) < 1e-3
+
+
+def test_a_closed_flow_is_not_spoilt_by_the_quadrature_of_its_total():
+    case = engineering.kovasznay()
+    assert case.relative_error(kf.solve(case.problem, 250)) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("make", "accuracy"), [(singular.jump, 3e-3), (singular.front, 2e-2), (singular.blurred, 3e-3)]
+)
+def test_refinement_finds_jumps_fronts_and_layers(make, accuracy):
+    case = make()
+    assert case.variation_error(kf.solve(case.problem, 12_000, accuracy=accuracy)) < accuracy
+
+
+@few_points
+def test_the_direct_solver_agrees_with_the_exact_prior():
+    case = solids.cantilever()
+    dense, sparse = (kf.solve(case.problem, 250, backend=each) for each in ("dense", "sparse"))
+    assert "dense" in repr(dense) and "nested dissection" in repr(sparse)
+    X = case.probes(300)
+    assert rms(sparse["v"](X) - dense["v"](X)) < 3e-3 * rms(dense["v"](X))
+
+
+def test_conjugate_gradients_agree_with_the_exact_prior():
+    case = engineering.holes()
+    dense = kf.solve(case.problem, 900, backend="dense")["u"]
+    iterative = kf.solve(case.problem, 4000, backend=kf.Sparse(solver="cg"))
+    assert "conjugate gradients" in repr(iterative)
+    X = case.probes(300)
+    assert rms(iterative["u"](X) - dense(X)) < 6e-3 * np.std(dense(X))
+
+
+def test_the_kernels_of_a_solution_serve_another_solve():
+    conditions = [kf.Equation(lambda u: u.laplacian - 4), kf.Dirichlet(lambda x, y: x**2 + y**2)]
+    first = kf.solve(kf.Problem(unit_square(), conditions), 300)
+    problem = kf.Problem(unit_square(), conditions, {"u": kf.Field(first.kernels["u"])})
+    case = Case(problem, {"u": lambda x, y: x**2 + y**2})
+    again = kf.solve(problem, 200)
+    assert again.kernels == first.kernels and case.error(again) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("held", "motion"),
+    [([], "spin"), ([kf.Dirichlet(0.0, on=kf.At([[0.0, 0.0]]), field=n) for n in "uv"], "spin")],
+)
+def test_a_solid_that_is_not_held_is_refused(held, motion):
+    conditions = [solids.equilibrium(), solids.loaded("boundary"), *held]
+    with pytest.raises(kf.ProblemError, match=f"free to {motion}|[Nn]othing fixes"):
+        kf.solve(solids.solid(unit_square(), conditions))
+
+
+def test_a_solid_that_can_slide_is_refused():
+    others = ["x_max", "y_min", "y_max"]
+    conditions = [solids.equilibrium(1.0), *solids.symmetric("x_min", "u"), solids.loaded(others)]
+    with pytest.raises(kf.ProblemError, match="v"):
+        kf.solve(solids.solid(unit_square(), conditions))
+
+
+def test_an_inlet_without_an_outlet_is_refused():
+    equation = flows.poiseuille().problem.conditions[0]
+    conditions = [
+        equation,
+        kf.Dirichlet(lambda y: y * (1 - y), on="x_min", field="u"),
+        kf.Dirichlet(0.0, on=["x_max", "y_min", "y_max"], field="u"),
+        kf.Dirichlet(0.0, field="v"),
+        kf.Dirichlet(0.0, on=kf.At([[0.0, 0.0]]), field="p"),
+    ]
+    problem = kf.Problem(unit_square(), conditions, {name: kf.Field() for name in "uvp"})
+    with pytest.raises(kf.ProblemError, match="cannot flow out"):
+        kf.solve(problem)
+
+
+def test_a_direct_solve_that_will_not_fit_is_refused():
+    with pytest.raises(kf.CapacityError, match="direct solve"):
+        kf.solve(solids.hole().problem, 5_000_000, backend=kf.Sparse(solver="direct"))

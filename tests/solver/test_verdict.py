@@ -1,0 +1,108 @@
+"""An answer is within 3%, or the solve says that it is not."""
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import kfpde as kf
+from benchmarks.calibration.trials import figures, generated
+from benchmarks.cases import singular, solids
+from benchmarks.cases.case import Case, unit_square
+
+pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
+
+
+def narrow_source(kernel=None, width=0.004):
+    """A unit source at (0.31, 0.42), so narrow that even points miss it."""
+
+    def equation(x, y, u):
+        squared = ((x - 0.31) ** 2 + (y - 0.42) ** 2) / width**2
+        return u.laplacian + jnp.exp(-squared) / (np.pi * width**2)
+
+    conditions = [kf.Equation(equation), kf.Dirichlet(lambda x: x / 10)]
+    return kf.Problem(unit_square(), conditions, {"u": kf.Field(kernel)})
+
+
+def green(x, y, a=0.31, b=0.42):
+    k = np.pi * np.arange(1, 60)
+    low, high = min(y, b), max(y, b)
+    return np.sum(
+        2
+        * np.sin(k * x)
+        * np.sin(k * a)
+        * np.sinh(k * low)
+        * np.sinh(k * (1 - high))
+        / (k * np.sinh(k))
+    )
+
+
+@pytest.mark.parametrize("kernel", [None, kf.Matern(3.5, 0.4)])
+def test_a_source_between_the_points_is_named(kernel):
+    with pytest.warns(kf.AccuracyWarning, match=r"vary near \(0\.3\d*, 0\.4\d*\)"):
+        assert kf.solve(narrow_source(kernel), 400).error_estimate > 0.3
+
+
+def test_a_default_solve_finds_a_source_between_its_first_points():
+    u = kf.solve(narrow_source())["u"]
+    assert u([[0.7, 0.7]])[0] - 0.07 == pytest.approx(green(0.7, 0.7), rel=3e-3)
+
+
+def test_boundary_data_between_the_points_are_named():
+    spike = kf.Dirichlet(lambda x, y: jnp.exp(-(((x - 0.51) / 0.002) ** 2) - y))
+    problem = kf.Problem(unit_square(), [kf.Equation(lambda u: u.laplacian), spike])
+    with pytest.warns(kf.AccuracyWarning, match=r"vary near \(0\.5"):
+        assert kf.solve(problem, 400).error_estimate > 0.3
+
+
+def test_a_leak_under_a_named_kernel_is_measured():
+    case = solids.cantilever()
+    fields = {name: kf.Field(kf.Matern(3.5, 1.0)) for name in "uv"}
+    problem = kf.Problem(case.problem.domain, case.problem.conditions, fields)
+    with pytest.warns(kf.AccuracyWarning, match="keeps the balances"):
+        solution = kf.solve(problem, 300)
+    assert abs(solution["v"]([[5, 0.5]])[0]) < 0.3 and 0.7 < solution.error_estimate < 3
+
+
+def test_an_offset_hides_no_error():
+    def estimate(offset):
+        conditions = [
+            kf.Equation(lambda u: u.laplacian),
+            kf.Dirichlet(lambda x, y: offset + jnp.sin(25 * x) * jnp.exp(-25 * y)),
+        ]
+        with pytest.warns(kf.AccuracyWarning, match="do not resolve"):
+            return kf.solve(kf.Problem(unit_square(), conditions), 200).error_estimate
+
+    assert estimate(293.0) == pytest.approx(estimate(0.0), rel=0.1)
+
+
+def test_the_picture_shows_where_the_error_is():
+    with pytest.warns(kf.AccuracyWarning, match=r"largest near \(-?0\.0\d*, 0\.0"):
+        solution = kf.solve(singular.jump().problem, 400)
+    ax = solution.plot_error()
+    highest = next(path for path in reversed(ax.collections[0].get_paths()) if len(path.vertices))
+    plt.close("all")
+    assert np.abs(highest.vertices).max() < 0.15
+
+
+@pytest.mark.parametrize("kernel", [None, kf.Matern(3.5, 0.5)])
+def test_the_report_has_the_balance_and_a_file_keeps_it(kernel, tmp_path):
+    conditions = [
+        kf.Equation(lambda u: u.laplacian),
+        kf.Dirichlet(lambda x, y: jnp.exp(x) * jnp.sin(y)),
+    ]
+    case = Case(kf.Problem(unit_square(), conditions, {"u": kf.Field(kernel)}), {})
+    solution = kf.solve(case.problem, 500)
+    (line,) = (each for each in repr(solution).splitlines() if "off by" in each)
+    whole, patches = float(line.split("off by ")[1][:5]), float(line.split(", ")[-1][:5])
+    assert max(whole, patches) < 1e-4
+    solution.save(tmp_path / "saved")
+    assert line in repr(kf.load(tmp_path / "saved")).replace("  error estimate", "")
+
+
+def test_a_slice_of_the_calibration():
+    found = figures(list(generated(0, [7, 11, 29, 32, 36])))
+    silent, wrong = found["silent, with an error above 3%"]
+    assert not silent and wrong >= 3
+    for fault in "warned, with an error within 0.3%", "accuracy met, but 3× off", "raised":
+        assert not found[fault][0]
