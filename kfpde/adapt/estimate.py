@@ -25,6 +25,7 @@ _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
 # points, on even ones that share the error, and on even ones where it gathers at a few places.
 _USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
 _TRIMMED = 4
+_WORTH_NAMING = 0.03
 # A singularity that the prior does not allow for leaves at least this relative residual.
 FAINT = SUSPECT / 4
 
@@ -44,7 +45,7 @@ class Estimate(NamedTuple):
 
     def at_least(self, error: float, cause: str) -> Estimate:
         if error <= self.from_points:
-            return self
+            return self._replace(cause=cause) if error > _WORTH_NAMING else self
         factor = max(error / (self.relative + 1e-300), 1.0)
         absolute = {name: factor * each for name, each in self.absolute.items()}
         return Estimate(max(self.relative, error), error, absolute, self.where, cause)

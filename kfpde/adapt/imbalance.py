@@ -13,6 +13,8 @@ from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.problem.fluxes import balance_laws
 from kfpde.solution.record import Balance
 
+# Fluxes are less accurate than values, so an imbalance below this does no harm that matters.
+SUSPECT_IMBALANCE = 0.015
 _FEWEST_POINTS, _MOST_POINTS = 500, 2000
 
 

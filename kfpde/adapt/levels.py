@@ -151,6 +151,10 @@ class Level:
             return ()
         return measured_balances(self.plan.context, self.course.stages[0])
 
+    @property
+    def imbalance(self) -> float:
+        return max((max(each.whole, each.patches) for each in self.balances), default=0.0)
+
     @cached_property
     def unseen(self) -> Unseen:
         probes, found = self.plan.probes, self.course.stages[-1].parameters

@@ -8,6 +8,7 @@ import numpy as np
 
 from kfpde.adapt.estimate import FAINT, Estimate
 from kfpde.adapt.goal import Goal
+from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 from kfpde.geometry.checks import location
 from kfpde.nonlinear.context import Kernels, SolveContext
@@ -131,8 +132,7 @@ def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     context, course = level.plan.context, level.course
     if level.size < _ALWAYS_ESTIMATED or context.growth or _is_suspect(context, course, SUSPECT):
         return True
-    imbalances = [max(each.whole, each.patches) for each in level.balances]
-    if max([level.unseen.error, *imbalances]) > _UNRESOLVED / 3:
+    if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True
     return not (coarse is None or context.formulation.has_data) and _has_drifted(
         context, course, coarse

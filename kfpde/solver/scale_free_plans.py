@@ -95,7 +95,8 @@ class ScaleFreePlanner(Planner):
     def first(self) -> Plan:
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
         most = min(self._goal.cap, self._context.domain.size or math.inf)
-        count = max(min(_FIRST_POINTS[dimension], most / ratio**2), _FEWEST_POINTS[dimension])
+        fewest = _FEWEST_POINTS[dimension] * min(self._context.formulation.width, 2)
+        count = max(min(_FIRST_POINTS[dimension], most / ratio**2), min(fewest, most / 2))
         # Very few points can miss a condition. A real fault is left for more of them to name.
         while 4 * count < min(most, _MOST_FIRST_POINTS) and not self._meets_conditions(int(count)):
             count *= 4
@@ -159,7 +160,7 @@ class ScaleFreePlanner(Planner):
             return OVER_BUDGET
         steps = round(math.log(count / last.size) / math.log(step_ratio(self._context) + 1))
         # The estimate needs a level that converged.
-        steps = max(steps, 2 * (last.structure is None and count > 2.5 * last.size))
+        steps = max(steps, 2 * (last.structure is None and count > 1.7 * last.size))
         between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
         return self._plan(between if steps > 1 else asked, last)
 

@@ -7,19 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from kfpde.adapt.estimate import Estimate, error_map
+from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 
-# An imbalance below this is no more than the quadrature of the balances may make.
-SUSPECT_IMBALANCE = 3e-3
 # The witness counts where it differs by this many times its own estimated error.
 _BEYOND_DOUBT = 2.0
 
 # A balanced level under the scale-free prior, and its relative error.
 Witness = tuple[Level, float]
-
-
-def imbalance_of(level: Level) -> float:
-    return max((max(each.whole, each.patches) for each in level.balances), default=0.0)
 
 
 def corroborated(
@@ -28,8 +23,8 @@ def corroborated(
     """A witness that is not `known` is asked for only if the level is out of balance."""
     if level.structure is not None or level.course.failure:
         return estimate
-    imbalance = imbalance_of(level)
-    if known is None and imbalance <= max(SUSPECT_IMBALANCE, estimate.relative / 3):
+    imbalance = level.imbalance
+    if known is None and imbalance <= max(SUSPECT_IMBALANCE, estimate.relative):
         return estimate
     cause = f"Its equations are out of balance by {imbalance:.0e} of what passes."
     if (witness := known or ask()) is None:
@@ -44,4 +39,4 @@ def corroborated(
     if known is None:
         cause += " Leave the kernels, `learn` and `cache` to the solver, which then keeps them."
     where = error_map(probes, differences, errors)
-    return Estimate(distance, distance, probes.by_field(errors), where, cause)
+    return Estimate(distance, distance, probes.by_field(errors), where, estimate.cause or cause)

@@ -60,11 +60,6 @@ def test_beam_on_many_points():
     assert case.relative_error(kf.solve(case.problem, 50_000)) < 1e-7
 
 
-def test_kovasznay():
-    case = engineering.kovasznay()
-    assert case.relative_error(kf.solve(case.problem, 600)) < 2e-3
-
-
 def test_the_cavity_converges_from_rest():
     solution = kf.solve(engineering.cavity().problem, 2500)
     y = np.linspace(0, 1, 401)

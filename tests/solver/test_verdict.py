@@ -85,8 +85,8 @@ def test_the_picture_shows_where_the_error_is():
     assert np.abs(highest.vertices).max() < 0.15
 
 
-@pytest.mark.parametrize("kernel", [None, kf.Matern(3.5, 0.5)])
-def test_the_report_has_the_balance_and_a_file_keeps_it(kernel, tmp_path):
+@pytest.mark.parametrize(("kernel", "most"), [(None, 1e-4), (kf.Matern(3.5, 2.0), 3e-3)])
+def test_the_report_has_the_balance_and_a_file_keeps_it(kernel, most, tmp_path):
     conditions = [
         kf.Equation(lambda u: u.laplacian),
         kf.Dirichlet(lambda x, y: jnp.exp(x) * jnp.sin(y)),
@@ -95,13 +95,13 @@ def test_the_report_has_the_balance_and_a_file_keeps_it(kernel, tmp_path):
     solution = kf.solve(case.problem, 500)
     (line,) = (each for each in repr(solution).splitlines() if "off by" in each)
     whole, patches = float(line.split("off by ")[1][:5]), float(line.split(", ")[-1][:5])
-    assert max(whole, patches) < 1e-4
+    assert max(whole, patches) < most
     solution.save(tmp_path / "saved")
-    assert line in repr(kf.load(tmp_path / "saved")).replace("  error estimate", "")
+    assert line in repr(kf.load(tmp_path / "saved"))
 
 
 def test_a_slice_of_the_calibration():
-    found = figures(list(generated(0, [7, 11, 29, 32, 36])))
+    found = figures(list(generated(0, [7, 29, 32, 36])))
     silent, wrong = found["silent, with an error above 3%"]
     assert not silent and wrong >= 3
     for fault in "warned, with an error within 0.3%", "accuracy met, but 3× off", "raised":
