@@ -26,18 +26,20 @@ class FactoredPrior:
     ) -> None:
         self.fields, self.neighbors, self.deviations = fields, neighbors, deviations
         self.slices = slices_of(fields)
-        self.points = next(iter(fields.values())).functionals.points
+        self.points = next(each.points for k, each in fields.values() if not k.constant_along)
 
     @cached_property
     def patterns(self) -> dict[str, Pattern]:
         """Fields whose kernels differ only in size share one."""
         shared: dict[tuple, Pattern] = {}
         patterns = {}
-        for name, (covariance, _) in self.fields.items():
+        for name, (covariance, functionals) in self.fields.items():
             shape = np.round(np.log(np.divide(covariance.scales, covariance.scales[0])), 6)
             growth = default_growth(len(shape), radial(covariance).smoothness)
-            if (key := (self.neighbors[name], growth, *shape)) not in shared:
-                embedded = covariance.embed(self.points, self.points[0])
+            if (
+                key := (self.neighbors[name], growth, covariance.constant_along, *shape)
+            ) not in shared:
+                embedded = covariance.embed(functionals.points, functionals.points[0])
                 shared[key] = build_pattern(embedded, self.neighbors[name], growth=growth)
             patterns[name] = shared[key]
         return patterns
@@ -67,7 +69,7 @@ class FactoredPrior:
         return BlockFactor(
             prior,
             self.patterns[name],
-            self.points,
+            unit.points,
             unit.owner,
             [unit.weights],
             precision=precision,

@@ -35,9 +35,14 @@ class AutodiffCovariance(Covariance):
     """`function(x, y)` of two points. `scales` only says how to space points."""
 
     def __init__(
-        self, function: Callable[..., Any], scales: tuple[float, ...], periods: tuple[float, ...]
+        self,
+        function: Callable[..., Any],
+        scales: tuple[float, ...],
+        periods: tuple[float, ...],
+        constant_along: tuple[int, ...] = (),
     ) -> None:
         self.function, self.scales, self.periods = function, scales, periods
+        self.constant_along = constant_along
         self._compiled: dict[tuple[Operator, Operator], Any] = {}
 
     def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
@@ -107,6 +112,8 @@ class AutodiffCovariance(Covariance):
         import jax
 
         name = type(self.function).__name__
+        if self.constant_along:
+            x, y = x[self.varies], y[self.varies]
         try:
             value = jax.numpy.asarray(self.function(x, y), float)
         except jax.errors.JAXTypeError as error:

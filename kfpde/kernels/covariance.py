@@ -24,6 +24,12 @@ class Covariance(ABC):
     level: float = 0.0  # A constant that is added to the field's mean.
     spots: tuple[Spot, ...] = ()
     warps: tuple[Warp, ...] = ()
+    constant_along: tuple[int, ...] = ()  # Axes that the field ignores. Their scales mean nothing.
+
+    @property
+    def varies(self) -> np.ndarray:
+        """A mask of the axes that the field depends on."""
+        return np.array([axis not in self.constant_along for axis in range(len(self.scales))])
 
     @abstractmethod
     def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
@@ -35,7 +41,7 @@ class Covariance(ABC):
 
     def embed(self, points: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """Coordinates whose distances are the kernel's, in scales: periodic axes become circles."""
-        columns, offsets = [], warped(points, self.warps) - origin
+        columns, offsets = [], (warped(points, self.warps) - origin) * self.varies
         for x, scale, period in zip(offsets.T, self.scales, self.periods, strict=True):
             if period:
                 angle, radius = 2 * np.pi * x / period, period / (2 * np.pi * scale)
@@ -59,18 +65,19 @@ class RadialCovariance(Covariance):
     level: float = field(default=0.0, compare=False)
     spots: tuple[Spot, ...] = ()
     warps: tuple[Warp, ...] = ()
+    constant_along: tuple[int, ...] = ()
 
     def stationary(self) -> RadialCovariance:
         return replace(self, spots=(), warps=())
 
     def pulled_back(self, functionals: Functionals) -> Functionals:
         """The same functionals, as those of the stationary field."""
-        return pulled_back(functionals, self.spots, self.warps)
+        return pulled_back(functionals, () if self.constant_along else self.spots, self.warps)
 
     @property
     def radial(self) -> Radial:
         root = 1.0 if self.smoothness == GAUSSIAN else math.sqrt(2 * self.smoothness + 1)
-        units = tuple(root / scale for scale in self.scales)
+        units = tuple((root / np.array(self.scales) * self.varies).tolist())
         return Radial(self.smoothness, units, self.amplitude, self.periods)
 
     def matrix(self, left: Functionals, right: Functionals | None = None) -> np.ndarray:
@@ -122,7 +129,9 @@ def radial(covariance: Covariance) -> RadialCovariance:
 def metric_of(covariances: list[Covariance]) -> Covariance:
     """One kernel whose distances suit all of these: its shape is their geometric mean."""
     first = covariances[0]
-    if all(each.scales == first.scales for each in covariances):
+    if all(each.scales == first.scales and not each.constant_along for each in covariances):
         return first
-    scales = np.exp(np.mean(np.log([each.scales for each in covariances]), axis=0))
+    logs, varies = np.log([k.scales for k in covariances]), [k.varies for k in covariances]
+    # A field of fewer axes has no say in the shape: its size would distort it.
+    scales = np.exp(np.mean(logs[np.all(varies, axis=1)], axis=0))
     return RadialCovariance(1, tuple(scales), 1.0, first.periods)

@@ -7,6 +7,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -142,15 +143,22 @@ def scales_on(scale: Scale, axes: Sequence[str]) -> tuple[float, ...]:
 
 
 def bind(
-    kernel: Kernel, axes: Sequence[str], extents: Sequence[float], periodic: Sequence[int] = ()
+    kernel: Kernel,
+    axes: Sequence[str],
+    extents: Sequence[float],
+    periodic: Sequence[int] = (),
+    constant_along: tuple[int, ...] = (),
 ) -> Covariance:
-    """The kernel's covariance on axes of these lengths, some of which repeat."""
+    """The kernel's covariance on axes of these lengths, some of which repeat or are ignored."""
     periods = tuple(float(each) * (axis in periodic) for axis, each in enumerate(extents))
     if isinstance(kernel, Matern | Gaussian) and is_radial(kernel):
         smoothness = int(kernel.nu) if isinstance(kernel, Matern) else GAUSSIAN
-        scales = scales_on(kernel.scale, axes)
-        return RadialCovariance(smoothness, scales, kernel.amplitude, periods, kernel.level)
-    return AutodiffCovariance(kernel, tuple(map(float, extents)), periods)
+        scales = np.array(extents, float)
+        own = [axis for axis in range(len(axes)) if axis not in constant_along]
+        scales[own] = scales_on(kernel.scale, [axes[axis] for axis in own])
+        shape = smoothness, tuple(scales.tolist()), kernel.amplitude, periods
+        return RadialCovariance(*shape, kernel.level, constant_along=constant_along)
+    return AutodiffCovariance(kernel, tuple(map(float, extents)), periods, constant_along)
 
 
 def unbind(covariance: Covariance, axes: Sequence[str]) -> Kernel:
@@ -159,7 +167,7 @@ def unbind(covariance: Covariance, axes: Sequence[str]) -> Kernel:
         assert isinstance(covariance.function, Kernel)
         return covariance.function
     assert isinstance(covariance, RadialCovariance)
-    scale = dict(zip(axes, covariance.scales, strict=True))
+    scale = dict(compress(zip(axes, covariance.scales, strict=True), covariance.varies))
     if covariance.smoothness == GAUSSIAN:
         return Gaussian(scale, covariance.amplitude, level=covariance.level)
     return Matern(covariance.smoothness + 0.5, scale, covariance.amplitude, level=covariance.level)

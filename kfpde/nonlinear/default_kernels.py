@@ -30,9 +30,11 @@ def starting_kernels(context: SolveContext) -> dict[str, Covariance]:
     """The user's kernels, checked against the problem and the back end, or else the default."""
     formulation, axes, kernels = context.formulation, context.domain.axes, {}
     for name, field in formulation.fields.items():
-        order = formulation.orders[name]
-        kernel = field.kernel or Matern(max(order, 1) + 1.5, tuple(SAFE_SCALE * context.extents))
-        kernels[name] = covariance = bind(kernel, axes, list(context.extents), formulation.periodic)
+        order, ignored = formulation.orders[name], formulation.model.priors[name].constant_along
+        scales = [SAFE_SCALE * each for k, each in enumerate(context.extents) if k not in ignored]
+        kernel = field.kernel or Matern(max(order, 1) + 1.5, scales)
+        covariance = bind(kernel, axes, list(context.extents), formulation.periodic, ignored)
+        kernels[name] = covariance
         if isinstance(covariance, AutodiffCovariance):
             covariance.check(context.domain.sample_inside(8), axes)
         if is_matern(covariance) and smoothness_of(covariance) < order:

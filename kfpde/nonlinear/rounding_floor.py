@@ -37,8 +37,8 @@ def least_spacing(covariance: Covariance, margin: float = 1.0) -> float:
 
 def most_points(context: SolveContext, kernels: Kernels) -> float:
     """How many evenly spaced points stay above the floor."""
-    scales = context.scales(kernels)
-    step = max(least_spacing(k) * np.min(k.scales / scales) for k in kernels.values())
+    scales, whole = context.scales(kernels), _of_all_axes(kernels)
+    step = max(least_spacing(k) * np.min(k.scales / scales) for k in whole)
     return (
         context.domain.fill * float(np.prod(context.extents / scales / step + 1))
         if step
@@ -56,7 +56,7 @@ def thinned(
     if count is not None and len(points) <= count:
         return points
     fixed = context.formulation.fixed_points
-    for covariance in {(k.scales, least_spacing(k)): k for k in kernels.values()}.values():
+    for covariance in {(k.scales, least_spacing(k)): k for k in _of_all_axes(kernels)}.values():
         # The margin spares points that were spaced for the floor itself.
         least, origin = 0.6 * least_spacing(covariance), context.domain.bounds[0]
         X, anchors = covariance.embed(points.coordinates, origin), covariance.embed(fixed, origin)
@@ -79,6 +79,10 @@ def thinned(
             keep[selection[:1]] |= not keep[selection].any()
         points = points.select(keep)
     return points
+
+
+def _of_all_axes(kernels: Kernels) -> list[Covariance]:
+    return [each for each in kernels.values() if not each.constant_along]
 
 
 def _has_close_pair(X: np.ndarray, least: float) -> bool:

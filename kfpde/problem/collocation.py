@@ -17,6 +17,7 @@ from kfpde.kernels.functionals import Functionals
 from kfpde.problem.jets import Axes
 from kfpde.problem.layout import Layout
 from kfpde.problem.priors import Prior
+from kfpde.problem.projection import layout_for
 from kfpde.problem.rows import Filled, Rows, WeightedRows, needs_of
 from kfpde.problem.sites import Sites
 from kfpde.problem.unknowns import Parameter
@@ -59,9 +60,9 @@ class Collocation:
         needs = [need for sites in placed for need in needs_of(sites, axes, transforms)]
         self.layouts: dict[str, Layout] = {}
         self.size = 0
-        for name in model.priors:
+        for name, prior in model.priors.items():
             own = [need for field, need in needs if field == name]
-            self.layouts[name] = Layout(points.coordinates, axes, own, self.size)
+            self.layouts[name] = layout_for(prior, points.coordinates, axes, own, self.size)
             self.size = self.layouts[name].slice.stop
         self.slices = {name: layout.slice for name, layout in self.layouts.items()}
 

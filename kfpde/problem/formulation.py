@@ -23,6 +23,7 @@ from kfpde.problem.jets import Axes, Read
 from kfpde.problem.notices import Notices
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
+from kfpde.problem.projection import drop_repeats
 from kfpde.problem.rules import Rule, prescribed, rules_of
 from kfpde.problem.sites import Sites, contacts_of, finite_sites, normals_at, on_sides
 from kfpde.problem.trial import drop_surplus
@@ -91,6 +92,7 @@ class Formulation:
         return (
             self.model.axes.space not in self.periodic
             and any(orders.values())
+            and not any(prior.constant_along for prior in self.model.priors.values())
             and all(rule.points is None for rule in lasting)
             and posedness.time_orders(lasting, self.model) == orders
         )
@@ -122,6 +124,7 @@ class Formulation:
         placed = [
             finite_sites(sites.pruned().with_known(points.coordinates), points) for sites in placed
         ]
+        drop_repeats(placed, points.coordinates, self.model.axes, self.model.priors)
         drop_surplus(placed, points, self.model)
         if not self.has_data:
             check_coverage(placed, points, self.model)

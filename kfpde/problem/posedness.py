@@ -34,6 +34,11 @@ def check_statement(rules: Sequence[Rule], model: Model, periodic: Sequence[int]
             "boundary conditions, or kf.Observations."
         )
     _check_all_read(rules, model)
+    if all(prior.constant_along for prior in model.priors.values()):
+        raise ProblemError(
+            f"No field depends on all of {', '.join(model.axes.names)}. Leave axes= out of one "
+            "kf.Field, or state the problem on a domain of fewer axes."
+        )
     equations = [rule for rule in rules if rule.is_interior]
     _check_not_too_many(equations)
     # With data, the prior settles whatever the conditions leave open.
@@ -132,8 +137,10 @@ def _check_not_too_many(equations: Sequence[Rule]) -> None:
 
 def _check_enough(equations: Sequence[Rule], model: Model) -> None:
     residuals = _residuals(equations)
-    paired = _matching(residuals)
-    if left := [name for name in model.priors if name not in paired]:
+    # A field of fewer axes can be fixed by a surplus condition on the boundary instead.
+    whole = [name for name, prior in model.priors.items() if not prior.constant_along]
+    paired = _matching([[read for read in row if read.field in whole] for row in residuals])
+    if left := [name for name in whole if name not in paired]:
         raise ProblemError(
             f"There are fewer equations than fields: {len(residuals)} in the interior for "
             f"{', '.join(model.priors)}, which leaves none for {', '.join(left)}. Add a "

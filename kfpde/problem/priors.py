@@ -29,11 +29,26 @@ class Prior:
 
     def __init__(self, name: str, field: Field, axes: tuple[str, ...]) -> None:
         self.transform = None if field.transform is None else _transform(field.transform, name)
+        self.constant_along = _ignored_axes(name, field, axes)
         self.mean = self.initial = _profile(field.mean, axes, f"The mean of {name}")
         if field.initial is not None:
             self.initial = _profile(field.initial, axes, f"The first guess of {name}")
             if self.transform is not None:
                 self.initial = _latent(self.initial, self.mean, self.transform, name)
+
+
+def _ignored_axes(name: str, field: Field, axes: tuple[str, ...]) -> tuple[int, ...]:
+    if (own := field.axes) is None:
+        return ()
+    if not own or list(own) != [axis for axis in axes if axis in own]:
+        raise ProblemError(
+            f"{name} has axes={list(own)}. Give one or more of {', '.join(axes)}, each once and in "
+            "that order. An unknown number is a kf.Parameter."
+        )
+    for what, value in ("mean", field.mean), ("first guess", field.initial):
+        if callable(value):
+            as_data(value, own, f"The {what} of {name}")  # It refuses a function of other axes.
+    return tuple(number for number, axis in enumerate(axes) if axis not in own)
 
 
 def _derivatives(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.kernels.kernel import Kernel, positive_number
@@ -17,13 +19,15 @@ class Field:
 
     `mean` and `initial` (the first guess, by default the mean) are numbers, functions of the axes
     or fields of another solution. With `transform=G` the field is G(ξ): the kernel and the mean
-    are ξ's, while `initial`, the equations and the solution see G(ξ).
+    are ξ's, while `initial`, the equations and the solution see G(ξ). With `axes` it depends on
+    those alone, as a material does in a transient problem, and is evaluated at points of those.
     """
 
     kernel: Kernel | None = None
     mean: Value = 0.0
     initial: Value | None = None
     transform: Callable[[Any], Any] | None = None
+    axes: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.kernel is not None and not isinstance(self.kernel, Kernel):
@@ -36,6 +40,8 @@ class Field:
         settle(self, mean=number_or_function(self.mean, "A field's mean"))
         if self.initial is not None:
             settle(self, initial=number_or_function(self.initial, "A field's first guess"))
+        if self.axes is not None:
+            settle(self, axes=tuple(np.atleast_1d(self.axes).tolist()))
 
 
 @dataclass(frozen=True)

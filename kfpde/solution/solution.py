@@ -18,6 +18,7 @@ from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.solution import saving
 from kfpde.solution.fields import Fields
+from kfpde.solution.projected import on_own_axes
 from kfpde.solution.queries import inside_only, parameter_noise
 from kfpde.solution.record import Iteration, Parameters, Record
 from kfpde.solution.report import Report, describe_kernel, record_lines
@@ -47,7 +48,7 @@ class Solution:
 
     def __getitem__(self, name: str) -> Any:
         if name in self._fields.shapes:
-            return SolvedField(self._fields, name)
+            return SolvedField(on_own_axes(self._fields, name), name)
         if name not in self._parameters.names:
             raise ProblemError(f"There is no unknown {name!r}. Choose from: {', '.join(self)}.")
         k, parameters = self._parameters.names.index(name), self._parameters
@@ -110,12 +111,13 @@ class Solution:
         """
 
         def evaluate(X: np.ndarray) -> dict[str, np.ndarray]:
-            columns = {name: self[name](X) for name in self._fields.shapes}
+            whole = {name: SolvedField(self._fields, name) for name in self._fields.shapes}
+            columns = {name: field(X) for name, field in whole.items()}
             for name in self._fields.shapes if std else ():
                 label = f"{name}_std"
                 while label in columns or label in self.domain.axes:
                     label += "_"
-                columns[label] = self[name].std(X)
+                columns[label] = whole[name].std(X)
             return columns
 
         return export(path, self.domain, self.points, evaluate, times=times)
