@@ -14,7 +14,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.kernels.autodiff import AutodiffCovariance
-from kfpde.kernels.covariance import Covariance, RadialCovariance
+from kfpde.kernels.covariance import Covariance, RadialCovariance, ScaleFreeCovariance
 from kfpde.kernels.tables import GAUSSIAN
 
 Scale = float | Mapping[str, float] | Sequence[float]
@@ -104,6 +104,22 @@ class Matern(Kernel):
 
 
 @dataclass(frozen=True)
+class ScaleFree(Matern):
+    """Matérn's limit of infinite scale, and the default prior of fields that equations determine.
+
+    Its covariance is r^(2ν), and polynomials up to degree ν + 3/2 cost nothing, so it has no
+    length to learn. Only the ratios of `scale` between the axes matter. Called on two points, it
+    gives the Matérn kernel that looks the same from close by.
+
+    >>> ScaleFree(3.5, scale={"x": 1.0, "y": 0.1}).nu
+    3.5
+    """
+
+    nu: float = 3.5
+    scale: Scale = 1.0
+
+
+@dataclass(frozen=True)
 class Gaussian(Kernel):
     """amplitude² exp(−r² / (2 scale²)), for the dense back end; the arguments are `Matern`'s."""
 
@@ -157,7 +173,8 @@ def bind(
         own = [axis for axis in range(len(axes)) if axis not in constant_along]
         scales[own] = scales_on(kernel.scale, [axes[axis] for axis in own])
         shape = smoothness, tuple(scales.tolist()), kernel.amplitude, periods
-        return RadialCovariance(*shape, kernel.level, constant_along=constant_along)
+        kind = ScaleFreeCovariance if isinstance(kernel, ScaleFree) else RadialCovariance
+        return kind(*shape, kernel.level, constant_along=constant_along)
     return AutodiffCovariance(kernel, tuple(map(float, extents)), periods, constant_along)
 
 
@@ -170,4 +187,5 @@ def unbind(covariance: Covariance, axes: Sequence[str]) -> Kernel:
     scale = dict(compress(zip(axes, covariance.scales, strict=True), covariance.varies))
     if covariance.smoothness == GAUSSIAN:
         return Gaussian(scale, covariance.amplitude, level=covariance.level)
-    return Matern(covariance.smoothness + 0.5, scale, covariance.amplitude, level=covariance.level)
+    kind = ScaleFree if isinstance(covariance, ScaleFreeCovariance) else Matern
+    return kind(covariance.smoothness + 0.5, scale, covariance.amplitude, level=covariance.level)
