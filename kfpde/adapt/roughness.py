@@ -45,7 +45,10 @@ def _octaves(lengths: np.ndarray) -> np.ndarray:
 
 
 def learned(
-    embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray, innovations: Mapping[str, np.ndarray]
+    embedded: np.ndarray,
+    lengths: np.ndarray,
+    spacing: np.ndarray,
+    innovations: Mapping[str, np.ndarray],
 ) -> dict[str, Roughness]:
     """From each field's whitened innovations, which are NaN where the prior is flat."""
     octaves = _octaves(lengths)
@@ -70,7 +73,9 @@ def _averaged(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray
     return factors
 
 
-def inherited(old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def inherited(
+    old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
     """At new points: the largest factor near by in their own octave, or the next coarser there."""
     factors, before = np.full(len(lengths), old.factors.min()), _octaves(old.lengths)
     for octave in np.unique(before)[::-1]:

@@ -39,7 +39,7 @@ def warnings_about(
     """`found` and `coarse` are the corners and the first guess of a solve under Matérn kernels."""
     context, course = level.plan.context, level.course
     with context.monitor.phase("checks", absorb=True):
-        doubts = [undetermined(course)]
+        doubts = [undetermined(course), *course.stages[-1].misfit_warnings]
         if level.structure is None and found is not None:
             doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
             singular = _uncovered(context, found, course.stages[0].kernels)

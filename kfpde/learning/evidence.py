@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from kfpde.backends.dense import cholesky
-from kfpde.backends.interface import Backend, Rows, row_deviations, scaled_matrix
-from kfpde.kernels.covariance import Covariance, radial
+from kfpde.backends.interface import DATA, row_deviations, scaled_matrix
+from kfpde.kernels.covariance import Covariance, RadialCovariance, radial
 from kfpde.kernels.functionals import Functionals
+from kfpde.nonlinear.discrete_solution import DiscreteSolution
 
 _NUGGET = 1e-12
 _DIFFERENCE = 2e-3
@@ -51,15 +52,34 @@ def _read(jacobian: sp.csr_array, functionals: Functionals) -> _Read:
 
 
 class Evidence:
-    """The rows' targets as a draw from N(0, G), for the kernels of the fields in `names`."""
+    """The rows' targets as a draw from N(0, G), for the kernels of the fields in `names`.
+
+    The other fields keep their `kernels`. With `of_data` it is the density of the observations
+    alone, given the other rows. Those then come first, and `known` counts them.
+    """
 
     def __init__(
-        self, backend: Backend, rows: Rows, targets: np.ndarray, names: list[str], criterion: str
+        self,
+        stage: DiscreteSolution,
+        kernels: Mapping[str, Covariance],
+        names: list[str],
+        criterion: str,
+        of_data: bool = False,
     ) -> None:
+        backend, rows = stage.fit.backend, stage.fit.rows
+        is_known = (rows.kind != DATA) & of_data
+        order, self.known = np.argsort(~is_known, kind="stable"), int(is_known.sum())
         factors = 1 / row_deviations(rows, backend.deviations)
-        jacobian = scaled_matrix(rows.jacobian, factors, np.ones(backend.size))
-        self.targets, self.leave_one_out = targets * factors, criterion == "cross-validation"
-        self.kernels = {name: field.covariance for name, field in backend.fields.items()}
+        jacobian = scaled_matrix(rows.jacobian, factors, np.ones(backend.size))[order]
+        self.targets = (stage.targets * factors)[order]
+        self.leave_one_out = criterion == "cross-validation"
+        # The stage's kernels have the spots and warps of its points.
+        self.kernels = {
+            name: with_logs(own, logs_of(kernels[name]))
+            if isinstance(own, RadialCovariance)
+            else own
+            for name, own in stage.kernels.items()
+        }
         self._reads = {
             name: _read(jacobian[:, where], backend.fields[name].functionals)
             for name, where in backend.slices.items()
@@ -69,7 +89,8 @@ class Evidence:
         held = [self.gram(name, self.kernels[name]) for name in self._reads if name not in names]
         self.fixed = None
         if held or rows.noise.count_nonzero():
-            self.fixed = sum(held, scaled_matrix(rows.noise, factors, factors).toarray())
+            noise = scaled_matrix(rows.noise, factors, factors)[order][:, order]
+            self.fixed = sum(held, noise.toarray())
 
     def gram(self, name: str, covariance: Covariance) -> np.ndarray:
         pieces, sums = self._reads[name]
@@ -100,14 +121,23 @@ class Trial:
         self._alpha = cho_solve((self._factor, True), evidence.targets, check_finite=False)
         if evidence.leave_one_out:
             precisions = self._inverse.diagonal()
-            self.score = np.sum(self._alpha**2 / precisions - np.log(precisions)) / 2
+            terms = (self._alpha**2 / precisions - np.log(precisions)) / 2
         else:
-            self.score = evidence.targets @ self._alpha / 2 + np.log(self._factor.diagonal()).sum()
+            white = solve_triangular(self._factor, evidence.targets, lower=True, check_finite=False)
+            terms = white**2 / 2 + np.log(self._factor.diagonal())
+        self.score = terms[evidence.known :].sum()
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        lower = np.tril(lapack.dpotri(self._factor, lower=True)[0])
-        return lower + np.tril(lower, -1).T
+        return _inverse_from(self._factor)
+
+    @cached_property
+    def _of_known(self) -> tuple[np.ndarray, np.ndarray]:
+        """G⁻¹ and G⁻¹ b for the known targets alone."""
+        known = self._evidence.known
+        assert self._factor is not None
+        inverse = _inverse_from(self._factor[:known, :known]) if known else np.zeros((0, 0))
+        return inverse, inverse @ self._evidence.targets[:known]
 
     def amplified(self, change: np.ndarray | float) -> Trial:
         """With the logarithms of the amplitudes raised by `change`."""
@@ -126,18 +156,22 @@ class Trial:
             ratio = self._evidence.targets @ alpha / len(alpha)
         else:
             seen = sum(alpha @ gram @ alpha for gram in self._grams.values())
-            ratio = seen / max(len(alpha) - np.vdot(self._inverse, fixed), 1e-6)
+            known = self._evidence.known
+            seen -= self._evidence.targets[:known] @ self._of_known[1]
+            ratio = seen / max(len(alpha) - known - np.vdot(self._inverse, fixed), 1e-6)
         return float(np.log(max(ratio, 1e-12)) / 2)
 
     def slope_and_curvature(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the average information, along the directions and each amplitude."""
-        alpha, inverse = self._alpha, self._inverse
+        alpha, inverse, known = self._alpha, self._inverse, self._evidence.known
+        known_inverse, known_alpha = self._of_known
         if self._evidence.leave_one_out:
-            precisions = inverse.diagonal()
-            weights = (inverse * (1 + alpha**2 / precisions) / (2 * precisions)) @ inverse
-            weights -= np.outer(inverse @ (alpha / precisions), alpha)
+            variances = (np.arange(len(alpha)) >= known) / inverse.diagonal()
+            weights = (inverse * (1 + alpha**2 * variances) * variances / 2) @ inverse
+            weights -= np.outer(inverse @ (alpha * variances), alpha)
         else:
             weights = (inverse - np.outer(alpha, alpha)) / 2
+            weights[:known, :known] -= (known_inverse - np.outer(known_alpha, known_alpha)) / 2
         slopes, images = [], []
         for (name, gram), logs in zip(self._grams.items(), self.logs, strict=True):
             base = np.einsum("ij,ij", weights, gram), gram @ alpha
@@ -149,4 +183,11 @@ class Trial:
                 images.append(moved @ alpha / _DIFFERENCE)
             slopes.append(2 * base[0])
             images.append(2 * base[1])
-        return np.array(slopes), np.array(images) @ inverse @ np.array(images).T / 2
+        assert self._factor is not None
+        white = solve_triangular(self._factor, np.transpose(images), lower=True)[known:]
+        return np.array(slopes), white.T @ white / 2
+
+
+def _inverse_from(factor: np.ndarray | None) -> np.ndarray:
+    lower = np.tril(lapack.dpotri(factor, lower=True)[0])
+    return lower + np.tril(lower, -1).T

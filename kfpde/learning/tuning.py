@@ -5,30 +5,32 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from kfpde.learning.evidence import Evidence, Trial
+from kfpde.learning.hyperpriors import Hyperprior
 
 _MOST_STEPS = 15
 # In logarithms. The likelihood is far from quadratic in the scales.
 _LONGEST_SCALE_STEP, _LONGEST_AMPLITUDE_STEP = 0.8, 3.0
+# The rise in cost at which an amplitude is one deviation from its best, and the logarithms tried.
+_ONE_DEVIATION, _RAISES = 0.5, (0.15, 0.3, 0.5, 0.75, 1.0, 1.3, 1.6, 2.0, 2.5, 3.0)
 
 
 class Search(NamedTuple):
     """Kernels with the logarithms start + x @ directions, a row for each field, low ≤ x ≤ high.
 
-    The directions are orthogonal, and the last changes only the amplitude. The logarithms have a
-    normal prior about `center`.
+    The directions are orthogonal, and the last changes only the amplitude.
     """
 
     start: np.ndarray
     directions: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    center: np.ndarray
-    precision: float
+    prior: Hyperprior
 
     def cost(self, trial: Trial) -> float:
-        return trial.score + self.precision * np.sum((trial.logs - self.center) ** 2) / 2
+        return trial.score + self.prior(trial.logs).cost
 
     def position(self, trial: Trial) -> np.ndarray:
         return (trial.logs - self.start) @ self.directions.T / np.sum(self.directions**2, axis=1)
@@ -56,11 +58,12 @@ def best_trial(evidence: Evidence, search: Search, enough: float) -> Trial:
     best = settled(evidence.trial(first), search)
     limits = np.full(search.low.shape, _LONGEST_SCALE_STEP)
     limits[:, -1] = _LONGEST_AMPLITUDE_STEP
-    ridge = np.tile(search.precision * np.sum(directions**2, axis=1) + 0.5, len(first))
     for _ in range(_MOST_STEPS if np.isfinite(best.score) else 0):
         slope, curvature = best.slope_and_curvature(directions[:-1])
-        slope = slope + search.precision * ((best.logs - search.center) @ directions.T).ravel()
-        curvature, x = curvature + np.diag(ridge), search.position(best)
+        penalty, x = search.prior(best.logs), search.position(best)
+        slope = slope + (penalty.slope @ directions.T).ravel()
+        curvature += block_diag(*(directions @ penalty.curvature @ directions.T))
+        curvature += 0.5 * np.eye(len(slope))
         low, high = np.maximum(search.low - x, -limits), np.minimum(search.high - x, limits)
         step = _minimum_in_box(slope, curvature, low.ravel(), high.ravel())
         if -(slope @ step + step @ curvature @ step / 2) < enough:
@@ -74,6 +77,21 @@ def best_trial(evidence: Evidence, search: Search, enough: float) -> Trial:
         if not gain > enough:
             break
     return best
+
+
+def widest(best: Trial, search: Search, field: int) -> Trial:
+    """With one field's amplitude a deviation above its most probable value.
+
+    A band averaged over the amplitudes that the data allow owes its width to the larger ones. This
+    gives about that width, and changes little where the data fix the amplitude.
+    """
+    allowed, own = best, np.eye(len(best.logs))[field]
+    for change in _RAISES:
+        trial = best.amplified(change * own)
+        if not search.cost(trial) < search.cost(best) + _ONE_DEVIATION:
+            break
+        allowed = trial
+    return allowed
 
 
 def _minimum_in_box(

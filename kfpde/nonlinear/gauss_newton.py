@@ -79,6 +79,11 @@ class GaussNewton:
         self._is_inverse = bool(collocation.is_data.any() or len(prior.center))
         default = _INVERSE_TOLERANCE if self._is_inverse else _FORWARD_TOLERANCE
         self._tolerance = max(context.settings.tolerance or default, _ROUNDING)
+        self._linear_tolerance = context.settings.linear_tolerance
+        if collocation.is_data.any() and len(backend.fields) > 1 and not len(prior.center):
+            # Noise leaves far more of a coefficient open than the last digits of a step would settle.
+            enough = min(1e-2 * self._tolerance, _ROUGH_TOLERANCE)
+            self._linear_tolerance = max(self._linear_tolerance, enough)
         self._units = np.divide(
             1, backend.deviations, out=np.zeros(backend.size), where=backend.deviations > 0
         )
@@ -102,6 +107,7 @@ class GaussNewton:
         for _ in range(settings.max_steps):
             rows, flat = rows_at(self.collocation, now.at, self.backend.deviations, now.theta)
             rough = size_before > _FAR and len(history) + 1 < settings.max_steps
+            rough &= self._linear_tolerance < _ROUGH_TOLERANCE
             try:
                 proposal = self._propose(now, rows, rough, proposal)
             except ConvergenceError as error:
@@ -110,6 +116,8 @@ class GaussNewton:
             direction = self._relative_step(now, proposal)
             full, size = self._moved(now, proposal, 1.0), float(np.linalg.norm(direction))
             left, is_linear = self._left_to_do(now, full, weights, size, size_before)
+            if before is not None and self._is_jitter(direction, before, proposal, history[-1]):
+                left = min(left, self._unforeseen(now, full, weights))
             if left <= self._tolerance and not (rough and proposal.step.iterations):
                 history.append(self._record(full, weights, proposal, 1.0))
                 failure = self._unmoved_row(flat & (full.at.residual != 0))
@@ -132,7 +140,7 @@ class GaussNewton:
         return Outcome(now, rows, proposal, history, failure, ran_out_of_steps=True)
 
     def _propose(self, now: Iterate, rows: Rows, rough: bool, last: Proposal | None) -> Proposal:
-        tolerance = max(self._context.settings.linear_tolerance, _ROUGH_TOLERANCE * rough)
+        tolerance = max(self._linear_tolerance, _ROUGH_TOLERANCE * rough)
         targets = now.targets(rows)
         system = self.backend.linearize(rows, self._context.monitor)
         step = system.solve(targets, tolerance, last.step if last else None)
@@ -166,16 +174,37 @@ class GaussNewton:
         return trial.at.residual - residual - foreseen
 
     @np.errstate(all="ignore")
+    def _unforeseen(self, now: Iterate, full: Iterate, weights: np.ndarray) -> float:
+        """The remainder of the worst condition, relative to the fields."""
+        if not full.finite_rows.all():
+            return math.inf
+        condition = self.collocation.condition
+        squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2)
+        worst = np.max(squares / np.maximum(np.bincount(condition), 1))
+        return math.sqrt(worst) / self._size(full.values)
+
+    def _is_jitter(
+        self, direction: np.ndarray, before: np.ndarray, to: Proposal, last: Iteration
+    ) -> bool:
+        """Whether the steps are only the rounding of the linear solves, which precise data magnify.
+
+        Such steps are small, do not shrink, and lead nowhere: the objective, which changes by one
+        over a posterior deviation, stays as it is.
+        """
+        size, size_before = np.linalg.norm(direction), np.linalg.norm(before)
+        return bool(
+            self._is_inverse
+            and 0.7 * size_before < size < _FAR
+            and np.einsum("i,i", direction, before) < 0.5 * size * size_before
+            and abs(to.objective - last.objective) < 1 + 0.05 * to.objective
+        )
+
     def _left_to_do(
         self, now: Iterate, full: Iterate, weights: np.ndarray, size: float, size_before: float
     ) -> tuple[float, bool]:
         """The relative size of the steps that would follow the full one; whether F is linear."""
-        if not full.finite_rows.all():
+        if (unforeseen := self._unforeseen(now, full, weights)) == math.inf:
             return math.inf, False
-        condition = self.collocation.condition
-        squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2)
-        unforeseen = math.sqrt(np.max(squares / np.maximum(np.bincount(condition), 1)))
-        unforeseen /= self._size(full.values)
         is_linear = np.array_equal(now.at.jacobian.data, full.at.jacobian.data)
         is_linear &= np.array_equal(now.at.parameter_jacobian, full.at.parameter_jacobian)
         # Rounding in a far-off first guess, or a jump in F, can leave something even then.

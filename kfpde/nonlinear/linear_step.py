@@ -70,12 +70,17 @@ def rows_at(
 def misfits(step: Step, rows: Rows, targets: np.ndarray) -> np.ndarray:
     """What each column of the step misses the noisy rows by, in units of their noise."""
     noisy = np.flatnonzero(rows.noise.diagonal())
-    missed, noise = targets[noisy] - rows.jacobian[noisy] @ step.values, rows.noise[noisy][:, noisy]
-    whitened = missed / np.sqrt(noise.diagonal())[:, None]
+    missed = targets[noisy] - rows.jacobian[noisy] @ step.values
+    return whitened(rows.noise[noisy][:, noisy], missed)
+
+
+def whitened(noise: sp.csr_array, missed: np.ndarray) -> np.ndarray:
+    """Columns with this covariance, made independent and of deviation one."""
+    white = missed / np.sqrt(noise.diagonal())[:, None]
     if len(tied := np.flatnonzero(np.diff(noise.indptr) > 1)):
         root = np.linalg.cholesky(noise[tied][:, tied].toarray())
-        whitened[tied] = solve_triangular(root, missed[tied], lower=True)
-    return whitened
+        white[tied] = solve_triangular(root, missed[tied], lower=True)
+    return white
 
 
 def propose(

@@ -104,10 +104,11 @@ class Collocation:
         variance, correlated = np.zeros(shape[0]), sp.csr_array(shape)
         for block, start in zip(self._blocks, self._starts, strict=False):
             sites, rows = block.sites, slice(start, start + len(block.owner))
+            variance[rows] = sites.rule.slack**2
             if (data := sites.rule.observations) is None:
-                variance[rows] = sites.rule.slack**2
-            elif data.noise.ndim == 1:
-                variance[rows] = (data.noise[sites.entry] if data.independent else data.noise) ** 2
+                continue
+            if data.noise.ndim == 1:
+                variance[rows] += (data.noise[sites.entry] if data.independent else data.noise) ** 2
             else:
                 i, j = np.nonzero(data.noise)
                 where = np.array([i + start, j + start], dtype=np.int32)

@@ -19,6 +19,7 @@ from kfpde.problem import Problem, formulate
 from kfpde.runtime.progress import Progress
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
+from kfpde.solver.contradictions import reconciled
 from kfpde.solver.loop import Result, solve_levels
 from kfpde.solver.matern_plans import MaternPlanner
 
@@ -58,7 +59,8 @@ def solve(
         with monitor.phase("equations"):
             context = SolveContext(formulate(problem), settings, monitor, store)
         goal = _goal(context, _checked_points(context, points))
-        result = solve_levels(_aimed_at(context, goal), goal)
+        context = _aimed_at(context, goal)
+        result = reconciled(context, goal, solve_levels(context, goal))
         failure = _failure(goal, result)
         doubts = [] if failure else _doubts(goal, result)
     solution = _solution(result, failure is None, doubts)
