@@ -81,7 +81,7 @@ class GaussNewton:
         self._tolerance = max(context.settings.tolerance or default, _ROUNDING)
         self._linear_tolerance = context.settings.linear_tolerance
         if collocation.is_data.any() and len(backend.fields) > 1 and not len(prior.center):
-            # Noise leaves far more of a coefficient open than the last digits of a step would settle.
+            # Noise leaves far more of a coefficient open than the last digits of a step settle.
             enough = min(1e-2 * self._tolerance, _ROUGH_TOLERANCE)
             self._linear_tolerance = max(self._linear_tolerance, enough)
         self._units = np.divide(

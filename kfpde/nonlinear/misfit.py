@@ -1,4 +1,4 @@
-"""Whether observations are missed by more than their noise allows, and what the misses look like."""
+"""Whether observations are missed by more than their noise allows, and in what pattern."""
 
 from __future__ import annotations
 
