@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from kfpde.adapt.imbalance import balances_of
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.adapt.refinement import indicators
 from kfpde.adapt.roughness import from_spacing, inherited, learned
@@ -23,9 +24,14 @@ from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean, solv
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.problem import Collocation
 from kfpde.problem.fluxes import BalanceLaw
+from kfpde.solution.record import Balance
 
 # By dimension, for one field and for a system, whose points each carry more measurements.
-_NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 40)}
+_NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
+# So few measurements cost little with twice the neighbours, which brings them near the exact prior.
+_FEW_MEASUREMENTS = 2500
+# A gap above this is more than the quadrature of the balances would make.
+LEAKING = 0.1
 # The steps on one factorisation that take the balance rows out of a nonlinear solution.
 _CHORD_STEPS = 3
 
@@ -43,40 +49,63 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
     for backend in _backends(plan, fields):
-        if not (stage := solve_with(context, collocation, fields, backend, plan.guess)).failure:
+        stage = solve_with(context, collocation, fields, backend, plan.guess)
+        if not stage.failure or stage.ran_out_of_steps:
             break
     if stage.failure:
         return Level(plan, SlabSolutions([stage], []))
     with context.monitor.phase("error estimates", absorb=True):
         system = backend.system_for(stage.fit.rows, context.monitor)
         assert isinstance(system, DirectSystem)
-        plain = _without_balances(stage, collocation, system) if laws else stage
+        # Without them the parameters would have to be found again.
+        are_kept = bool(laws and context.formulation.parameters)
+        plain = _without_balances(stage, collocation, system) if laws and not are_kept else stage
         balanced = plan.probes.values(context, SlabSolutions([stage], []))
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
         sizes = plan.probes.variations(balanced)
         gap, needed = _distance(balanced, collocated, sizes), bool(laws)
-        if coarser is not None and (before := coarser.structure) is not None:
+        before = None if coarser is None else coarser.structure
+        moved = np.inf if before is None else _distance(balanced, before.balanced, sizes)
+        if before is not None and not are_kept:
             # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
             # the solution moves less without them, and lies where they are heading.
-            moved = _distance(balanced, before.balanced, sizes)
-            needed &= gap > moved / 2 or _distance(collocated, before.collocated, sizes) > moved
+            wanders = _distance(collocated, before.collocated, sizes) > moved
+            needed &= gap > min(moved / 2, LEAKING) or wanders
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
-        lengths, whitened = factors.hierarchy.lengths, {n: found[n].whitened for n in fields}
-        details = [found[n].whitened * found[n].deviation for n in fields] / sizes[:, None]
+        size_of = plan.probes.by_field(sizes)
+        details = {n: found[n].whitened * found[n].deviation / size_of[n] for n in fields}
         structure = Structure(
-            learned(factors.embedded, lengths, factors.spacing, whitened, plan.probes.kinship > 0),
+            learned(factors.clouds, {n: found[n].whitened for n in fields}, plan.probes.is_kin),
             factors.spacing,
-            indicators(factors.embedded, factors.spacing, lengths, details.max(axis=0)),
+            _indicator(factors, details),
             balanced,
             collocated,
             gap,
+            moved,
             needed,
             system.analysis.flops,
             system.analysis.bytes,
+            _balances(stage, collocation) if laws else (),
         )
     return Level(plan, SlabSolutions([stage], []), structure)
+
+
+def _balances(stage: DiscreteSolution, collocation: Collocation) -> tuple[Balance, ...]:
+    assert isinstance(collocation, BalancedCollocation)
+    z = prior_mean(collocation.plain, stage.kernels) + stage.values
+    return balances_of(collocation, z, collocation.plain.parameters_at(stage.parameters.estimates))
+
+
+def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:
+    """At each point, that of the worst field in any region that the point belongs to."""
+    indicator = np.zeros(len(factors.spacing))
+    for cloud in {id(each): each for each in factors.clouds.values()}.values():
+        worst = np.max([details[n] for n in details if factors.clouds[n] is cloud], axis=0)
+        own = indicators(cloud.embedded, cloud.spacing, cloud.lengths, worst)
+        indicator[cloud.index] = np.maximum(indicator[cloud.index], own)
+    return indicator
 
 
 def with_errors(level: Level, errors: Mapping[str, float]) -> Level:
@@ -96,22 +125,24 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
         solver = "dense"
     elif options is not None and options.is_direct:
         solver = options.solver
-    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context))
+    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context, fields))
     with plan.context.monitor.phase("order and pattern"):
         factors = PointFactors(fields, neighbors, solver == "dense")
-        where = factors.embedded, factors.hierarchy.lengths, factors.spacing
-        known = {name: inherited(each, *where) for name, each in (plan.roughness or {}).items()}
+        clouds, old = factors.clouds, plan.roughness or {}
+        known = {name: inherited(each, *clouds[name].where) for name, each in old.items()}
     if known:
         yield ScaleFreeBackend(fields, neighbors, known, solver, factors=factors)
-    mild = dict.fromkeys(fields, from_spacing(factors.spacing))
-    for name, each in (plan.roughness or {}).items():
+    mild = {name: from_spacing(factors.spacing)[cloud.index] for name, cloud in clouds.items()}
+    for name, each in old.items():
         mild[name] = np.maximum(known[name], each.usual * mild[name])
     yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
 
 
-def _neighbor_count(context: SolveContext) -> int:
+def _neighbor_count(context: SolveContext, fields: dict[str, Measured]) -> int:
     options = context.settings.backend
-    usual = _NEIGHBORS[len(context.extents)][len(context.formulation.fields) > 1]
+    usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
+    if sum(len(each.functionals) for each in fields.values()) < _FEW_MEASUREMENTS:
+        usual *= 2
     return (isinstance(options, Sparse) and options.neighbors) or usual
 
 

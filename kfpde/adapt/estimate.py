@@ -8,16 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.adapt.levels import Level
+from kfpde.adapt.levels import Level, Probes
+from kfpde.adapt.refinement import is_spread
+from kfpde.geometry.checks import location
+from kfpde.geometry.regions import without_region
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.residual_indicator import SUSPECT
 from kfpde.nonlinear.spots import spots_of
+from kfpde.solution.joined import joined
+from kfpde.solution.record import ErrorMap
 
 # The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
 # and at a Matérn kernel's spot on graded and on even points.
 _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
-# With only two levels, the factor by which they may agree better than either is right.
-_CHANCE = 5.0
+# The power of the mean spacing that a scale-free level's error usually falls with: on graded
+# points, on even ones that share the error, and on even ones where it gathers at a few places.
+_USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
 # A singularity that the prior does not allow for leaves at least this relative residual.
 FAINT = SUSPECT / 4
 
@@ -26,33 +32,59 @@ class Estimate(NamedTuple):
     """The worst field's RMS error over its variation, and each field's own RMS error.
 
     `from_points` leaves out what the noise of the data adds, which more points would not lower.
+    `where` is the error by place, and `cause` a sentence on any evidence beyond the levels' own.
     """
 
     relative: float
     from_points: float
     absolute: dict[str, float]
+    where: ErrorMap | None = None
+    cause: str = ""
+
+    def at_least(self, error: float, cause: str) -> Estimate:
+        if error <= self.from_points:
+            return self
+        factor = max(error / (self.relative + 1e-300), 1.0)
+        absolute = {name: factor * each for name, each in self.absolute.items()}
+        return Estimate(max(self.relative, error), error, absolute, self.where, cause)
 
 
 def estimate_error(levels: Sequence[Level]) -> Estimate:
     """Extrapolate from the last three levels. With data, add what their noise leaves unknown."""
-    finest, context = levels[-1], levels[-1].plan.context
+    finest, context, probes = levels[-1], levels[-1].plan.context, levels[-1].plan.probes
     # A scale-free posterior has no size to go by.
     if finest.course.failure or (len(levels) == 1 and finest.structure is not None):
         return Estimate(math.inf, math.inf, {})
-    fields, (X, roots, _) = finest.course.fields(context), finest.plan.probes
-    errors = from_points = _extrapolated(levels[-3:]) if len(levels) > 1 else None
-    if errors is None or context.formulation.has_data:
+    fields, (X, roots, *_) = joined(finest.course.fields(context)), probes
+    errors = from_points = where = None
+    if len(levels) > 1:
+        errors = from_points = _extrapolated(levels[-3:])
+        where = error_map(probes, finest.values - levels[-2].values_like(finest), errors)
+    if errors is None or (context.formulation.has_data and finest.structure is None):
         value = (0,) * X.shape[1]
         variances = [fields.variances(name, value, X[:1000]) for name in fields.shapes]
-        unknown = np.sqrt(np.mean(variances * roots[:1000] ** 2, axis=1))
-        errors = unknown if errors is None else np.hypot(errors, unknown)
-    sizes = finest.plan.probes.variations(finest.values)
-    stagnant = _stagnant_residual(levels[-3:])
-    return Estimate(
-        max(float(np.max(errors / sizes)), stagnant),
-        max(float(np.max((errors if from_points is None else from_points) / sizes)), stagnant),
-        dict(zip(fields.shapes, errors.tolist(), strict=True)),
+        unknown = np.sqrt(np.mean(np.nan_to_num(variances) * roots[:, :1000] ** 2, axis=1))
+        errors, where = unknown if errors is None else np.hypot(errors, unknown), None
+    sizes = probes.variations(finest.values)
+    own = errors if from_points is None else from_points
+    estimate = Estimate(*(float(np.max(e / sizes)) for e in (errors, own)), probes.by_field(errors))
+    estimate = estimate._replace(where=where).at_least(
+        _stagnant_residual(levels[-3:]),
+        "More points do not lower what is left of the equations between them.",
     )
+    if not len((unseen := finest.unseen).places):
+        return estimate
+    place = location(unseen.places[0])
+    return estimate.at_least(
+        unseen.error, f"The data of {unseen.label} vary near {place}, between the points."
+    )
+
+
+def error_map(probes: Probes, differences: np.ndarray, errors: np.ndarray) -> ErrorMap:
+    """Weighted differences at the probes, scaled to each field's RMS error."""
+    factors = errors / (np.sqrt(np.mean(differences**2, axis=1)) + 1e-300)
+    sizes = np.abs(differences) * factors[:, None] / np.where(probes.roots > 0, probes.roots, 1)
+    return ErrorMap(probes.X, {without_region(n): sizes[row] for n, row in probes.rows.items()})
 
 
 def _highest_order(level: Level) -> float:
@@ -66,22 +98,36 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     steps = np.diff(np.log([level.size for level in levels])) / finest.plan.probes.X.shape[1]
     values = [level.values_like(finest) for level in levels]
     differences = np.sqrt(np.mean(np.diff(values, axis=0) ** 2, axis=2)) + 1e-300
+    seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
+    if finest.structure is not None:
+        return differences[-1] / np.expm1(_scale_free_order(finest, seen) * steps[-1])
     is_aimed = finest.plan.context.settings.accuracy is not None
-    order: float | np.ndarray = min(highest, 3 if finest.structure is None else 2)
-    if len(steps) > 1:
-        order = np.clip(np.log(differences[0] / differences[-1]) / steps[0], 1, highest)
-        if not is_aimed and finest.structure is None and (left := rms(finest.residuals)) > 0:
+    order: float | np.ndarray = min(highest, 3)
+    if seen is not None:
+        order = np.clip(seen, 1, highest)
+        if not is_aimed and (left := rms(finest.residuals)) > 0:
             # A coarsest solve that resolves nothing flattens the rate, but not the residual's.
             falling = math.log(max(rms(levels[-2].residuals) / left, 1)) / steps[-1]
             order = np.maximum(order, (order + min(falling, highest)) / 2)
         # Two solves may agree by chance.
         differences[-1] = np.maximum(differences[-1], differences[0] / np.exp(highest * steps[0]))
-    elif is_aimed and finest.structure is not None:
-        differences *= _CHANCE
     gain = np.exp(order * steps[-1])
     # Assume half the observed gain where an accuracy is aimed at, to err on the safe side.
     trusted = (gain - 1) / (2 if is_aimed else 1)
     return differences[-1] / np.maximum(trusted, np.minimum(gain - 1, 1))
+
+
+def _scale_free_order(level: Level, seen: np.ndarray | None) -> float | np.ndarray:
+    """Each level has its own roughness, so the order that is `seen` says little of the next."""
+    assert level.structure is not None
+    if not level.is_even:
+        usual = _USUAL_GRADED
+    elif is_spread(level.structure.indicator) or not level.structure.needs_balances:
+        usual = _USUAL_SPREAD
+    else:
+        # A singularity's own order does hold from level to level.
+        return _USUAL_GATHERED if seen is None else np.clip(seen, 1, _USUAL_SPREAD)
+    return usual if seen is None else (3 * usual + np.clip(seen, 0, _SMOOTH_ORDER + 1)) / 4
 
 
 def _stagnant_residual(levels: Sequence[Level]) -> float:

@@ -10,25 +10,42 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.adapt.imbalance import measured_balances
 from kfpde.adapt.roughness import Roughness
+from kfpde.adapt.unseen import Unseen, data_probes, unseen_data
 from kfpde.geometry import Points
+from kfpde.geometry.regions import region_of, without_region
 from kfpde.kernels.distortion import warped
-from kfpde.learning.principal_part import kinship
+from kfpde.learning.principal_part import is_boundary_value_problem, kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.residual_indicator import residuals_at
 from kfpde.nonlinear.slab_solutions import SlabSolutions
+from kfpde.solution.joined import joined
+from kfpde.solution.record import Balance
 
 # Of a field's size, so that a constant is not judged against its own rounding.
 _LEAST_VARIATION = 1e-5
 
 
 class Probes(NamedTuple):
-    """Random points, the square roots of their weights in a mean, and the fields' `kinship`."""
+    """Random points, and for each field the square roots of their weights in a mean over it.
+
+    A field has one row, however many regions it lives in: `rows` gives that of each region's own.
+    `data` are many more, inside and on the boundary, for the problem's own data.
+    """
 
     X: np.ndarray
     roots: np.ndarray
+    rows: Mapping[str, int]
     kinship: np.ndarray
+    data: Points | None
+
+    @property
+    def is_kin(self) -> np.ndarray:
+        """For each pair of the regions' own fields."""
+        rows = list(self.rows.values())
+        return self.kinship[np.ix_(rows, rows)] > 0
 
     def variations(self, values: np.ndarray) -> np.ndarray:
         """What each field's error is measured against. No offset adds to it."""
@@ -39,8 +56,12 @@ class Probes(NamedTuple):
 
     def values(self, context: SolveContext, course: SlabSolutions) -> np.ndarray:
         """A weighted row for each field."""
-        fields, value = course.fields(context), (0,) * self.X.shape[1]
-        return self.roots * [fields.values(name, value, self.X) for name in fields.shapes]
+        fields, value = joined(course.fields(context)), (0,) * self.X.shape[1]
+        values = [fields.values(name, value, self.X) for name in fields.shapes]
+        return np.where(self.roots > 0, self.roots * values, 0)
+
+    def by_field(self, values: np.ndarray) -> dict[str, float]:
+        return {name: float(values[row]) for name, row in self.rows.items()}
 
 
 def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
@@ -48,7 +69,17 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
     warps = next(iter(kernels.values())).warps
     X = warped(context.domain.sample_inside(count, context.settings.seed + 1), warps, back=True)
     weights = math.prod((1 / w(X[:, w.axis], 1) for w in warps), start=np.ones(count))
-    return Probes(X, np.sqrt(weights / weights.mean()), kinship(context, kernels))
+    names = list(dict.fromkeys(map(without_region, kernels)))
+    rows = {name: names.index(without_region(name)) for name in kernels}
+    lives = np.zeros((len(names), count), bool)
+    for name, row in rows.items():
+        region = region_of(name)
+        lives[row] |= region is None or context.domain.region(region).contains(X)
+    shares = np.maximum(np.mean(lives * weights, axis=1, keepdims=True), 1e-300)
+    kin, index = np.zeros((len(names), len(names))), list(rows.values())
+    np.maximum.at(kin, np.ix_(index, index), kinship(context, kernels))
+    np.fill_diagonal(kin, 1.0)
+    return Probes(X, np.sqrt(lives * weights / shares), rows, kin, data_probes(context))
 
 
 class Plan(NamedTuple):
@@ -60,14 +91,15 @@ class Plan(NamedTuple):
     probes: Probes
     guess: DiscreteSolution | None = None
     roughness: Mapping[str, Roughness] | None = None
+    is_graded: bool = False
 
 
 class Structure(NamedTuple):
     """What a scale-free level found out for the next.
 
     `balanced` and `collocated` are its values at the probes, with the balance rows and without,
-    and `gap` is their relative distance. `indicator` is each point's share of the error, and
-    `flops` and `bytes` are the cost of one factorisation.
+    `gap` is their relative distance, and `change` that from the coarser level. `indicator` is each
+    point's share of the error, and `flops` and `bytes` are the cost of one factorisation.
     """
 
     roughness: Mapping[str, Roughness]
@@ -76,9 +108,11 @@ class Structure(NamedTuple):
     balanced: np.ndarray
     collocated: np.ndarray
     gap: float
+    change: float
     needs_balances: bool
     flops: float
     bytes: float
+    balances: tuple[Balance, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +124,11 @@ class Level:
     @cached_property
     def size(self) -> int:
         return len(self.course.points())
+
+    @property
+    def is_even(self) -> bool:
+        """Unless the solver has graded the points."""
+        return not self.plan.is_graded
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -103,6 +142,23 @@ class Level:
         context, stage = self.plan.context, self.course.stages[0]
         left = residuals_at(context, stage, stage.probes(context, 400))
         return np.abs(left.values / left.terms)
+
+    @cached_property
+    def balances(self) -> tuple[Balance, ...]:
+        if self.structure is not None:
+            return self.structure.balances
+        if self.course.failure or not is_boundary_value_problem(self.plan.context):
+            return ()
+        return measured_balances(self.plan.context, self.course.stages[0])
+
+    @cached_property
+    def unseen(self) -> Unseen:
+        probes, found = self.plan.probes, self.course.stages[-1].parameters
+        means = probes.by_field(np.mean(self.values * probes.roots, axis=1))
+        sizes = probes.by_field(probes.variations(self.values))
+        parameters = dict(zip(found.names, found.in_own_units(found.estimates), strict=True))
+        where = self.plan.context, self.plan.kernels, self.course.points(), probes.data
+        return unseen_data(*where, means, sizes, parameters)
 
     @property
     def guess(self) -> DiscreteSolution | None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.backends.scale_free import Cloud
 from kfpde.geometry.search import nearest
 
 # With nothing learned, a refined patch must be no stiffer than its surroundings, or the flow
@@ -50,21 +51,19 @@ def _octaves(lengths: np.ndarray) -> np.ndarray:
 
 
 def learned(
-    embedded: np.ndarray,
-    lengths: np.ndarray,
-    spacing: np.ndarray,
-    innovations: Mapping[str, np.ndarray],
-    is_kin: np.ndarray,
+    clouds: Mapping[str, Cloud], innovations: Mapping[str, np.ndarray], is_kin: np.ndarray
 ) -> dict[str, Roughness]:
     """From each field's whitened innovations, which are NaN where the prior is flat."""
-    octaves = _octaves(lengths)
-    factors = {name: _averaged(embedded, lengths, each) for name, each in innovations.items()}
-    usual = np.array([np.median(each[octaves == octaves.max()]) for each in factors.values()])
+    factors, usual = {}, np.zeros(len(clouds))
+    for row, (name, cloud) in enumerate(clouds.items()):
+        octaves = _octaves(cloud.lengths)
+        factors[name] = _averaged(cloud.embedded, cloud.lengths, innovations[name])
+        usual[row] = np.median(factors[name][octaves == octaves.max()])
     # A solution that is a polynomial has no innovations at all.
     usual = usual if usual.any() else usual + 1e-30
     usual = np.maximum((is_kin * usual).max(axis=1), 1e-12 * usual.max())
     return {
-        name: Roughness(embedded, lengths, spacing, np.maximum(each, _LEAST * size), size)
+        name: Roughness(*clouds[name].where, np.maximum(each, _LEAST * size), size)
         for (name, each), size in zip(factors.items(), usual, strict=True)
     }
 

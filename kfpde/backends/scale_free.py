@@ -10,21 +10,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from kfpde.backends.direct import DirectSystem, Whitener
-from kfpde.backends.interface import Measured, Rows, Unmonitored, same_matrix, scaled_matrix
+from kfpde.backends.interface import (
+    DATA,
+    Measured,
+    Monitor,
+    Rows,
+    Unmonitored,
+    same_matrix,
+    scaled_matrix,
+)
+from kfpde.backends.iterative import IterativeSystem
 from kfpde.backends.sparse import SampledPosterior, SparseBackend
 from kfpde.factor.exact import exact_root
 from kfpde.factor.parents import nearest
 from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
 from kfpde.geometry.spacing import local_spacing
 from kfpde.kernels.covariance import ScaleFreeCovariance, metric_of
-from kfpde.kernels.functionals import order_of
+from kfpde.kernels.functionals import Functionals, order_of
 from kfpde.kernels.kdtree import KDTree
 
 _DRAWS_FOR_SIZE = 16
 
 
 class Innovations(NamedTuple):
-    """By point, what a field has beyond its prediction from the coarser points. NaN if flat.
+    """By its own points, what a field has beyond its prediction from coarser ones. NaN if flat.
 
     `whitened` is the RMS over the point's functionals, in units of the prior without roughness,
     and `deviation` is that prior's conditional deviation of the value.
@@ -32,6 +41,23 @@ class Innovations(NamedTuple):
 
     whitened: np.ndarray
     deviation: np.ndarray
+
+
+class Cloud(NamedTuple):
+    """The points that some fields live on: their `index` among all, and their own hierarchy."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    embedded: np.ndarray
+    spacing: np.ndarray
+    hierarchy: Hierarchy
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.hierarchy.lengths
+
+    @property
+    def where(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.embedded, self.lengths, self.spacing
 
 
 class PointFactors:
@@ -43,22 +69,33 @@ class PointFactors:
     def __init__(
         self, fields: Mapping[str, Measured], neighbors: Mapping[str, int], is_exact: bool
     ) -> None:
-        self._fields, self._neighbors, self._is_exact = fields, neighbors, is_exact
+        self._supports = {name: field.functionals.support() for name, field in fields.items()}
+        self._fields = {n: Measured(k, each.compacted()) for n, (k, each) in fields.items()}
+        self._neighbors = max(neighbors.values())
+        self._is_exact = is_exact
         points = next(iter(fields.values())).functionals.points
         self.metric = metric_of([field.covariance for field in fields.values()])
         self.embedded = self.metric.embed(points, np.zeros(points.shape[1]))
         self.spacing = local_spacing(points / np.array(self.metric.scales))
 
     @cached_property
-    def hierarchy(self) -> Hierarchy:
-        return hierarchy(self.embedded, self.spacing, max(self._neighbors.values()))
+    def clouds(self) -> dict[str, Cloud]:
+        """Fields that live in the same region share one."""
+        shared: dict[bytes, Cloud] = {}
+        for support in self._supports.values():
+            if (key := support.tobytes()) not in shared:
+                own = self.embedded[support], self.spacing[support]
+                shared[key] = Cloud(np.flatnonzero(support), *own, hierarchy(*own, self._neighbors))
+        return {name: shared[support.tobytes()] for name, support in self._supports.items()}
 
     @cached_property
     def roots(self) -> dict[str, Root]:
-        pattern, roots = self.hierarchy.pattern, {}
-        flat = min(max(self._neighbors.values()), len(pattern.order) // 3)
+        roots: dict[str, Root] = {}
         for name, (covariance, functionals) in self._fields.items():
-            twin = next((n for n in roots if _same(self._fields[n], self._fields[name])), None)
+            pattern = self.clouds[name].hierarchy.pattern
+            flat = min(self._neighbors, len(pattern.order) // 3)
+            beside = (other for other in roots if self.clouds[other] is self.clouds[name])
+            twin = next((n for n in beside if _same(self._fields[n], self._fields[name])), None)
             assert isinstance(covariance, ScaleFreeCovariance)
             if twin is not None:
                 roots[name] = roots[twin]
@@ -70,7 +107,7 @@ class PointFactors:
 
     def innovations(self, name: str, values: np.ndarray) -> Innovations:
         (matrix, functional), measured = self.roots[name], self._fields[name].functionals
-        point, count = measured.owner[functional], len(self.embedded)
+        point, count = measured.owner[functional], len(measured.points)
         with np.errstate(invalid="ignore"):
             squares = np.bincount(point, (matrix @ values) ** 2, count)
             whitened = np.sqrt(squares / np.bincount(point, minlength=count))
@@ -90,11 +127,13 @@ def _same(left: Measured, right: Measured) -> bool:
 
 
 class ScaleFreeBackend(SparseBackend):
-    """`roughness` multiplies each field's conditional deviations, point by point.
+    """`roughness` multiplies each field's conditional deviations, at each point of its cloud.
 
     Such a prior has no size of its own. So where `errors` gives a field's RMS error, its posterior
-    is scaled to that.
+    is scaled to that. Nor can it be weighed against noise, so observations do not move the fields.
     """
+
+    heeds_data = False
 
     def __init__(
         self,
@@ -138,16 +177,23 @@ class ScaleFreeBackend(SparseBackend):
         blocks = []
         for name, (matrix, functional) in self.factors.roots.items():
             if name in self.roughness:
-                own = self.roughness[name][self.fields[name].functionals.owner[functional]]
+                point = self.fields[name].functionals.compacted().owner[functional]
+                own = self.roughness[name][point]
                 matrix = scaled_matrix(matrix, 1 / own, np.ones(matrix.shape[1]))
             blocks.append(matrix)
         owner = np.concatenate([field.functionals.owner for field in self.fields.values()])
         return Whitener(_block_diagonal(blocks), owner, self.factors.embedded)
 
+    def system_for(self, rows: Rows, monitor: Monitor) -> IterativeSystem | DirectSystem:
+        if (is_data := rows.kind == DATA).any():
+            jacobian = scaled_matrix(rows.jacobian, 1.0 - is_data, np.ones(self.size))
+            rows = rows._replace(jacobian=jacobian)
+        return super().system_for(rows, monitor)
+
     def interpolation_variance(self, name: str, asked: Functionals) -> np.ndarray:
         factors, X = self.factors, asked.points[asked.owner]
         places = factors.metric.embed(X, np.zeros(X.shape[1]))
-        near = nearest(KDTree(factors.embedded), places, 2 ** X.shape[1])[1]
+        near = nearest(KDTree(factors.clouds[name].embedded), places, 2 ** X.shape[1])[1]
         # The finest of the points near by is the one whose roughness holds between them.
         roughness = self.roughness[name][near].min(axis=1)
         return super().interpolation_variance(name, asked) * roughness**2

@@ -8,7 +8,7 @@ moments and fluxes balance over every patch.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from kfpde.discretize.cells import hat_values, triangulate
 from kfpde.discretize.gradients import gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
+from kfpde.discretize.splits import split_as_stated
 from kfpde.factor.ordering import maximin_order
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
@@ -26,14 +27,19 @@ from kfpde.geometry.spacing import local_spacing
 from kfpde.problem import Collocation, Formulation, Linearization
 from kfpde.problem.fluxes import BalanceLaw, Linearized, State
 from kfpde.problem.jets import Read
+from kfpde.problem.sites import seen_by
 from kfpde.problem.transformed import latent_reads, through_transform
 
 # The hats are at least this many spacings wide, and there are at most so many for each equation.
 _NARROWEST, _MOST_HATS = 2.0, 400
+# The slope by a parameter is a central difference over this share of it.
+_STEP = 1e-4
+# What a flux's mean counts for beside its variation, in the size of what passes.
+_EVEN_SHARE = 0.03
 
 
 class Balances:
-    """A row for each law and hat, law by law. Distances count in `scales`."""
+    """A row for each hat and each of one region's laws, law by law. Distances count in `scales`."""
 
     def __init__(
         self,
@@ -42,16 +48,19 @@ class Balances:
         laws: Sequence[BalanceLaw],
         scales: np.ndarray,
     ) -> None:
-        self.laws, self._formulation, points = laws, formulation, collocation.points
-        self._X, origin = points.coordinates, points.coordinates.min(axis=0)
+        self._formulation, points = formulation, collocation.points
+        rule, index, share = laws[0].rule, np.arange(len(points)), 1.0
+        seen, domain = seen_by(rule, points), formulation.domain_of(rule.region)
+        if rule.support is not None:
+            index, points = rule.support.own_points(points)
+            share = np.sqrt(len(index) / len(seen))
+        self._X, origin = seen[index], points.coordinates.min(axis=0)
         X, on_boundary = (self._X - origin) / scales, np.zeros(len(points), bool)
         on_boundary[points.contacts.index] = True
         spacing = local_spacing(X)
         self._spacing = spacing[:, None] * scales
-        self.hats = hat_values(X, X[_hat_nodes(X, spacing)])
-        cells = triangulate(
-            X, on_boundary, lambda Y: formulation.domain.contains(origin + Y * scales)
-        )
+        self.hats = hat_values(X, X[_hat_nodes(X, spacing, round(share * _MOST_HATS))])
+        cells = triangulate(X, on_boundary, lambda Y: domain.contains(origin + Y * scales))
         contacts = points.contacts._replace(normal=normalized(points.contacts.normal * scales))
         gradient = gradient_matrices(X)
         integrals = hat_integrals(X, contacts, cells, gradient, self.hats)
@@ -59,19 +68,33 @@ class Balances:
         self._integrals = [each * factor for each, factor in zip(integrals, factors, strict=True)]
         gradient = [each / scale for each, scale in zip(gradient, scales, strict=True)]
         axes, self._size = formulation.model.axes, collocation.size
-        self._nodal = NodalDerivatives(collocation.layouts, axes, gradient, self._size)
-        no_normals = np.zeros((len(X), 0))
-        self._known = {law.rule: law.rule.residual.known(self._X, no_normals) for law in laws}
+        self._nodal = NodalDerivatives(collocation.layouts, axes, index, gradient, self._size)
+        self._known = {law: law.known(self._X) for law in laws}
+        # A source's closed form balances exactly, and is too sharp to integrate.
+        self._balanced = np.zeros(self._size)
+        for name in formulation.potentials:
+            own = collocation.layouts[name]
+            self._balanced[own.slice] = own.measure(formulation.model.priors[name].mean)
+        visible = functools.cache(functools.partial(self._visible, collocation.initial()))
+        guesses = collocation.parameters_at(collocation.initial_parameters())
+        boundary = contacts.index, index[contacts.index], points.contacts.normal
+        self.laws = [
+            split_as_stated(law, self._state(law, visible, guesses), collocation, axes, boundary)
+            for law in laws
+        ]
+        self._known = dict(zip(self.laws, self._known.values(), strict=True))
 
     def __len__(self) -> int:
         return len(self.laws) * self.hats.shape[0]
 
-    def linearize(self, z: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
+    def linearize(
+        self, z: np.ndarray, parameters: Mapping[str, float]
+    ) -> tuple[np.ndarray, sp.csr_array]:
         """The rows' values and their Jacobian."""
         visible = functools.cache(functools.partial(self._visible, z))
         values, jacobians = [], []
         for law in self.laws:
-            parts = law.parts(self._state(law, visible))
+            parts = law.parts(self._state(law, visible, parameters))
             is_usable = self._usable(parts)[:, None]
             by_read: dict[Read, Any] = {}
             for integral, part in zip(self._integrals, parts, strict=True):
@@ -84,17 +107,39 @@ class Balances:
             values.append(is_usable[:, 0] * sum(self._terms(parts)))
         return np.concatenate(values), sp.csr_array(sp.vstack(jacobians, format="csr"))
 
-    def terms(self, z: np.ndarray) -> list[np.ndarray]:
+    def terms(self, z: np.ndarray, parameters: Mapping[str, float]) -> list[np.ndarray]:
         """For each law, its integrals of F along each axis and of s, of shape (terms, hats)."""
         visible = functools.cache(functools.partial(self._visible, z))
-        by_law = (law.parts(self._state(law, visible)) for law in self.laws)
+        by_law = (law.parts(self._state(law, visible, parameters)) for law in self.laws)
         return [np.array(self._terms(parts)) * self._usable(parts) for parts in by_law]
+
+    def imbalances(
+        self, z: np.ndarray, parameters: Mapping[str, float]
+    ) -> list[tuple[float, float]]:
+        """For each law, the share of what passes that is lost: in all, and patch by patch."""
+        visible, shares = functools.cache(functools.partial(self._visible, z)), []
+        for law in self.laws:
+            parts = law.parts(self._state(law, visible, parameters))
+            usable, values = self._usable(parts), [_finite(part.value) for part in parts]
+            net = usable * sum(self._terms(parts))
+            if self._formulation.potentials:
+                total = functools.partial(self._visible, z + self._balanced)
+                values = [_finite(p.value) for p in law.parts(self._state(law, total, parameters))]
+            # An even flux, like an ambient pressure's, must not hide what is lost.
+            sizes = [np.abs(F - F.mean()) + _EVEN_SHARE * np.abs(F) for F in values[:-1]]
+            pairs = list(zip(self._integrals, [*sizes, np.abs(values[-1])], strict=True))
+            whole = sum(np.abs(usable @ each) @ size for each, size in pairs) + 1e-300
+            patches = sum(usable @ (abs(each) @ size) for each, size in pairs) + 1e-300
+            shares.append((float(abs(net.sum()) / whole), float(np.abs(net).sum() / patches)))
+        return shares
 
     def center_of(self, hat: int) -> np.ndarray:
         return self._X[np.argmax(self.hats[[hat]].toarray())]
 
-    def _state(self, law: BalanceLaw, visible: Any) -> State:
-        return State(self._X, self._spacing, lambda r: visible(r).value, self._known[law.rule])
+    def _state(self, law: BalanceLaw, visible: Any, parameters: Mapping[str, float]) -> State:
+        return State(
+            self._X, self._spacing, lambda r: visible(r).value, self._known[law], parameters
+        )
 
     def _terms(self, parts: Sequence[Linearized]) -> list[np.ndarray]:
         return [
@@ -102,7 +147,7 @@ class Balances:
         ]
 
     def _usable(self, parts: Sequence[Linearized]) -> np.ndarray:
-        """The hats that keep clear of points where the equation is not finite, like 1/r at r = 0."""
+        """The hats clear of points where the equation is not finite, like 1/r at r = 0."""
         is_void = ~np.isfinite(sum(part.value + sum(part.slopes.values()) for part in parts))
         if not is_void.any():
             return np.ones(self.hats.shape[0], bool)
@@ -112,7 +157,7 @@ class Balances:
         """A read at every point, and its derivatives by those of the latent field."""
         axes, transform = self._formulation.model.axes, self._formulation.transform(read.field)
         if transform is None:
-            return Linearized(self._nodal[read] @ z, {read: 1.0})
+            return Linearized(self._nodal[read] @ (z - self._balanced), {read: 1.0})
         latent = {each: self._nodal[each] @ z for each in latent_reads(read, axes)}
         outer = functools.partial(transform, latent[Read(read.field, axes.partial())])
         return Linearized(*through_transform(read, axes, latent, outer))
@@ -122,30 +167,35 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _hat_nodes(X: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def _hat_nodes(X: np.ndarray, spacing: np.ndarray, most: int) -> np.ndarray:
     """The coarsest points, by their own spacing: the hats are narrow where the points are close."""
     order, lengths = maximin_order(X)
     widths = lengths / spacing[order]
-    widest = np.argsort(-widths, kind="stable")[:_MOST_HATS]
+    widest = np.argsort(-widths, kind="stable")[:most]
     return order[widest[widths[widest] >= _NARROWEST]]
 
 
 def collocated_with_balances(
     formulation: Formulation, points: Points, laws: Sequence[BalanceLaw], scales: np.ndarray
 ) -> Collocation:
+    """Each region has its own. What leaves one enters the next, by the rows of their interface."""
     collocation = formulation.collocate(points, boundary_slopes=bool(laws))
     if not laws:
         return collocation
-    balances = Balances(formulation, collocation, laws, scales)
+    regions = dict.fromkeys(law.rule.region for law in laws)
+    groups = ([law for law in laws if law.rule.region == region] for region in regions)
+    balances = [Balances(formulation, collocation, group, scales) for group in groups]
     return cast(Collocation, BalancedCollocation(collocation, balances))
 
 
 class BalancedCollocation:
     """A collocation, with the balance rows after its own. They belong to no point."""
 
-    def __init__(self, collocation: Collocation, balances: Balances) -> None:
-        self.plain, self.balances, count = collocation, balances, len(balances)
-        conditions = np.repeat([law.rule.number for law in balances.laws], balances.hats.shape[0])
+    def __init__(self, collocation: Collocation, balances: Sequence[Balances]) -> None:
+        self.plain, self.balances, count = collocation, balances, sum(map(len, balances))
+        self.laws = [law for each in balances for law in each.laws]
+        self.counts = [each.hats.shape[0] for each in balances for _ in each.laws]
+        conditions = np.repeat([law.rule.number for law in self.laws], self.counts)
         self.owner = np.append(collocation.owner, np.full(count, -1))
         self.condition = np.append(collocation.condition, conditions)
         self.is_interior = np.append(collocation.is_interior, np.ones(count, bool))
@@ -157,16 +207,32 @@ class BalancedCollocation:
         return getattr(self.plain, name)
 
     def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
-        own, (values, jacobian) = self.plain.linearize(z, theta), self.balances.linearize(z)
-        return Linearization(
-            np.concatenate([own.residual, values]),
-            sp.csr_array(sp.vstack([own.jacobian, jacobian], format="csr")),
-            np.vstack([own.parameter_jacobian, np.zeros((len(values), len(theta)))]),
+        own = self.plain.linearize(z, theta)
+        parameters = self.plain.parameters_at(theta)
+        values, jacobians = zip(
+            *(each.linearize(z, parameters) for each in self.balances), strict=True
         )
+        by_parameter = np.zeros((sum(map(len, values)), len(theta)))
+        is_own = np.equal(list(parameters.values()), theta) & (theta != 0)  # Not a logarithm.
+        for k, step in enumerate(np.diag(_STEP * np.where(is_own, np.abs(theta), 1))):
+            change = self._values(z, theta + step) - self._values(z, theta - step)
+            by_parameter[:, k] = change / (2 * step[k])
+        return Linearization(
+            np.concatenate([own.residual, *values]),
+            sp.csr_array(sp.vstack([own.jacobian, *jacobians], format="csr")),
+            np.vstack([own.parameter_jacobian, by_parameter]),
+        )
+
+    def _values(self, z: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        parameters = self.plain.parameters_at(theta)
+        laws = (terms for each in self.balances for terms in each.terms(z, parameters))
+        return np.concatenate([terms.sum(axis=0) for terms in laws])
 
     def describe_row(self, row: int) -> str:
         if row < len(self.plain.owner):
             return self.plain.describe_row(row)
-        law, hat = divmod(row - len(self.plain.owner), self.balances.hats.shape[0])
-        place = location(self.balances.center_of(hat))
-        return f"the balance of {self.balances.laws[law].rule.label} near {place}"
+        starts = len(self.plain.owner) + np.cumsum([0, *map(len, self.balances)])
+        balances = self.balances[number := int(np.searchsorted(starts, row, side="right")) - 1]
+        law, hat = divmod(row - starts[number], balances.hats.shape[0])
+        place = location(balances.center_of(hat))
+        return f"the balance of {balances.laws[law].rule.label} near {place}"

@@ -23,7 +23,7 @@ _MOST_ASPECT = 40.0
 _PROBES = 64
 # Of a kindred field's variation: one of the same order, of a higher, and of a lower. A pressure
 # can be far larger than the viscous stress of the velocity, and must not hide that one's error.
-_SHARES = 0.3, 0.03, 1e-6
+_SHARES = 0.7, 0.03, 1e-6
 
 
 def is_boundary_value_problem(context: SolveContext) -> bool:
@@ -31,12 +31,26 @@ def is_boundary_value_problem(context: SolveContext) -> bool:
     formulation, axes = context.formulation, context.formulation.model.axes
     if context.domain.time_axis or formulation.periodic or len(context.extents) > 3:
         return False
-    if formulation.has_data or formulation.parameters or any(r.slack for r in formulation.rules):
+    if not context.is_forward or any(r.slack for r in formulation.rules):
         return False
     read = {each.derivative for r in formulation.rules if r.is_interior for each in r.reads}
     is_elliptic = LAPLACIAN in read or read.issuperset(axes.pure(2))
     is_second_order = max(formulation.orders.values()) == 2
     return is_elliptic and is_second_order and as_evolution(formulation) is None
+
+
+def thinness(context: SolveContext) -> float:
+    """The domain's width over that of the layers which lower derivatives make beside the second."""
+    probe, jacobian = _linearized(context)
+    width, ratios = context.extents.min(), [0.0]
+    for name, measured in probe.measurements.items():
+        orders = measured.weights @ np.array(list(map(order_of, measured.operators)))
+        own = jacobian[:, probe.slices[name]]
+        value, slope, bend = (own[:, orders == k].sum(axis=1) for k in range(3))
+        if (has := bend > 0).any():
+            rates = np.maximum(slope[has] / bend[has], np.sqrt(value[has] / bend[has]))
+            ratios.append(width * float(np.median(rates)))
+    return max(ratios)
 
 
 def scale_free_kernels(context: SolveContext, given: Kernels) -> dict[str, Covariance]:
@@ -75,7 +89,7 @@ def kinship(context: SolveContext, kernels: Kernels) -> np.ndarray:
 
 def _linearized(context: SolveContext) -> tuple[Collocation, np.ndarray]:
     """The equations at a few points, and the sizes of their coefficients at the first guess."""
-    probe = context.formulation.probe(context.domain.sample_inside(_PROBES))
+    probe = context.formulation.probe(context.formulation.inside_each_region(_PROBES))
     jacobian = probe.linearize(probe.initial(), probe.initial_parameters()).jacobian
     return probe, np.nan_to_num(np.abs(jacobian.toarray()), posinf=0)
 

@@ -16,11 +16,14 @@ from kfpde.kernels.distortion import warped
 from kfpde.nonlinear.cache import Store
 from kfpde.nonlinear.settings import Settings
 from kfpde.problem import Formulation
+from kfpde.problem.forward import fits_only_parameters
 from kfpde.runtime.capacity import SizePerPoint
 from kfpde.runtime.progress import Progress
 from kfpde.solution.fields import Shape
 
 Kernels = Mapping[str, Covariance]
+# The points that tell how the domain is shared among its regions.
+_LOAD_PROBES = 200
 
 
 def count_of(request: int | Points) -> int:
@@ -58,9 +61,18 @@ class SolveContext:
     @cached_property
     def load(self) -> SizePerPoint:
         """What one interior point brings."""
-        probe = self.formulation.probe(self.domain.sample_inside(1))
-        counts = {name: len(each) for name, each in probe.measurements.items()}
-        return SizePerPoint(counts, max(len(probe.owner), 1), len(self.domain.axes))
+        count = _LOAD_PROBES if self.domain.regions else 1
+        probe = self.formulation.probe(self.domain.sample_inside(count))
+        counts = {name: len(each) / count for name, each in probe.measurements.items()}
+        return SizePerPoint(counts, max(len(probe.owner) / count, 1), len(self.domain.axes))
+
+    @cached_property
+    def is_forward(self) -> bool:
+        """Whether the conditions alone fix the fields, for any values of the parameters."""
+        formulation = self.formulation
+        if formulation.has_data or formulation.parameters:
+            return fits_only_parameters(formulation)
+        return True
 
     def but(self, **changes: Any) -> SolveContext:
         return dataclasses.replace(self, **changes)

@@ -26,13 +26,26 @@ def smoothness_of(covariance: Covariance) -> int:
     return covariance.smoothness
 
 
+def default_kernels(context: SolveContext) -> dict[str, Covariance]:
+    """Those of a problem that names none."""
+    orders, extents = context.formulation.orders, list(context.extents)
+    return {
+        name: bind(_default(context, order), context.domain.axes, extents, ())
+        for name, order in orders.items()
+    }
+
+
+def _default(context: SolveContext, order: int, ignored: tuple[int, ...] = ()) -> Matern:
+    scales = [SAFE_SCALE * each for axis, each in enumerate(context.extents) if axis not in ignored]
+    return Matern(max(order, 1) + 1.5, tuple(scales))
+
+
 def starting_kernels(context: SolveContext) -> dict[str, Covariance]:
     """The user's kernels, checked against the problem and the back end, or else the default."""
     formulation, axes, kernels = context.formulation, context.domain.axes, {}
     for name, field in formulation.fields.items():
         order, ignored = formulation.orders[name], formulation.model.priors[name].constant_along
-        scales = [SAFE_SCALE * each for k, each in enumerate(context.extents) if k not in ignored]
-        kernel = field.kernel or Matern(max(order, 1) + 1.5, scales)
+        kernel = field.kernel or _default(context, order, ignored)
         covariance = bind(kernel, axes, list(context.extents), formulation.periodic, ignored)
         kernels[name] = covariance
         if isinstance(covariance, AutodiffCovariance):

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from kfpde.errors import CapacityError
 from kfpde.geometry import Points
 from kfpde.geometry.checks import location
+from kfpde.geometry.regions import region_of
 from kfpde.kernels.functionals import Functionals
 from kfpde.problem.jets import Axes, derivative_order
 from kfpde.problem.layout import Layout, Need
@@ -67,13 +68,16 @@ class Collocation:
         needs = [need for sites in placed for need in needs_of(sites, axes, transforms)]
         if boundary_slopes and len(points.contacts.index):
             index, _, normal = points.contacts
-            curved = {name for name, need in needs if derivative_order(need.derivative) == 2}
-            needs += [(name, Need(each, index, normal)) for name in curved for each in axes.pure(1)]
+            for name in {name for name, need in needs if derivative_order(need.derivative) == 2}:
+                its = np.isin(index, _joined([n.point for f, n in needs if f == name], np.int64))
+                needs += [(name, Need(each, index[its], normal[its])) for each in axes.pure(1)]
         self.layouts: dict[str, Layout] = {}
         self.size = 0
         for name, prior in model.priors.items():
             own = [need for field, need in needs if field == name]
-            self.layouts[name] = layout_for(prior, points.coordinates, axes, own, self.size)
+            self.layouts[name] = layout_for(
+                prior, points.coordinates, axes, own, self.size, bool(region_of(name))
+            )
             self.size = self.layouts[name].slice.stop
         self.slices = {name: layout.slice for name, layout in self.layouts.items()}
 
@@ -96,6 +100,12 @@ class Collocation:
     @cached_property
     def measurements(self) -> dict[str, Functionals]:
         return {name: layout.functionals() for name, layout in self.layouts.items()}
+
+    @property
+    def residual_numbers(self) -> np.ndarray:
+        """A number for each row, which those of the same residual of the same rule share."""
+        counts = _joined([block.sites.active.sum(axis=1) for block in self._blocks], np.int64)
+        return np.repeat(np.arange(np.count_nonzero(counts)), counts[counts > 0])
 
     @cached_property
     def noise(self) -> sp.csr_array:
@@ -132,17 +142,22 @@ class Collocation:
         return np.array([np.log(p.initial) if p.positive else p.initial for p in parameters])
 
     @np.errstate(all="ignore")
+    def parameters_at(self, theta: np.ndarray) -> dict[str, float]:
+        """In their own units."""
+        pairs = zip(self._model.parameters.items(), theta, strict=True)
+        return {name: np.exp(value) if each.positive else value for (name, each), value in pairs}
+
+    @np.errstate(all="ignore")
     def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
         positive = np.array([each.positive for each in self._model.parameters.values()], dtype=bool)
-        values = np.where(positive, np.exp(theta), theta)
-        parameters = dict(zip(self._model.parameters, values, strict=True))
+        parameters = self.parameters_at(theta)
         count = len(self.owner)
         residual, entries = np.empty(count), np.empty(len(self._columns))
         by_parameter = np.zeros((count, len(parameters)))
         for block, start, stop in zip(self._blocks, self._starts, self._starts[1:], strict=False):
             own = entries[self._pointers[start] : self._pointers[stop]]
             block.fill(z, parameters, Filled(residual[start:stop], own, by_parameter[start:stop]))
-        by_parameter *= np.where(positive, values, 1.0)
+        by_parameter *= np.where(positive, list(parameters.values()), 1.0)
         # SciPy edits a matrix's pattern in place, so each gets a copy.
         pattern = (self._columns.copy(), self._pointers.copy())
         jacobian = sp.csr_array((entries, *pattern), shape=(count, self.size))

@@ -1,4 +1,4 @@
-"""An equation read as a balance law, div F + s = 0, from its residual alone.
+"""An equation as a balance law, div F + s = 0: as `kf.div` states it, or from its residual alone.
 
 Where the residual is linear in a field's highest derivatives, a ∂ᵢ∂ⱼu gives a ∂ⱼu / 2 to Fᵢ and
 a ∂ᵢu / 2 to Fⱼ, and a ∂ᵢp gives a p to Fᵢ. All else is s, the slope of a included.
@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfpde.kernels.functionals import MultiIndex
+from kfpde.problem.divergences import DivergenceForm, divergence_forms
+from kfpde.problem.formulation import Formulation
 from kfpde.problem.jets import LAPLACIAN, Axes, Read
 from kfpde.problem.rules import Rule
 
@@ -21,6 +23,8 @@ from kfpde.problem.rules import Rule
 _STEP = 1e-4
 # A coefficient that changes by this share of itself over such a step jumps.
 _JUMP = 0.02
+# The points at which an equation shows what its coefficients vary with.
+_TRIED = 16
 
 
 class Linearized(NamedTuple):
@@ -46,10 +50,33 @@ class State(NamedTuple):
     spacing: np.ndarray
     read: Callable[[Read], np.ndarray]
     known: np.ndarray
+    parameters: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
-class BalanceLaw:
+class StatedLaw:
+    """A residual of an interior rule whose flux the user has put in `kf.div`."""
+
+    rule: Rule
+    form: DivergenceForm
+
+    def known(self, X: np.ndarray) -> np.ndarray:
+        return np.vstack([each.known(X, np.zeros((len(X), 0))) for each in self.form])
+
+    def parts(self, state: State) -> list[Linearized]:
+        """F along each axis, and then s."""
+        parts: list[Linearized] = []
+        knowns = np.split(state.known, [len(self.form.flux.labels)])
+        for each, known in zip(self.form, knowns, strict=True):
+            reads: dict[Any, Any] = {read: state.read(read) for row in each.reads for read in row}
+            values, slopes = each.evaluate(reads | dict(state.parameters), known)
+            for value, own, row in zip(values, slopes, each.reads, strict=True):
+                parts.append(Linearized(value, {read: own[read] for read in row}))
+        return parts
+
+
+@dataclass(frozen=True, eq=False)
+class ReadLaw:
     """Residual `number` of an interior rule. F's coefficients vary with `causes`, and the place."""
 
     rule: Rule
@@ -57,25 +84,33 @@ class BalanceLaw:
     terms: tuple[Term, ...]
     causes: tuple[Read, ...]
 
+    def known(self, X: np.ndarray) -> np.ndarray:
+        return self.rule.residual.known(X, np.zeros((len(X), 0)))
+
     @np.errstate(all="ignore")
     def parts(self, state: State) -> list[Linearized]:
         """F along each axis, and then s."""
         highest, axes = {term.read for term in self.terms}, range(state.X.shape[1])
         reads = self.rule.residual.reads[self.number]
         lower = {read: state.read(read) for read in reads if read not in highest}
-        source, coefficients = self._evaluate(lower, state.known)
+        source, coefficients = self._evaluate(lower, state.known, state)
         if not self.causes and not any(np.ptp(coefficients[read]) for read in highest):
             return [*(self._carried(axis, state, coefficients) for axis in axes), source]
         fluxes = [self._flux(axis, state, lower, state.known) for axis in axes]
         drifts = [(-1.0, self._drift(axis, state, lower, fluxes[axis])) for axis in axes]
         return [*(flux for flux, _ in fluxes), _sum([(1.0, source), *drifts])]
 
+    @np.errstate(all="ignore")
+    def coefficients(self, state: State) -> dict[Any, np.ndarray]:
+        """Of the highest derivatives."""
+        return self._evaluate({r: state.read(r) for r in self.causes}, state.known, state)[1]
+
     def _evaluate(
-        self, reads: Mapping[Read, Any], known: np.ndarray
+        self, reads: Mapping[Read, Any], known: np.ndarray, state: State
     ) -> tuple[Linearized, dict[Any, np.ndarray]]:
         """The residual as a function of these reads with the others zero, and all its slopes."""
         zeros: dict[Any, Any] = dict.fromkeys(self.rule.reads, np.zeros(known.shape[1]))
-        values, slopes = self.rule.residual.evaluate({**zeros, **reads}, known)
+        values, slopes = self.rule.residual.evaluate(zeros | {**reads, **state.parameters}, known)
         own = slopes[self.number]
         return Linearized(values[self.number], {read: own[read] for read in reads}), own
 
@@ -89,7 +124,7 @@ class BalanceLaw:
         self, axis: int, state: State, lower: Mapping[Read, Any], known: np.ndarray
     ) -> tuple[Linearized, dict[Read, np.ndarray]]:
         """F, and the part of its derivative that comes through its coefficients."""
-        bare, coefficients = self._evaluate(lower, known)
+        bare, coefficients = self._evaluate(lower, known, state)
         flux, length = self._carried(axis, state, coefficients), state.spacing[:, axis]
         if not self.causes:
             return flux, {}
@@ -97,7 +132,7 @@ class BalanceLaw:
         carried: dict[Read, Any] = defaultdict(float)
         for term in (term for term in self.terms if term.axis == axis):
             carried[term.read] += term.share * state.read(term.carried) / length
-        full = self._evaluate({**lower, **carried}, known)[0]
+        full = self._evaluate({**lower, **carried}, known, state)[0]
         slopes = {read: length * (full.slopes[read] - bare.slopes[read]) for read in self.causes}
         return _sum([(1.0, flux), (1.0, Linearized(0 * length, slopes))]), slopes
 
@@ -115,8 +150,7 @@ class BalanceLaw:
             X[:, axis] = np.clip(x + sign * _STEP * state.spacing[:, axis], x.min(), x.max())
             steps.append(step := X[:, axis] - x)
             moved = {r: lower[r] + step * state.read(_along(r, axis)) for r in self.causes}
-            known = self.rule.residual.known(X, np.zeros((len(X), 0)))
-            sides.append(self._flux(axis, state, {**lower, **moved}, known)[0])
+            sides.append(self._flux(axis, state, {**lower, **moved}, self.known(X))[0])
         factor = 1 / (steps[1] - steps[0])
         # A coefficient that jumps at a point has no slope there: F goes through unchanged.
         for read, slope in here[0].slopes.items():
@@ -126,6 +160,9 @@ class BalanceLaw:
             )
         by_slopes = {_along(read, axis): slope for read, slope in here[1].items()}
         return _sum([(factor, sides[1]), (-factor, sides[0]), (1.0, Linearized(0 * x, by_slopes))])
+
+
+BalanceLaw = StatedLaw | ReadLaw
 
 
 def _along(read: Read, axis: int) -> Read:
@@ -152,17 +189,23 @@ def _sum(terms: Any) -> Linearized:
     return Linearized(value, dict(slopes))
 
 
-def balance_laws(rules: Sequence[Rule], axes: Axes, X: np.ndarray) -> list[BalanceLaw]:
-    """Those of the interior equations that have a flux form. X are points to try them at."""
-    laws = []
-    for rule in rules:
-        if rule.is_interior and not rule.slack and not rule.residual.parameters:
-            depends = _dependences(rule, X)
+def balance_laws(formulation: Formulation) -> list[BalanceLaw]:
+    """Those of the interior equations that have a flux form."""
+    laws, axes = list[BalanceLaw](), formulation.model.axes
+    # A first guess of zero would hide what a parameter multiplies.
+    guesses = {name: each.initial or 1.0 for name, each in formulation.parameters.items()}
+    for rule in formulation.rules:
+        if rule.is_interior and not rule.slack:
+            stated, domain = divergence_forms(rule.residual), formulation.domain_of(rule.region)
+            is_stated = len(stated) == len(rule.residual.reads)
+            depends = [] if is_stated else _dependences(rule, domain.sample_inside(_TRIED), guesses)
             for number, reads in enumerate(rule.residual.reads):
-                if highest := _in_flux(reads, depends[number]):
+                if number in stated:
+                    laws.append(StatedLaw(rule, stated[number]))
+                elif highest := _in_flux(reads, depends[number]):
                     terms = tuple(term for read in highest for term in _terms(read, axes))
                     causes = set().union(*(depends[number][read] for read in highest))
-                    laws.append(BalanceLaw(rule, number, terms, tuple(sorted(causes))))
+                    laws.append(ReadLaw(rule, number, terms, tuple(sorted(causes))))
     return laws
 
 
@@ -181,7 +224,9 @@ def _in_flux(reads: Sequence[Read], depends: Mapping[Read, set[Read]]) -> list[R
 
 
 @np.errstate(all="ignore")
-def _dependences(rule: Rule, X: np.ndarray) -> list[dict[Read, set[Read]]]:
+def _dependences(
+    rule: Rule, X: np.ndarray, parameters: Mapping[str, float]
+) -> list[dict[Read, set[Read]]]:
     """By residual: the reads that each read's coefficient varies with."""
     rng, reads = np.random.default_rng(0), rule.reads
     # For each read a trial state, and then copies of it that differ in one read each.
@@ -196,7 +241,9 @@ def _dependences(rule: Rule, X: np.ndarray) -> list[dict[Read, set[Read]]]:
         differs = (np.abs(others - first) > 1e-13 * np.abs(first)).any(axis=1)
         return {reads[k] for k in np.flatnonzero(differs | ~np.isfinite(first).any())}
 
-    by_residual: list[dict[Any, np.ndarray]] = rule.residual.evaluate(trials, known)[1]
+    by_residual: list[dict[Any, np.ndarray]] = rule.residual.evaluate(
+        trials | dict(parameters), known
+    )[1]
     return [{read: causes(slope) for read, slope in own.items()} for own in by_residual]
 
 

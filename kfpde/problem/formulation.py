@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,20 +13,38 @@ import numpy as np
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points, SpaceTime, as_points
 from kfpde.geometry.domain import tolerance_of
+from kfpde.geometry.regions import region_of
 from kfpde.geometry.search import nearest
 from kfpde.problem import placement, posedness
 from kfpde.problem.arguments import Data
 from kfpde.problem.collocation import Collocation, Model
 from kfpde.problem.conditions import Periodic
 from kfpde.problem.corners import settle_corners
-from kfpde.problem.coverage import check_coverage, surplus, time_in_laplacian
+from kfpde.problem.coverage import by_region, check_coverage, surplus, time_in_laplacian
+from kfpde.problem.interface_counts import check_interfaces
 from kfpde.problem.jets import Axes, Read
-from kfpde.problem.notices import Notices
+from kfpde.problem.jumps import jumping_material
+from kfpde.problem.notices import Notices, warn
+from kfpde.problem.observations import Observations
+from kfpde.problem.potentials import Potentials, closed_forms
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
 from kfpde.problem.projection import drop_repeats
-from kfpde.problem.rules import Rule, prescribed, rules_of
-from kfpde.problem.sites import Sites, contacts_of, finite_sites, normals_at, on_sides
+from kfpde.problem.regional import regional_fields, regional_rules
+from kfpde.problem.rules import Rule, prescribed
+from kfpde.problem.sites import (
+    Sites,
+    contacts_of,
+    everywhere,
+    finite_sites,
+    normals_at,
+    on_sides,
+    seen_by,
+)
+from kfpde.problem.source_checks import check_sources, check_surface_sources
+from kfpde.problem.source_points import resolving
+from kfpde.problem.sources import Bump, Bumps
+from kfpde.problem.support import support_of
 from kfpde.problem.trial import drop_surplus
 from kfpde.problem.unknowns import Field, Parameter
 
@@ -37,21 +56,36 @@ def formulate(problem: Problem) -> Formulation:
     """Trace the user's functions, and refuse a statement that cannot fix its solution."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"The problem is {problem!r}. Give kf.Problem(domain, conditions).")
-    domain, fields = problem.domain, problem.fields
+    domain, fields = problem.domain, regional_fields(problem)
     axes = Axes(domain.axes, len(domain.space_axes))
     repeating = {each.axis for each in problem.conditions if isinstance(each, Periodic)}
     periodic = tuple(sorted(map(domain.axes.index, repeating)))
-    rules = tuple(rules_of(problem, axes))
+    bumps = Bumps(domain, [c.points for c in problem.conditions if isinstance(c, Observations)])
+    rules = tuple(regional_rules(problem, axes, bumps))
     priors = {name: Prior(name, field, domain.axes) for name, field in fields.items()}
     model = Model(axes, priors, problem.parameters)
+    check_sources(rules, axes)
     posedness.check_statement(rules, model, periodic)
     posedness.check_means_repeat(rules, model, periodic, domain)
-    return Formulation(domain, fields, problem.parameters, periodic, rules, model, domain)
+    if (message := jumping_material(rules, model, domain)) is not None:
+        warn(message)
+    potentials, sources = ({}, []) if periodic else closed_forms(rules, model, domain)
+    for name, mean in potentials.items():
+        priors[name] = Prior(name, fields[name], domain.axes, mean.harmonic)
+    for source in sources:
+        bumps.empty(source)
+    if sources:
+        rules = tuple(regional_rules(problem, axes, bumps))
+    stated = domain, fields, problem.parameters, periodic, rules, model
+    return Formulation(*stated, domain, problem.given, potentials)
 
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
-    """`periodic` holds axis numbers. A time slab's `domain` is a part of the `whole`."""
+    """`periodic` holds axis numbers. A time slab's `domain` is a part of the `whole`.
+
+    The `fields` are real scalars: a vector or a complex field is there as its components.
+    """
 
     domain: Domain
     fields: dict[str, Field]
@@ -60,7 +94,22 @@ class Formulation:
     rules: tuple[Rule, ...]
     model: Model
     whole: Domain
+    given: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    potentials: Mapping[str, Potentials] = dataclasses.field(default_factory=dict)
     notices: Notices = dataclasses.field(default_factory=Notices)
+
+    @property
+    def width(self) -> int:
+        """The most fields that live in any one region."""
+        return max(Counter(map(region_of, self.fields)).values())
+
+    def domain_of(self, region: str | None) -> Domain:
+        return self.domain if region is None else self.domain.region(region)
+
+    def inside_each_region(self, count: int) -> np.ndarray:
+        """So many random points of each, however small it is."""
+        regions = self.domain.regions or [None]
+        return np.vstack([self.domain_of(region).sample_inside(count) for region in regions])
 
     @property
     def orders(self) -> dict[str, int]:
@@ -83,6 +132,13 @@ class Formulation:
         return self._joined([rule.points for rule in self.rules if rule.points is not None])
 
     @property
+    def bumps(self) -> list[Bump]:
+        """Those of the point sources, which every collocation resolves."""
+        return list(
+            {s: b for rule in self.rules for s, b in rule.residual.sources.items()}.values()
+        )
+
+    @property
     def can_march(self) -> bool:
         """Whether each instant follows from the one before, so that time can be cut into slabs."""
         domain, orders = self.domain, self.time_orders
@@ -99,7 +155,7 @@ class Formulation:
 
     def mean(self, name: str) -> Profile:
         """The latent field's prior mean: a number, or a function of points and a multi-index."""
-        return self.model.priors[name].mean
+        return self.potentials.get(name) or self.model.priors[name].mean
 
     def transform(self, name: str) -> Transform | None:
         """The k-th derivative of the field's transform, as a function of (ξ, k)."""
@@ -121,16 +177,20 @@ class Formulation:
         self, points: Points, *, data_share: int | None = None, boundary_slopes: bool = False
     ) -> Collocation:
         """The constraints at these points, with at most `data_share` of independent data."""
-        points, placed = self._place_rules(points, data_share)
+        placement.check_points(points, self.domain)
+        points, placed = self._place_rules(resolving(self.bumps, points, self.domain), data_share)
+        check_surface_sources(self.rules, points)
         settle_corners(placed, points, self.model.axes)
         placed = [
-            finite_sites(sites.pruned().with_known(points.coordinates), points) for sites in placed
+            finite_sites(sites.pruned().with_known(seen_by(sites.rule, points)), points)
+            for sites in placed
         ]
         drop_repeats(placed, points.coordinates, self.model.axes, self.model.priors)
+        check_interfaces(placed, points, self.model, self.has_data)
         drop_surplus(placed, points, self.model)
-        if not self.has_data:
-            check_coverage(placed, points, self.model)
-            self.notices.give("surplus", surplus(placed, points, self.model))
+        for own, model in () if self.has_data else by_region(placed, self.model):
+            check_coverage(own, points, model)
+            self.notices.give("surplus", surplus(own, points, model))
         self.notices.give("time", time_in_laplacian(self.rules, self.model.axes))
         active = [sites.pruned() for sites in placed if sites.active.any()]
         return Collocation(points, active, self.model, boundary_slopes=boundary_slopes)
@@ -138,7 +198,7 @@ class Formulation:
     def probe(self, X: Any) -> Collocation:
         """The interior equations alone, at any points and unchecked."""
         points = placement.without_boundary(self.model.axes, as_points(X, len(self.domain.axes)))
-        placed = [Sites.at(rule, np.arange(len(points))) for rule in self.rules if rule.is_interior]
+        placed = [everywhere(rule, points) for rule in self.rules if rule.is_interior]
         return Collocation(points, [s.with_known(points.coordinates) for s in placed], self.model)
 
     def continued(
@@ -165,7 +225,8 @@ class Formulation:
             label = f"the state of {name} at {axes.names[-1]} = {interval[0]:g}"
             for k, values in enumerate(derivatives):
                 residual = prescribed(Read(name, axes.partial(*[axes.space] * k)), values, label)
-                rules.append(Rule(number, label, residual, parts=("initial",)))
+                support = support_of(name, domain)
+                rules.append(Rule(number, label, residual, parts=("initial",), support=support))
         return dataclasses.replace(self, domain=domain, rules=tuple(rules))
 
     def _place_rules(self, points: Points, data_share: int | None) -> tuple[Points, list[Sites]]:
@@ -182,7 +243,7 @@ class Formulation:
         placed = []
         for rule in self.rules:
             if rule.is_interior:
-                placed.append(Sites.at(rule, np.arange(len(points))))
+                placed.append(everywhere(rule, points))
             elif rule in entries:
                 normal = None
                 if rule.residual.needs_normal:
@@ -211,7 +272,12 @@ class Formulation:
 
     def _on_boundary(self, rule: Rule, points: Points) -> Sites:
         mask = contacts_of(rule, points)
-        if not mask.any() and not self._holds_at_another_time(rule, points):
+        # A selection may miss some of the regions.
+        alike = [each for each in self.rules if each.selector and each.number == rule.number]
+        if not mask.any() and not any(
+            contacts_of(each, points).any() or self._holds_at_another_time(each, points)
+            for each in alike
+        ):
             remedy = "Name a part that has points, or use more points."
             if rule.selector is not None:
                 remedy = (

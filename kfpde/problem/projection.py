@@ -36,6 +36,7 @@ class ProjectedLayout(Layout):
         needs: Sequence[Need],
         offset: int,
         constant_along: Sequence[int],
+        is_confined: bool,
     ) -> None:
         first, label = _projected(X, constant_along)
         places = X[first]
@@ -46,7 +47,7 @@ class ProjectedLayout(Layout):
             for orders in _partials(need, axes)
             if not any(orders[axis] for axis in constant_along)
         ]
-        self._axes, self._distinct = axes, Layout(places, axes, partials, offset)
+        self._axes, self._distinct = axes, Layout(places, axes, partials, offset, is_confined)
         self.slice = self._distinct.slice
         self.has = {each: mask[label] for each, mask in self._distinct.has.items()}
         self.position = {each: index[label] for each, index in self._distinct.position.items()}
@@ -66,11 +67,11 @@ def _partials(need: Need, axes: Axes) -> Iterator[tuple[int, ...]]:
 
 
 def layout_for(
-    prior: Prior, X: np.ndarray, axes: Axes, needs: Sequence[Need], offset: int
+    prior: Prior, X: np.ndarray, axes: Axes, needs: Sequence[Need], offset: int, is_confined: bool
 ) -> Layout:
     if prior.constant_along:
-        return ProjectedLayout(X, axes, needs, offset, prior.constant_along)
-    return Layout(X, axes, needs, offset)
+        return ProjectedLayout(X, axes, needs, offset, prior.constant_along, is_confined)
+    return Layout(X, axes, needs, offset, is_confined)
 
 
 def drop_repeats(

@@ -24,11 +24,12 @@ from kfpde.io.storage import read_archive, write_archive
 from kfpde.kernels.covariance import RadialCovariance, ScaleFreeCovariance
 from kfpde.kernels.distortion import Spot, Warp
 from kfpde.kernels.functionals import Functionals
+from kfpde.problem.potentials import Potentials
 from kfpde.solution.chebyshev import Series
 from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
 from kfpde.solution.portable import TabulatedTransform, without_functions
-from kfpde.solution.record import Iteration, Parameters, Record
+from kfpde.solution.record import Balance, Iteration, Parameters, Record
 
 _BACKENDS: dict[str, Any] = {
     "dense": DenseBackend,
@@ -46,6 +47,7 @@ class Contents(NamedTuple):
     points: Points
     record: Record
     error_estimate: float
+    given: Mapping[str, Any]
 
 
 def check_savable(fields: Fields) -> None:
@@ -58,7 +60,7 @@ def check_savable(fields: Fields) -> None:
 
 
 def write(path: PathLike, contents: Contents) -> None:
-    fields, parameters, points, record, error = contents
+    fields, parameters, points, record, error, given = contents
     fields, arrays = without_functions(fields), dict[str, np.ndarray]()
     tree = {
         "domain": list(fields.domain.to_state()),
@@ -71,7 +73,9 @@ def write(path: PathLike, contents: Contents) -> None:
         "history": np.array(record.history, float).reshape(-1, len(Iteration._fields)),
         "phases": [[name, *cost] for name, cost in record.phases.items()],
         "notes": list(record.notes),
+        "balances": [[each.label, np.array(each[1:])] for each in record.balances],
         "error_estimate": np.array([error]),
+        "given": [[name, _numbers_only(value)] for name, value in given.items()],
     }
     write_archive(path, {"solution": _flatten(tree, arrays, {})}, arrays)
 
@@ -89,7 +93,7 @@ def read(path: PathLike) -> Contents:
 def _contents(tree: Tree) -> Contents:
     shapes = {
         name: Shape(
-            Series(**mean) if isinstance(mean, dict) else float(mean),
+            _mean(mean),
             transform and TabulatedTransform(**transform),
         )
         for name, mean, transform in tree["shapes"]
@@ -104,6 +108,7 @@ def _contents(tree: Tree) -> Contents:
         ),
         {name: (seconds, peak) for name, seconds, peak in tree["phases"]},
         tree["notes"],
+        tuple(Balance(label, *shares.tolist()) for label, shares in tree.get("balances", [])),
     )
     return Contents(
         Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"]),
@@ -111,7 +116,40 @@ def _contents(tree: Tree) -> Contents:
         Points(axes, coordinates, contacts, dict(parts)),
         record,
         float(tree["error_estimate"][0]),
+        {name: _given_value(value) for name, value in tree.get("given", [])},
     )
+
+
+def _mean(tree: Tree) -> Any:
+    if not isinstance(tree, dict):
+        return float(tree)
+    return Potentials(**tree) if "strengths" in tree else Series(**tree)
+
+
+def without_code(value: Any) -> Any:
+    """An entry of `given`, as it comes back from a file."""
+    return _given_value(_numbers_only(value))
+
+
+def _numbers_only(value: Any) -> Tree:
+    """An entry of `given` as an array of its real and imaginary parts, or None if it holds code."""
+    if value is None:
+        return None
+    if isinstance(value, dict):
+        return [[region, _numbers_only(each)] for region, each in value.items()]
+    try:
+        array = np.array(value, dtype=complex)
+    except (TypeError, ValueError):
+        return None
+    return np.array([array.real, array.imag] if np.iscomplexobj(value) else [array.real])
+
+
+def _given_value(parts: Tree) -> Any:
+    if parts is None:
+        return None
+    if isinstance(parts, list):
+        return {region: _given_value(each) for region, each in parts}
+    return _tuples((parts[0] + 1j * parts[1] if len(parts) > 1 else parts[0]).tolist())
 
 
 def _attributes(value: Any) -> Tree:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -11,19 +11,29 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points
+from kfpde.geometry.search import nearest
 from kfpde.io.export import export
 from kfpde.io.files import PathLike
-from kfpde.io.plots import plot_history, plot_points
+from kfpde.io.plots import plot_field, plot_history, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.kernels.threads import limited_blas
+from kfpde.problem.components import forms_of
+from kfpde.problem.region_checks import checked_data
 from kfpde.solution import saving
+from kfpde.solution.arrays import assembled
+from kfpde.solution.evaluation import Quantity
 from kfpde.solution.fields import Fields
+from kfpde.solution.joined import JoinedFields, joined
 from kfpde.solution.projected import on_own_axes
 from kfpde.solution.queries import inside_only, parameter_noise
-from kfpde.solution.record import Iteration, Parameters, Record
+from kfpde.solution.record import ErrorMap, Iteration, Parameters, Record
+from kfpde.solution.regional import RegionalQuantity
 from kfpde.solution.report import Report, describe_kernel, record_lines
 from kfpde.solution.unknowns import SolvedField, SolvedParameter
+
+# The probes that an error is averaged over, in its picture.
+_SMOOTHED = 6
 
 
 class Solution:
@@ -36,18 +46,25 @@ class Solution:
         points: Points,
         record: Record,
         estimate_error: Callable[[], float],
+        given: Mapping[str, Any] | None = None,
+        locate_error: Callable[[], ErrorMap | None] | None = None,
     ) -> None:
+        self._solved, fields = fields, joined(fields)
+        self._forms, self._given = forms_of(fields.shapes), dict(given or {})
         self._fields, self._parameters, self._record = fields, parameters, record
-        self._estimate_error = estimate_error
+        self._estimate_error, self._locate_error = estimate_error, locate_error
         self.points = points
         self.domain: Domain = fields.domain
         self.converged = record.converged
         self.history: list[Iteration] = list(record.history)
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*self._fields.shapes, *self._parameters.names])
+        return iter([*self._forms, *self._parameters.names])
 
     def __getitem__(self, name: str) -> Any:
+        if name in self._forms and name not in self._fields.shapes:
+            form = self._forms[name]
+            return assembled(name, form, [self[each] for each in form.names(name)])
         if name in self._fields.shapes:
             return SolvedField(on_own_axes(self._fields, name), name)
         if name not in self._parameters.names:
@@ -70,12 +87,12 @@ class Solution:
     @property
     def kernels(self) -> dict[str, Kernel]:
         """Each field's kernel, in the user's units and ready for `kf.Field`."""
-        covariances = self._fields.covariances
+        covariances = self._solved.covariances
         return {name: unbind(each, self.domain.axes) for name, each in covariances.items()}
 
     @cached_property
     def error_estimate(self) -> float:
-        """The relative RMS error of the worst field. The first use solves on fewer points."""
+        """The worst field's RMS error over its variation. It may first solve on fewer points."""
         with limited_blas():
             return self._estimate_error()
 
@@ -88,15 +105,93 @@ class Solution:
         parameters = self._parameters
         drawn = parameters.estimates + (self._fields.parameter_root @ white).T
         drawn = np.where(parameters.determined, parameters.in_own_units(drawn), np.nan)
-        return draws | dict(zip(parameters.names, drawn.T, strict=True))
+        return self._joined(draws) | dict(zip(parameters.names, drawn.T, strict=True))
+
+    def evaluate(
+        self,
+        function: Callable[..., Any],
+        X: Any,
+        *,
+        given: Mapping[str, Any] | None = None,
+        region: str | None = None,
+    ) -> np.ndarray:
+        """A function of the solution at the points X, with a row for each.
+
+        It is written like a residual: `lambda u, k: -k * u.grad`. It sees the problem's given data,
+        and any more in `given`. On an interface, `region` names the side.
+        """
+        with limited_blas():
+            return self._quantity(function, given, "The function to evaluate", region).at(X)
+
+    def integrate(
+        self,
+        function: Callable[..., Any],
+        on: str | Collection[str] = "interior",
+        at: Mapping[str, float] | None = None,
+        *,
+        given: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The integral of such a function over the domain, or over parts of its boundary.
+
+        In space and time it runs over time too, unless `at={"t": 1.0}` picks an instant.
+        """
+        with limited_blas():
+            quantity = self._quantity(function, given, "The function to integrate")
+            return quantity.integral(on, at, len(self.points))
+
+    def _quantity(
+        self, function: Callable[..., Any], given: Any, what: str, region: str | None = None
+    ) -> Quantity:
+        taken = {*self, *self.domain.axes, "normal"}
+        if given is not None and (not isinstance(given, Mapping) or taken & set(given)):
+            raise ProblemError(
+                f"given is {given!r:.80}. Give a dict, by names other than those of the axes and "
+                "the unknowns."
+            )
+        more = {k: checked_data(v, self.domain, f"given[{k!r}]") for k, v in (given or {}).items()}
+        parameters = {name: self[name].value for name in self._parameters.names}
+        fields = self._fields if region is None else self._fields.from_side(region, confined=True)
+        if isinstance(fields, JoinedFields):
+            return RegionalQuantity(function, fields, parameters, self._given | more, what)
+        return Quantity(function, fields, parameters, self._given | more, what)
+
+    def _joined(self, components: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            name: form.joined([components[each] for each in form.names(name)])
+            for name, form in self._forms.items()
+        }
 
     def plot(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw a field, by default the first. The options are those of `solution["u"].plot`."""
         name = next(iter(self)) if field is None else field
-        if name not in self._fields.shapes:
-            names = ", ".join(self._fields.shapes)
+        if name not in (*self._forms, *self._fields.shapes):
+            names = ", ".join(self._forms)
             raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
         return self[name].plot(ax, **options)
+
+    def plot_error(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw where the error of a field, by default the first, is estimated to be.
+
+        That is its distance from the coarser solve, scaled to `error_estimate`. A solution that has
+        none, such as one that was loaded, shows its `.std`. `at` fixes axes, for a slice.
+        """
+        name = next(iter(self)) if field is None else field
+        if name not in (*self._forms, *self._fields.shapes):
+            names = ", ".join(self._forms)
+            raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+        parts = self._forms[name].names(name) if name in self._forms else [name]
+        with limited_blas():
+            found = self._locate_error() if self._locate_error else None
+        domain = self._fields.domain_of(parts[0])
+
+        def size(X: np.ndarray) -> np.ndarray:
+            if found is None:
+                return np.linalg.norm([SolvedField(self._fields, n).std(X) for n in parts], axis=0)
+            lengths = np.ptp(self.domain.bounds, axis=0)
+            near = nearest(found.X / lengths, X / lengths, _SMOOTHED)[1]
+            return np.sqrt(sum(found.errors[each] ** 2 for each in parts)[near].mean(axis=1))
+
+        return plot_field(domain, size, f"estimated error of {name}", ax=ax, **options)
 
     def plot_points(self, ax: Any = None) -> Any:
         """Draw the collocation points, coloured by part."""
@@ -114,22 +209,28 @@ class Solution:
         """
 
         def evaluate(X: np.ndarray) -> dict[str, np.ndarray]:
-            whole = {name: SolvedField(self._fields, name) for name in self._fields.shapes}
-            columns = {name: field(X) for name, field in whole.items()}
-            for name in self._fields.shapes if std else ():
+            scalars = {name: SolvedField(self._fields, name) for name in self._fields.shapes}
+            columns, deviations = dict[str, np.ndarray](), {}
+            known = {name: field(X, outside=np.nan) for name, field in scalars.items()}
+            for name, values in self._joined(known).items():
+                parts = {f"{name}.real": values.real, f"{name}.imag": values.imag}
+                columns |= parts if self._forms[name].is_complex else {name: values}
+            if std:
+                deviations = self._joined({k: f.std(X, outside=np.nan) for k, f in scalars.items()})
+            for name, deviation in deviations.items():
                 label = f"{name}_std"
                 while label in columns or label in self.domain.axes:
                     label += "_"
-                columns[label] = whole[name].std(X)
+                columns[label] = np.abs(deviation)
             return columns
 
         return export(path, self.domain, self.points, evaluate, times=times)
 
     def save(self, path: PathLike) -> None:
         """Write a file that `kf.load` opens. An earlier file stays whole until this one is."""
-        saving.check_savable(self._fields)
-        parts = self._fields, self._parameters, self.points, self._record, self.error_estimate
-        saving.write(path, saving.Contents(*parts))
+        saving.check_savable(self._solved)
+        parts = self._solved, self._parameters, self.points, self._record, self.error_estimate
+        saving.write(path, saving.Contents(*parts, self._given))
 
     def _report(self) -> Report:
         fits, parameters = self._fields.fits, self._parameters.names
@@ -151,7 +252,9 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         """The estimate needs the compiled problem, so a pickle holds its value, as a file does."""
-        return vars(self) | {"_estimate_error": partial(float, self.error_estimate)}
+        estimate = partial(float, self.error_estimate)
+        given = {name: saving.without_code(value) for name, value in self._given.items()}
+        return vars(self) | {"_estimate_error": estimate, "_locate_error": None, "_given": given}
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -162,5 +265,5 @@ class Solution:
 
 def load(path: PathLike) -> Solution:
     """Open a saved solution. It needs none of the functions that stated its problem."""
-    fields, parameters, points, record, error = saving.read(path)
-    return Solution(fields, parameters, points, record, lambda: error)
+    fields, parameters, points, record, error, given = saving.read(path)
+    return Solution(fields, parameters, points, record, lambda: error, given)

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 
-from kfpde.adapt.balanced_level import solve_balanced
-from kfpde.adapt.goal import OVER_BUDGET, Goal, step_ratio
+from kfpde.adapt.balanced_level import LEAKING, solve_balanced
+from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
-from kfpde.adapt.refinement import is_spread, refined
+from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
 from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
+from kfpde.geometry.search import nearest
+from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import is_scale_free
-from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels
-from kfpde.nonlinear.backend_choice import is_direct
+from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
+from kfpde.nonlinear.backend_choice import check_capacity, is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.runtime.capacity import available_bytes, check_fits
 from kfpde.solver.matern_plans import MaternPlanner
@@ -23,17 +27,30 @@ from kfpde.solver.planner import Planner
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
-# A gap above this is more than the quadrature of the balances would make.
-_LEAKING = 0.1
+_MOST_ON_A_LINE = 3000
+# Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
+_THINNEST = 400
+# How far beyond its aim an estimate must be. The first two levels may agree by chance.
+_CAUTION, _CAUTION_WITH_TWO = 1.5, 6.0
+_AGREEING = 0.05
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
 _GRADED_GROWTH = 2.0
-# The operations of the largest factorisation in a default solve, and its most points.
-_BUDGET, _MOST_DEFAULT_POINTS = 1.5e12, 40_000
+# A level that grows by less shows too little of the error.
+_LEAST_GROWTH = 1.4
+# The operations and bytes of the largest factorisation in a default solve, and its most points.
+_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 6.5e9, 40_000
+# A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
+_OVERHEAD = 1.6
+_MEMORY_SHARE = 0.4
+# On this many points, a gap below the second number shows that collocation alone would do.
+_ENOUGH_TO_TELL, _MILD_GAP = 3000, 3e-3
+# Data that no point has met count as this many times the largest indicator.
+_UNSEEN_WEIGHT = 100.0
 # What a solve by conjugate gradients costs for each point, in the factorisation's operations:
 # for one field, and for each field of a system, which takes many more iterations.
 _CG_COST, _CG_COST_IN_SYSTEMS = 4e5, 4e7
-# The Gauss–Newton tolerance of the levels that only lead to the points asked for.
-_COARSE_TOLERANCE = 1e-6
+# Gauss–Newton stops this far below a level's likely error, unless that level is the one asked for.
+_BELOW_ERROR = 1e-3
 
 
 def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
@@ -48,7 +65,13 @@ def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
     if not is_boundary_value_problem(context):
         return False
     most = min(goal.cap, context.domain.size or math.inf)
-    return is_named or most >= 2.5 * _FEWEST_POINTS[len(context.extents)]
+    if is_named:
+        return True
+    # Matérn kernels stretch along a thin layer, and know how many points a line can use.
+    is_crowded = len(context.extents) == 1 and not goal.chooses_points and most > _MOST_ON_A_LINE
+    if (is_crowded and most < math.inf) or thinness(context) > _THINNEST:
+        return False
+    return most >= 2.5 * _FEWEST_POINTS[len(context.extents)]
 
 
 class ScaleFreePlanner(Planner):
@@ -58,17 +81,16 @@ class ScaleFreePlanner(Planner):
     extra_patience = 2
 
     def __init__(self, context: SolveContext, goal: Goal, given: Kernels) -> None:
-        formulation, self._context, self._goal, self._given = (
-            context.formulation,
-            context,
-            goal,
-            given,
-        )
+        self._context, self._goal, self._given = context, goal, given
+        if not goal.chooses_points and goal.points and context.settings.backend is None:
+            check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
             self._kernels = scale_free_kernels(context, given)
             self._probes = probes_for(context, self._kernels, _PROBES)
-            X = self._probes.X[:16]
-            self._laws = balance_laws(formulation.rules, formulation.model.axes, X)
+            self._laws = balance_laws(context.formulation)
+
+    def caution(self, levels: Sequence[Level]) -> float:
+        return _CAUTION**self._goal.is_promise if len(levels) > 2 else _CAUTION_WITH_TWO
 
     def first(self) -> Plan:
         dimension, ratio = len(self._context.extents), step_ratio(self._context)
@@ -82,17 +104,19 @@ class ScaleFreePlanner(Planner):
         return self._plan(int(min(count, most)), None)
 
     def _meets_conditions(self, count: int) -> bool:
-        selections = self._context.formulation.selections(
-            self._context.sample(count, self._kernels)
-        )
-        return all(map(len, selections))
+        formulation, points = self._context.formulation, self._context.sample(count, self._kernels)
+        rules = [rule for rule in formulation.rules if rule.is_side_condition]
+        pairs = zip(rules, formulation.selections(points), strict=True)
+        met = {rule.number for rule, own in pairs if len(own) or rule.points is not None}
+        return met == {rule.number for rule in rules}
 
     def _plan(self, points: int | Points, last: Level | None) -> Plan:
         context = self._context
-        if not self._goal.chooses_points and points is not self._goal.points:
-            context = context.aside(
-                tolerance=max(context.settings.tolerance or 0, _COARSE_TOLERANCE)
-            )
+        if points is not self._goal.points or self._goal.chooses_points:
+            found = last.structure if last else None
+            error = min(found.gap, 1.0) if found else 0.1
+            own = context.settings.tolerance or 1e-6
+            context = context.with_settings(tolerance=max(own, _BELOW_ERROR * error))
         plan = Plan(context, points, self._kernels, self._probes)
         if last is None:
             return plan
@@ -101,33 +125,67 @@ class ScaleFreePlanner(Planner):
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
         solved = [level for level in levels if level.structure is not None]
-        return solve_balanced(plan, self._laws, solved[-1] if solved else None)
+        # The sparse solver has threads of its own, and gives the same bits on any number of them.
+        with nullcontext() if isinstance(plan.context.settings.backend, Dense) else serial_blas():
+            return solve_balanced(plan, self._laws, solved[-1] if solved else None)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
-        last, goal, context = levels[-1], self._goal, self._context
+        last, goal = levels[-1], self._goal
         if not goal.chooses_points:
-            assert goal.points is not None
-            self._check_capacity(levels, count)
-            steps = round(math.log(count / last.size) / math.log(step_ratio(context) + 1))
-            between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
-            return self._plan(between if steps > 1 else goal.points, last)
+            return self._on_the_way(levels, count)
         is_even = self._stays_even(last)
         if not is_even and count > 1.3 * _GRADED_GROWTH * last.size:
             count = int(_GRADED_GROWTH * last.size)
-        flops, memory = self._cost(levels, count)
-        if goal.is_default and (flops > _BUDGET or count > _MOST_DEFAULT_POINTS):
-            return OVER_BUDGET
-        if memory > 0.7 * available_bytes():
+        while goal.is_default and (self._is_costly(levels, count) or count > _MOST_DEFAULT_POINTS):
+            if (count := int(0.9 * count)) < _LEAST_GROWTH * last.size:
+                return OVER_BUDGET
+        if not self._fits(levels, count):
             return "More points would not fit in memory. Ask for less."
-        if is_even:
-            return self._plan(count, last)
-        X, found = last.course.points().coordinates, last.structure
+        return self._plan(count, last) if is_even else self._graded(last, count)
+
+    def _on_the_way(self, levels: Sequence[Level], count: int) -> Plan | str:
+        """To the points that were asked for."""
+        last, asked = levels[-1], self._goal.points
+        assert asked is not None
+        self._check_capacity(levels, count)
+        if last.size > _ENOUGH_TO_TELL and not self._fits(levels, count):
+            # Only the direct solver keeps the balances, so fewer points are placed better.
+            if not self._is_costly(levels, more := int(_GRADED_GROWTH * last.size)):
+                return self._graded(last, more)
+            self._context.notes["points"] = (
+                f"Of the {count:,} points asked for, {last.size:,} were placed, where they matter "
+                "most. The problem needs its balances, and with them more would not fit in memory."
+            )
+            return OVER_BUDGET
+        steps = round(math.log(count / last.size) / math.log(step_ratio(self._context) + 1))
+        # The estimate needs a level that converged.
+        steps = max(steps, 2 * (last.structure is None and count > 2.5 * last.size))
+        between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
+        return self._plan(between if steps > 1 else asked, last)
+
+    def _is_costly(self, levels: Sequence[Level], count: int) -> bool:
+        flops, memory = self._cost(levels, count)
+        return flops > _BUDGET or memory > _MOST_DEFAULT_BYTES
+
+    def _fits(self, levels: Sequence[Level], count: int) -> bool:
+        return self._cost(levels, count)[1] < _MEMORY_SHARE * available_bytes()
+
+    def _graded(self, last: Level, count: int) -> Plan | str:
+        X, found, context = last.course.points().coordinates, last.structure, self._context
         if found is None:
             return f"On more points the solve failed: {last.course.failure}"
         with context.monitor.phase("refinement"):
-            where = context.domain, X, context.scales(self._kernels), found.spacing, found.indicator
-            points = refined(*where, count, self._goal.cap, context.settings.seed)
-        return self._plan(points, last)
+            scales, indicator = context.scales(self._kernels), found.indicator.copy()
+            if self._has_missed_data(last):
+                near = nearest(X / scales, last.unseen.places / scales, 1)[1]
+                indicator[near] = _UNSEEN_WEIGHT * (indicator.max() or 1.0)
+            where = context.domain, X, scales, found.spacing, indicator
+            greed = GREEDY if found.change < _AGREEING else WARY
+            points = refined(*where, count, self._goal.cap, greed, context.settings.seed)
+        return self._plan(points, last)._replace(is_graded=True)
+
+    def _has_missed_data(self, level: Level) -> bool:
+        return level.unseen.error > (self._goal.accuracy or DEFAULT_ACCURACY) / 2
 
     def _check_capacity(self, levels: Sequence[Level], count: int) -> None:
         """Before any time goes into the levels on the way."""
@@ -142,19 +200,23 @@ class ScaleFreePlanner(Planner):
     def _stays_even(self, last: Level) -> bool:
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
         found = last.structure
-        is_smooth = found is None or (found.gap < _LEAKING and is_spread(found.indicator))
-        return isinstance(last.plan.points, int) and is_smooth
+        is_smooth = found is None or (found.gap < LEAKING and is_spread(found.indicator))
+        # On very few points every solution looks rough.
+        is_smooth |= last.size < 0.7 * _FIRST_POINTS[len(self._context.extents)]
+        is_smooth = is_smooth and (found is None or not self._has_missed_data(last))
+        return last.is_even and is_smooth
 
     def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
         """The operations and the bytes of a factorisation, as nested dissection has them grow."""
         last = next((each for each in reversed(levels) if each.structure is not None), None)
         if last is None or last.structure is None:
             return 0.0, 0.0
-        powers = {1: (1.0, 1.0), 2: (1.5, 1.15), 3: (2.0, 1.4)}[len(self._context.extents)]
+        powers = {1: (1.0, 1.0), 2: (1.5, 1.15), 3: (1.8, 1.2)}[len(self._context.extents)]
         if isinstance(self._context.settings.backend, Dense):
             powers = 3.0, 2.0
         gain = count / last.size
-        return last.structure.flops * gain ** powers[0], last.structure.bytes * gain ** powers[1]
+        flops, memory = last.structure.flops, _OVERHEAD * last.structure.bytes
+        return flops * gain ** powers[0], memory * gain ** powers[1]
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         last, options, goal = levels[-1], self._context.settings.backend, self._goal
@@ -165,10 +227,15 @@ class ScaleFreePlanner(Planner):
         is_smooth = len(levels) > 1 and last.structure and not last.structure.needs_balances
         if goal.chooses_points:
             is_smooth = is_smooth and self._stays_even(last)
-        fields = len(self._kernels)
+        fields = self._context.formulation.width
         iterative = count * (_CG_COST if fields == 1 else fields * _CG_COST_IN_SYSTEMS)
         is_cheaper = len(self._context.extents) > 1 and iterative < self._cost(levels, count)[0]
-        if is_forced or (is_smooth and is_cheaper):
+        # Conjugate gradients keep no balances, and serve one field well even so.
+        is_mild = fields == 1 or (last.structure is not None and last.structure.gap < _MILD_GAP)
+        is_mild |= isinstance(goal.points, Points)
+        is_needed = not goal.chooses_points and last.size > _ENOUGH_TO_TELL and is_mild
+        is_large = not self._fits(levels, count)
+        if is_forced or (is_smooth and is_cheaper) or ((is_smooth or is_needed) and is_large):
             start = count if goal.chooses_points else goal.points
             return MaternPlanner(self._context, goal, self._given, start)
         return self
