@@ -12,6 +12,7 @@ import numpy as np
 from kfpde.backends.direct import DirectSystem, Whitener, noise_draws
 from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import (
+    DATA,
     Backend,
     Measured,
     Monitor,
@@ -36,7 +37,9 @@ _DRAWS = 32
 # A few modes may hold all the variance, and then all points err together. So small problems take
 # more batches of draws, up to about this many measurements in all.
 _MOST_BATCHES, _AFFORDABLE = 6, 120_000
-_DRAW_TOLERANCE = 1e-10
+# Each gains two digits or more. So if it moves nearly all measurements by less than their
+# deviation, what is left is a hundredth of that.
+_DRAW_TOLERANCES, _STILL_MOVING = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 0.1
 # The iterations within which CG must gain a digit: with the direct solver to turn to, and without.
 _PATIENCE, _LAST_PATIENCE = 250, 1000
 
@@ -169,9 +172,25 @@ class SparseBackend(Backend):
         for start in range(0, count, _DRAWS):
             draws = working.prior.draw(min(_DRAWS, count - start), rng)
             targets = rows.jacobian @ draws + noise_draws(rows.noise, draws.shape[1], rng)
-            draws -= system.solve(targets, _DRAW_TOLERANCE).values
+            draws -= self._explained(system, draws, targets, bool((rows.kind == DATA).any()))
             batches.append(draws)
         return np.hstack(batches)
+
+    def _explained(
+        self, system: _SparseSystem, draws: np.ndarray, targets: np.ndarray, has_data: bool
+    ) -> np.ndarray:
+        """Data leave much open, and the solve may stop once its own error is far below that."""
+        step = None
+        for tolerance in _DRAW_TOLERANCES if has_data else _DRAW_TOLERANCES[-1:]:
+            before, step = step, system.solve(targets, tolerance, step)
+            if step.restart is None:  # The direct solver has no tolerance.
+                break
+            if before is not None:
+                moved, left = (((x - step.values) ** 2).sum(axis=1) for x in (before.values, draws))
+                if np.mean(moved > left) < _STILL_MOVING:
+                    break
+        assert step is not None
+        return step.values
 
 
 class _SparseSystem:

@@ -35,6 +35,12 @@ def regional_fields(problem: Problem) -> dict[str, Field]:
     fields = scalar_fields(problem.fields)
     if not problem.domain.regions:
         return fields
+    for name, field in problem.fields.items():
+        if field.axes is not None and not set(problem.domain.space_axes) <= set(field.axes):
+            raise ProblemError(
+                f"{name} has axes={list(field.axes)}, but on kf.Regions each field depends on all "
+                "the axes of space. Add them, or describe the unknown by a few kf.Parameter."
+            )
     return {
         in_region(name, region): dataclasses.replace(
             field,

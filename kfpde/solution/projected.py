@@ -36,7 +36,14 @@ class _Projected:
         self._own = own = np.flatnonzero(covariance.varies).tolist()
         vars(covariance)["periods"] = tuple(covariance.periods[axis] for axis in own)
         self.domain, self.covariances = _shadow(fields.domain, own), {name: covariance}
-        self.parameter_root = fields.parameter_root
+        self._name, self.parameter_root = name, fields.parameter_root
+
+    def from_side(self, region: str, *, confined: bool) -> Fields:
+        return on_own_axes(self._fields.from_side(region, confined=confined), self._name)
+
+    def domain_of(self, name: str) -> Domain:
+        own = self._fields.domain_of(name)
+        return self.domain if own is self._fields.domain else _shadow(own, self._own)
 
     def values(self, name: str, orders: MultiIndex, X: np.ndarray) -> np.ndarray:
         return self._fields.values(name, self._orders(orders), self._points(X))
