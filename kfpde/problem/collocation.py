@@ -18,6 +18,7 @@ from kfpde.kernels.functionals import Functionals
 from kfpde.problem.jets import Axes, derivative_order
 from kfpde.problem.layout import Layout, Need
 from kfpde.problem.priors import Prior
+from kfpde.problem.projection import layout_for
 from kfpde.problem.rows import Filled, Rows, WeightedRows, needs_of
 from kfpde.problem.sites import Sites
 from kfpde.problem.unknowns import Parameter
@@ -72,10 +73,10 @@ class Collocation:
                 needs += [(name, Need(each, index[its], normal[its])) for each in axes.pure(1)]
         self.layouts: dict[str, Layout] = {}
         self.size = 0
-        for name in model.priors:
+        for name, prior in model.priors.items():
             own = [need for field, need in needs if field == name]
-            self.layouts[name] = Layout(
-                points.coordinates, axes, own, self.size, bool(region_of(name))
+            self.layouts[name] = layout_for(
+                prior, points.coordinates, axes, own, self.size, bool(region_of(name))
             )
             self.size = self.layouts[name].slice.stop
         self.slices = {name: layout.slice for name, layout in self.layouts.items()}
@@ -113,10 +114,11 @@ class Collocation:
         variance, correlated = np.zeros(shape[0]), sp.csr_array(shape)
         for block, start in zip(self._blocks, self._starts, strict=False):
             sites, rows = block.sites, slice(start, start + len(block.owner))
+            variance[rows] = sites.rule.slack**2
             if (data := sites.rule.observations) is None:
-                variance[rows] = sites.rule.slack**2
-            elif data.noise.ndim == 1:
-                variance[rows] = (data.noise[sites.entry] if data.independent else data.noise) ** 2
+                continue
+            if data.noise.ndim == 1:
+                variance[rows] += (data.noise[sites.entry] if data.independent else data.noise) ** 2
             else:
                 i, j = np.nonzero(data.noise)
                 where = np.array([i + start, j + start], dtype=np.int32)

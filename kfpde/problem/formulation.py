@@ -29,6 +29,7 @@ from kfpde.problem.observations import Observations
 from kfpde.problem.potentials import Potentials, closed_forms
 from kfpde.problem.priors import Prior, Profile, Transform
 from kfpde.problem.problem import Problem
+from kfpde.problem.projection import drop_repeats
 from kfpde.problem.regional import regional_fields, regional_rules
 from kfpde.problem.rules import Rule, prescribed
 from kfpde.problem.sites import (
@@ -147,6 +148,7 @@ class Formulation:
         return (
             self.model.axes.space not in self.periodic
             and any(orders.values())
+            and not any(prior.constant_along for prior in self.model.priors.values())
             and all(rule.points is None for rule in lasting)
             and posedness.time_orders(lasting, self.model) == orders
         )
@@ -183,6 +185,7 @@ class Formulation:
             finite_sites(sites.pruned().with_known(seen_by(sites.rule, points)), points)
             for sites in placed
         ]
+        drop_repeats(placed, points.coordinates, self.model.axes, self.model.priors)
         check_interfaces(placed, points, self.model, self.has_data)
         drop_surplus(placed, points, self.model)
         for own, model in () if self.has_data else by_region(placed, self.model):
