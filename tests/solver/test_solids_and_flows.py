@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kfpde as kf
-from benchmarks.cases import engineering, flows, parts, singular, solids
+from benchmarks.cases import engineering, flows, paper, parts, singular, solids
 from benchmarks.cases.case import Case, rms, unit_square
 
 pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
@@ -55,7 +55,7 @@ def test_units_and_offsets_change_nothing_that_matters():
 @pytest.mark.parametrize("make", [solids.bending, flows.poiseuille])
 def test_polynomial_solutions_are_exact_and_raise_no_alarm(make):
     case = make()
-    solution = kf.solve(case.problem, 300)
+    solution = kf.solve(case.problem, 700)
     assert case.variation_error(solution) < 1e-7 and solution.error_estimate < 1e-7
 
 
@@ -104,14 +104,13 @@ def test_the_direct_solver_agrees_with_the_exact_prior():
     assert rms(sparse["v"](X) - dense["v"](X)) < 3e-3 * rms(dense["v"](X))
 
 
-@few_points
 def test_conjugate_gradients_agree_with_the_exact_prior():
-    case = engineering.holes()
+    case = paper.elliptic()
     dense = kf.solve(case.problem, 900, backend="dense")["u"]
     iterative = kf.solve(case.problem, 4000, backend=kf.Sparse(solver="cg"))
     assert "conjugate gradients" in repr(iterative)
     X = case.probes(300)
-    assert rms(iterative["u"](X) - dense(X)) < 6e-3 * np.std(dense(X))
+    assert rms(iterative["u"](X) - dense(X)) < 2e-3 * np.std(dense(X))
 
 
 def test_the_kernels_of_a_solution_serve_another_solve():
