@@ -8,6 +8,7 @@ import numpy as np
 
 from kfpde.adapt.estimate import FAINT, Estimate
 from kfpde.adapt.goal import Goal
+from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 from kfpde.geometry.checks import location
 from kfpde.nonlinear.context import Kernels, SolveContext
@@ -43,7 +44,7 @@ def warnings_about(
     """`found` and `coarse` are the corners and the first guess of a solve under Matérn kernels."""
     context, course = level.plan.context, level.course
     with context.monitor.phase("checks", absorb=True):
-        doubts = [undetermined(course)]
+        doubts = [undetermined(course), *course.stages[-1].misfit_warnings]
         if level.structure is None and found is not None:
             doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
             singular = _uncovered(context, found, course.stages[0].kernels)
@@ -131,8 +132,7 @@ def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     context, course = level.plan.context, level.course
     if level.size < _ALWAYS_ESTIMATED or context.growth or _is_suspect(context, course, SUSPECT):
         return True
-    imbalances = [max(each.whole, each.patches) for each in level.balances]
-    if max([level.unseen.error, *imbalances]) > _UNRESOLVED / 3:
+    if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True
     return not (coarse is None or context.formulation.has_data) and _has_drifted(
         context, course, coarse

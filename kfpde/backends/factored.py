@@ -26,7 +26,7 @@ class FactoredPrior:
     ) -> None:
         self.fields, self.neighbors, self.deviations = fields, neighbors, deviations
         self.slices = slices_of(fields)
-        self.points = next(iter(fields.values())).functionals.points
+        self.points = next(each.points for k, each in fields.values() if not k.constant_along)
 
     @cached_property
     def patterns(self) -> dict[str, Pattern]:
@@ -37,7 +37,8 @@ class FactoredPrior:
             points, support = self.unit[name].points, functionals.support().tobytes()
             shape = np.round(np.log(np.divide(covariance.scales, covariance.scales[0])), 6)
             growth = default_growth(len(shape), radial(covariance).smoothness)
-            if (key := (self.neighbors[name], growth, support, *shape)) not in shared:
+            key = (self.neighbors[name], growth, support, covariance.constant_along, *shape)
+            if key not in shared:
                 embedded = covariance.embed(points, points[0])
                 shared[key] = build_pattern(embedded, self.neighbors[name], growth=growth)
             patterns[name] = shared[key]

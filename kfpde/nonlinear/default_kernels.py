@@ -35,17 +35,19 @@ def default_kernels(context: SolveContext) -> dict[str, Covariance]:
     }
 
 
-def _default(context: SolveContext, order: int) -> Matern:
-    return Matern(max(order, 1) + 1.5, tuple(SAFE_SCALE * context.extents))
+def _default(context: SolveContext, order: int, ignored: tuple[int, ...] = ()) -> Matern:
+    scales = [SAFE_SCALE * each for axis, each in enumerate(context.extents) if axis not in ignored]
+    return Matern(max(order, 1) + 1.5, tuple(scales))
 
 
 def starting_kernels(context: SolveContext) -> dict[str, Covariance]:
     """The user's kernels, checked against the problem and the back end, or else the default."""
     formulation, axes, kernels = context.formulation, context.domain.axes, {}
     for name, field in formulation.fields.items():
-        order = formulation.orders[name]
-        kernel = field.kernel or _default(context, order)
-        kernels[name] = covariance = bind(kernel, axes, list(context.extents), formulation.periodic)
+        order, ignored = formulation.orders[name], formulation.model.priors[name].constant_along
+        kernel = field.kernel or _default(context, order, ignored)
+        covariance = bind(kernel, axes, list(context.extents), formulation.periodic, ignored)
+        kernels[name] = covariance
         if isinstance(covariance, AutodiffCovariance):
             covariance.check(context.domain.sample_inside(8), axes)
         if is_matern(covariance) and smoothness_of(covariance) < order:

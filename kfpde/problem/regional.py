@@ -35,6 +35,12 @@ def regional_fields(problem: Problem) -> dict[str, Field]:
     fields = scalar_fields(problem.fields)
     if not problem.domain.regions:
         return fields
+    for name, field in problem.fields.items():
+        if field.axes is not None and not set(problem.domain.space_axes) <= set(field.axes):
+            raise ProblemError(
+                f"{name} has axes={list(field.axes)}, but on kf.Regions each field depends on all "
+                "the axes of space. Add them, or describe the unknown by a few kf.Parameter."
+            )
     return {
         in_region(name, region): dataclasses.replace(
             field,
@@ -48,10 +54,8 @@ def regional_fields(problem: Problem) -> dict[str, Field]:
     }
 
 
-def regional_rules(problem: Problem, axes: Axes) -> list[Rule]:
+def regional_rules(problem: Problem, axes: Axes, bumps: Bumps) -> list[Rule]:
     """The rules of each region, and then those of each interface."""
-    observed = [each.points for each in problem.conditions if isinstance(each, Observations)]
-    bumps = Bumps(problem.domain, observed)
     if (regions := regions_of(problem.domain)) is None:
         return rules_of(problem, axes, bumps)
     rules = [r for name in regions.regions for r in _rules_in(problem, regions, name, axes, bumps)]

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, cast
 
+import numpy as np
+
 from kfpde.errors import ProblemError
 from kfpde.kernels.kernel import Kernel, positive_number
 from kfpde.problem._values import MOST_ENTRIES, Value, finite_number, number_or_function, settle
@@ -25,7 +27,9 @@ class Field:
     `shape=2` makes it a vector, and `complex=True` complex. Each real component has a prior of its
     own, and `mean` and `initial` may give one number for all or an entry for each.
 
-    `on` names the regions of a `kf.Regions` that it lives in, by default all.
+    `on` names the regions of a `kf.Regions` that it lives in, by default all. With `axes` it
+    depends on those alone, as a material does in a transient problem, and is evaluated at points
+    of those.
     """
 
     kernel: Kernel | None = None
@@ -35,6 +39,7 @@ class Field:
     shape: int | tuple[int, ...] = ()
     complex: bool = False
     on: str | Sequence[str] | None = None
+    axes: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.kernel is not None and not isinstance(self.kernel, Kernel):
@@ -47,6 +52,8 @@ class Field:
         settle(self, mean=number_or_function(self.mean, "A field's mean"))
         if self.initial is not None:
             settle(self, initial=number_or_function(self.initial, "A field's first guess"))
+        if self.axes is not None:
+            settle(self, axes=tuple(np.atleast_1d(self.axes).tolist()))
         settle(self, shape=_checked_shape(self.shape))
         if self.on is not None:
             settle(self, on=tuple(self.on) if isinstance(self.on, tuple | list) else (self.on,))

@@ -20,6 +20,7 @@ from kfpde.problem import Problem, formulate
 from kfpde.runtime.progress import Progress
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
+from kfpde.solver.contradictions import reconciled
 from kfpde.solver.loop import Result, solve_levels
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.stepping import Outcome, solve_in_time
@@ -85,7 +86,8 @@ def solve(
 
 def _by_levels(context: SolveContext, points: int | Points | None) -> Outcome:
     goal = _goal(context, points)
-    result = solve_levels(_aimed_at(context, goal), goal)
+    context = _aimed_at(context, goal)
+    result = reconciled(context, goal, solve_levels(context, goal))
     if failure := _failure(goal, result):
         message = " ".join(filter(None, [undetermined(result.best.course), failure]))
         return Outcome(_solution(result, False, []), message, [])

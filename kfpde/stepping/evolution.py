@@ -51,6 +51,8 @@ def obstacle(formulation: Formulation) -> str | None:
         return "a condition has slack"
     if any(f.kernel is not None or f.transform is not None for f in formulation.fields.values()):
         return "a field has a kernel or a transform of its own"
+    if any(field.axes is not None for field in formulation.fields.values()):
+        return "a field depends on some of the axes alone"
     if not isinstance(domain, SpaceTime):
         return None
     space, evolution = domain.space, Evolution(formulation)
