@@ -13,8 +13,8 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 # Newton's iteration corrects what a linear solve leaves.
 _LINEAR_TOLERANCE = 1e-3
-# A factorisation takes as long for so many operations as a step takes for one value.
-_FLOPS_IN_WORK = 4000
+# In the time that a step takes for one value: a factorisation's operations, an iteration's entries.
+_FLOPS_IN_WORK, _ENTRIES_IN_WORK = 10_000, 1200
 
 
 class Singular(Exception):
@@ -25,6 +25,7 @@ class Pattern:
     """Where a square matrix has entries. Under `line_order`, if there is one, it is banded.
 
     The unknowns from `kept` on are velocities, each of which has a row of its own that gives it.
+    A matrix is factored if so many iterations as `patience` do not solve it.
     """
 
     def __init__(
@@ -33,14 +34,14 @@ class Pattern:
         columns: np.ndarray,
         size: int,
         kept: int,
+        patience: int,
         line_order: np.ndarray | None,
     ) -> None:
         keys, self._entry = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
         self.rows, self.columns = (each.astype(np.int32) for each in np.divmod(keys, size))
         self.size, self._kept, self._order = size, kept, line_order
         self._starts = np.searchsorted(self.rows, np.arange(size + 1)).astype(np.int32)
-        # About as many iterations as cost the share of a factorisation that one solve bears.
-        self._patience = round(np.sqrt(size) / 4)
+        self._patience = patience
         self._too_stiff, self._work = 0.0, 0.0
         if line_order is not None:
             self._ranks = np.argsort(line_order)
@@ -55,7 +56,7 @@ class Pattern:
         return both[:count], both[count:]
 
     def spent(self) -> float:
-        """The work of the sparse factorisations since the last call."""
+        """The work of the sparse solvers since the last call."""
         work, self._work = self._work, 0.0
         return work
 
@@ -107,12 +108,17 @@ class Pattern:
             scaled.data /= diagonal.repeat(np.diff(matrix.indptr))
             is_dominant = np.abs(scaled.data).max() < 20
 
+        def count(_: np.ndarray) -> None:
+            self._work += matrix.nnz / _ENTRIES_IN_WORK
+
         def solve(side: np.ndarray) -> np.ndarray:
             if not factored and is_dominant and shift > self._too_stiff:
                 # SciPy's tests for a breakdown are absolute.
                 size = np.abs(side).max() or 1.0
                 options = {"rtol": _LINEAR_TOLERANCE, "maxiter": self._patience}
-                found, failure = bicgstab(scaled, side / (size * diagonal), **options)
+                found, failure = bicgstab(
+                    scaled, side / (size * diagonal), callback=count, **options
+                )
                 if not failure:
                     return size * found
                 self._too_stiff = shift

@@ -39,7 +39,7 @@ _UNDERSHOOT = 0.05
 # Where a factorisation is dear, the step stays as it is until it could grow by this factor.
 _WORTH_GROWING = 1.8
 # A step and an instant's points cost as much as so many values: in Python, and in the stencils.
-_OVERHEAD, _WORK_OF_NEW_POINTS = 600, 5
+_OVERHEAD, _WORK_OF_NEW_POINTS = 600, 10
 _BYTES_UNCHECKED = 100_000_000
 
 
@@ -194,7 +194,7 @@ class March:
         return Snapshot(self.system, self._fields(y), self._scales(y), noise, character, age)
 
     def _spend(self, steps: float) -> None:
-        self.work += steps * (_OVERHEAD + self.system.size * self.system.nodes.count / 9)
+        self.work += steps * (_OVERHEAD + self.system.size * max(self.system.nodes.count / 20, 1))
 
     def _advance(self, stop: float) -> None:
         """Try one step towards this instant."""

@@ -224,7 +224,10 @@ class System:
             columns = np.concatenate([each.columns.ravel() for each in parts])
             has_velocities = max(self.evolution.time_orders.values()) == 2
             kept = len(self.evolution.names) * self.shape[1] if has_velocities else self.size
-            self.pattern = Pattern(rows, columns, self.size, kept, self._line_order())
+            # About as many iterations as cost the share of a factorisation that one solve bears.
+            across = self.shape[1] ** (1 - 1 / max(self.evolution.dimension, 1))
+            patience = round(0.6 * len(self.evolution.names) * across)
+            self.pattern = Pattern(rows, columns, self.size, kept, patience, self._line_order())
             self._is_rate = np.repeat([e.is_rate for e in parts], [e.values.size for e in parts])
         values = np.concatenate([each.values.ravel() for each in parts])
         return self.pattern, *self.pattern.summed(values, self._is_rate)

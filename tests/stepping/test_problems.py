@@ -1,0 +1,165 @@
+"""Evolutions of many kinds, against references that owe nothing to the solver."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import kfpde as kf
+from benchmarks import stepping
+from benchmarks.cases import transient
+from benchmarks.cases.case import Case
+
+pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
+
+LINE = kf.Box(x=(0, 1))
+AT_REST = kf.Equation(lambda u: u.d("t"), on="initial")
+
+
+def evolution(space, end, residual, first, *others, **arguments):
+    conditions = [kf.Equation(residual), kf.Dirichlet(first, on="initial"), *others]
+    return kf.Problem(kf.SpaceTime(space, t=(0, end)), conditions, **arguments)
+
+
+def check(case, accuracy=None):
+    """The error is within what was asked for, and the estimate does not hide it."""
+    solution = kf.solve(case.problem, accuracy=accuracy)
+    error = max(case.variation_error(solution, [name], case.probes(1000)) for name in case.exact)
+    assert error < (accuracy or 1e-3)
+    # The references that are computed are good to about 5e-5.
+    assert error < 2 * solution.error_estimate + 5e-5
+    return solution
+
+
+def test_a_wetting_front_keeps_its_water():
+    case = transient.richards()
+    solution = check(case, 5e-3)
+    for measure, value in case.figures.values():
+        assert measure(solution) == pytest.approx(value, rel=1e-3)
+
+
+def test_ions_under_a_constraint_keep_their_amount():
+    case = transient.electrolyte()
+    solution = check(case, 3e-3)
+    assert solution.integrate(lambda a: a.value, at={"t": 10}) == pytest.approx(10, rel=1e-4)
+
+
+def test_stiff_kinetics_over_many_decades():
+    case = transient.robertson(1e7)
+    solution, t = check(case), np.geomspace(1e-3, 1e7, 30)
+    for name, exact in case.exact.items():
+        np.testing.assert_allclose(solution[name](t), exact(t), rtol=1e-3)
+
+
+def test_an_option_runs_backwards_from_its_payoff():
+    u = check(transient.option())["u"]
+    assert u([[100, 0]])[0] == pytest.approx(10.4506, rel=1e-4)
+    assert u.d("t")([[100, 0]])[0] == pytest.approx(-6.4140, rel=1e-3)
+
+
+def test_a_layer_far_thinner_than_the_domain():
+    case = transient.flash()
+    solution = check(case, 1e-3)
+    for measure, value in case.figures.values():
+        assert measure(solution) == pytest.approx(value, rel=1e-3)
+
+
+def test_a_quenched_disc():
+    check(transient.quench(), 3e-2)
+
+
+def test_a_complex_packet():
+    def psi(x, t, lib=jnp):
+        spread = 1 + 1j * t
+        return lib.exp(-((x - 5 * t) ** 2) / (2 * spread) + 5j * x - 12.5j * t) / lib.sqrt(spread)
+
+    statement = lambda u: 1j * u.d("t") + u.laplacian / 2, lambda x: psi(x, 0.0), kf.Dirichlet(0.0)
+    problem = evolution(kf.Box(x=(-10, 15)), 1, *statement, unknowns={"u": kf.Field(complex=True)})
+    solution, X = kf.solve(problem, accuracy=3e-3), problem.domain.sample_inside(500)
+    np.testing.assert_allclose(solution["u"](X), psi(*X.T, np), atol=3e-3)
+    norm = solution.integrate(lambda u: abs(u.value) ** 2, at={"t": 1.0})
+    assert norm == pytest.approx(np.sqrt(np.pi), rel=1e-3)
+
+
+def test_a_wave_between_walls_neither_grows_nor_fades():
+    statement = lambda u: u.d("t", "t") - u.laplacian, lambda x: jnp.sin(np.pi * x)
+    problem = evolution(LINE, 20, *statement, AT_REST, kf.Dirichlet(0.0))
+    solution = check(Case(problem, {"u": lambda x, t: np.sin(np.pi * x) * np.cos(np.pi * t)}), 3e-3)
+    energy = solution.integrate(lambda u: u.d("t") ** 2 + u.d("x") ** 2, on="final")
+    assert energy == pytest.approx(np.pi**2 / 2, rel=3e-3)
+
+
+def test_a_pulse_comes_in_and_leaves():
+    def pulse(x, t, lib=jnp):
+        return lib.exp(-100 * (x - t + 0.3) ** 2)
+
+    inflow = kf.Dirichlet(lambda x, t: pulse(x, t), on="x_min")
+    problem = evolution(LINE, 2, lambda u: u.d("t") + u.d("x"), lambda x: pulse(x, 0.0), inflow)
+    check(Case(problem, {"u": lambda x, t: pulse(x, t, np)}), 1e-2)
+
+
+def test_a_wall_that_is_switched_on_later():
+    def exact(x, t):
+        return special.erfc(x / np.sqrt(0.04 * np.maximum(t - 0.4, 1e-30)))
+
+    wall = kf.Dirichlet(lambda x, t: jnp.where(t > 0.4, 1 - x, 0.0))
+    problem = evolution(LINE, 1, lambda u: u.d("t") - 0.01 * u.laplacian, 0.0, wall)
+    check(Case(problem, {"u": exact}), 1e-3)
+
+
+def test_a_total_is_kept_while_the_points_change():
+    statement = (
+        lambda u: u.d("t") - kf.div((0.01 + u.value**2) * u.grad),
+        lambda x: jnp.where(abs(x - 0.3) < 0.1, 1.0, 0.0),
+    )
+    solution = kf.solve(evolution(LINE, 1000, *statement, kf.Flux(0.0)), accuracy=1e-3)
+    totals = [solution.integrate(lambda u: u.value, at={"t": t}) for t in (0.1, 10, 1000)]
+    np.testing.assert_allclose(totals, 0.2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("across", [{}, {"y": (0, 0.05)}])
+def test_two_materials_that_touch(across):
+    k, c = {"steel": 15.0, "copper": 400.0}, {"steel": 3.9e6, "copper": 3.4e6}
+    shared = 300 + 100 / (1 + np.sqrt(400 * 3.4 / (15 * 3.9)))
+
+    def exact(x, *others):
+        depth = abs(x) / np.sqrt(4 * np.where(x < 0, 15 / 3.9e6, 400 / 3.4e6) * others[-1])
+        return shared + (np.where(x < 0, 400, 300) - shared) * special.erf(depth)
+
+    rod = kf.Regions(steel=kf.Box(x=(-0.05, 0), **across), copper=kf.Box(x=(0, 0.2), **across))
+    given = {"k": k, "c": c, "first": {"steel": 400.0, "copper": 300.0}}
+    statement = lambda u, k, c: c * u.d("t") - kf.div(k * u.grad), lambda first: first
+    problem = evolution(rod, 5, *statement, kf.Flux(0.0), given=given)
+    solution = check(Case(problem, {"u": exact}), 2e-2 if across else 1e-3)
+    wall = [[0.0, *[0.02] * len(across), 5.0]]
+    slopes = [k[side] * solution["u"].d("x")(wall, region=side)[0] for side in k]
+    flux = (shared - 400) * np.sqrt(15 * 3.9e6 / (5 * np.pi))
+    np.testing.assert_allclose(slopes, flux, rtol=5e-2 if across else 1e-3)
+
+
+def test_a_stream_function_takes_both_conditions():
+    conditions = [
+        kf.Equation(lambda w, s: (w.d("t") - w.laplacian, s.laplacian + w.value)),
+        kf.Dirichlet(lambda x: -4 * np.pi**2 * jnp.cos(2 * np.pi * x), on="initial", field="w"),
+        kf.Dirichlet(0.0, field="s"),
+        kf.Neumann(0.0, field="s"),
+    ]
+    fields = {"w": kf.Field(), "s": kf.Field()}
+    problem = kf.Problem(kf.SpaceTime(LINE, t=(0, 0.05)), conditions, fields)
+    exact = {"s": lambda x, t: (1 - np.cos(2 * np.pi * x)) * np.exp(-4 * np.pi**2 * t)}
+    check(Case(problem, exact), 1e-3)
+
+
+def test_a_mode_that_grows_in_the_plane():
+    square, mode = kf.Box(x=(0, np.pi), y=(0, np.pi)), lambda x, y: jnp.sin(x) * jnp.sin(y)
+    problem = evolution(
+        square, 8, lambda u: u.d("t") - u.laplacian - 3 * u.value, mode, kf.Dirichlet(0.0)
+    )
+    check(Case(problem, {"u": lambda x, y, t: np.exp(t) * np.sin(x) * np.sin(y)}))
+
+
+def test_the_benchmarks_rival_is_of_second_order():
+    case = transient.richards()
+    found = (stepping.by_bdf(case, stepping.richards_volumes, n, 1e-5)[1] for n in (40, 80))
+    coarse, fine = (case.variation_error(each, X=case.probes(500)) for each in found)
+    assert coarse / fine == pytest.approx(4, rel=0.3)
