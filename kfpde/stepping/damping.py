@@ -17,13 +17,18 @@ from kfpde.stepping.system import System
 # line, and off it.
 _WAVES = (1.0, 0.0), (2.0, 4.0)
 _PRESSURE = 4.0
+# The innovation, over the range of the values round it, at which viscosity sets in and is full.
+_ROUGH = 0.01, 0.05
 
 
 @np.errstate(all="ignore")
 def damping_of(
-    system: System, slopes: Sequence[Mapping[Read, np.ndarray]], character: Character
+    system: System,
+    slopes: Sequence[Mapping[Read, np.ndarray]],
+    character: Character,
+    fields: np.ndarray,
 ) -> np.ndarray:
-    """By field and copy, the factor of the innovation in the field's equation."""
+    """By field and copy: the factor of the innovation in its equation, and that of the bump."""
     evolution, spacing = system.evolution, system.spacing
     of_speed, of_dispersion = _WAVES[evolution.dimension > 1]
     speeds = of_speed * character.speed + of_dispersion * character.dispersion / spacing
@@ -41,6 +46,23 @@ def damping_of(
                 flow = np.sign(flow.sum()) * _largest_near(system, np.abs(flow))
                 felt = slopes[pressure].get(Read(evolution.names[field], along), 0.0)
                 factors[pressure] += _PRESSURE / evolution.dimension * felt * flow / scale**2
+    return np.array([factors, _viscosity(system, character, fields)])
+
+
+def _viscosity(system: System, character: Character, fields: np.ndarray) -> np.ndarray:
+    """As much as upwind differences have, but only at a front that is too steep for the nodes."""
+    factors, count = np.zeros(character.mass.shape), len(system.X)
+    for field in np.flatnonzero(character.speed.any(axis=1)):
+        if system.evolution.time_orders[system.evolution.names[field]] == 1:
+            values = fields[field] - fields[field, 0]
+            ranges = np.ptp(values[system.index[:count]], axis=1) + 1e-3 * np.ptp(values) + 1e-300
+            roughness = np.abs(system.innovations @ values)[:count] / ranges
+            shares = np.interp(roughness, _ROUGH, (0, 1))
+            if shares.any():
+                speeds = _largest_near(system, shares) * _largest_near(
+                    system, character.speed[field]
+                )
+                factors[field] = character.mass[field] / system.spacing * speeds
     return factors
 
 

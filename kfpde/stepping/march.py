@@ -158,7 +158,9 @@ class March:
 
     def _settled(self, y: np.ndarray) -> np.ndarray:
         clock = float(np.clip(self.clock, self._stretch.start, self._stretch.stop))
-        length = _INSTANT * self._length
+        length = (
+            _INSTANT * self._length * (self.system.spacing.min() / self.system.spacing.max()) ** 2
+        )
         if not self.evolution.is_controlled.all():
             # A pressure cannot be found in no time. On new points, the next step finds it.
             if self.clock > self._began:
@@ -214,7 +216,8 @@ class March:
             return
         self._has_failed = False
         changes = stepper.sizes(step.changes, self.system.shares)
-        self._tried = np.maximum(self._tried, changes)
+        if (step.errors <= changes + stepper.noise).all():
+            self._tried = np.maximum(self._tried, changes)
         errors = step.errors / allowed.errors(evolution.shared(changes), stepper.noise)
         error = np.max(errors[evolution.is_controlled]) + 1e-30
         gain = np.clip(0.85 * error ** (-1 / (self._stages + 1)), 1 / _MOST_SHRINKING, _MOST_GROWTH)

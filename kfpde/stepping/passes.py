@@ -117,7 +117,7 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
                 is_spent = fine.stalled == "budget" and request.is_default
                 return found[-1]._replace(obstacle=OVER_BUDGET if is_spent else NO_GAIN)
             if not fine.steps or _is_confirmed(done):
-                return Marches(fine, coarse, 1.0, np.inf)
+                return Marches(fine if fine.steps else coarse, coarse, 1.0, np.inf, NO_GAIN)
         elif not coarse.stalled:
             found.append(last := _compared(fine, coarse, found))
             if is_met and last.error > found[-2].error:

@@ -120,7 +120,7 @@ class Stepper:
         """Anderson's mixing makes up for the one Jacobian that serves all stages."""
         rule, evolution, before = self.tableau, self.system.evolution, np.inf
         is_due, renewals = is_fresh, 0 if self.is_dear else _MOST_RENEWALS
-        history: list[tuple[np.ndarray, np.ndarray]] = []
+        history, limits = list[tuple[np.ndarray, np.ndarray]](), np.full(len(self.noise), np.inf)
         for count in range(_MOST_ITERATIONS):
             states, rates = y[:, None] + changes, changes @ rule.rates / length
             found = self.system.evaluate(states, rates, known)
@@ -137,8 +137,9 @@ class Stepper:
             correction = (np.column_stack(solved) @ rule.back).real
             changes = changes - correction
             if not history:
-                moved = self.sizes(changes, self.system.shares)
-                limits = allowed.errors(evolution.shared(moved), self.noise)
+                # An iterate that runs away must not widen its own limits.
+                moved = evolution.shared(self.sizes(changes, self.system.shares))
+                limits = np.minimum(limits, allowed.errors(moved, self.noise))
             size = (self.sizes(correction, self._newton_shares) / limits)[
                 evolution.is_controlled
             ].max()
@@ -181,7 +182,9 @@ class Stepper:
             return
         slopes = self.system.coefficients(found, instant)
         self.character = character_of(self.system.evolution, slopes)
-        self.system.damp(damping_of(self.system, slopes, self.character), found.residual, states)
+        fields = states[:, instant].reshape(self.system.shape)
+        factors = damping_of(self.system, slopes, self.character, fields)
+        self.system.damp(factors, found.residual, states)
 
     def _units(self, scales: np.ndarray, length: float) -> np.ndarray:
         evolution = self.system.evolution

@@ -121,6 +121,9 @@ class Resolution:
         diffusivity, smoothing = now.character.diffusivity, now.character.smoothing
         decay = np.maximum(diffusivity + np.maximum(smoothing, 0) / system.spacing**2, 1e-300)
         lasts = (now.age + system.spacing**2 / decay) / (_LASTING * self._evolution.span)
+        # A front gains or loses an amount in each cell that it crosses, and that stays.
+        crossed = now.character.speed * now.age / system.spacing
+        lasts = np.maximum(lasts, system.shares[:count] * crossed**2)
         # A point without an equation lasts as its neighbours do.
         lasts = np.where(now.character.mass == 0, self._beside(system, lasts), lasts)
         parts = parts[self._evolution.is_controlled]

@@ -94,7 +94,7 @@ class System:
         self._diffusions = diffusions(evolution)
         self._weakest: dict[tuple[int, int], np.ndarray] = {}
         self._fixed = list(self._fixed_entries())
-        self._damping = np.zeros((len(evolution.names), len(self.nodes)))
+        self._damping = np.zeros((2, len(evolution.names), len(self.nodes)))
         # A wave is damped through its velocity.
         orders = evolution.time_orders.items()
         self._damped = [evolution.blocks.index((name, max(n - 1, 0))) for name, n in orders]
@@ -249,8 +249,10 @@ class System:
                     nodes = (placed.nodes if is_own else placed.beyond)[sites]
                     columns = self.index[nodes] if is_wide else nodes[:, None]
                     yield Entries(is_rate, own, block * count + columns, values[sites])
-        for field, damping in enumerate(self._damping):
-            own, values = field * count + np.arange(count), damping[:, None] * self._innovation
+        for field, (fine, coarse) in enumerate(self._damping.swapaxes(0, 1)[..., None]):
+            own, values = field * count + np.arange(count), fine * self._innovation
+            if coarse.any():
+                values += coarse * self._bumps.data.reshape(values.shape)
             yield Entries(False, own, self._damped[field] * count + self.index, values)
 
     def _line_order(self) -> np.ndarray | None:
@@ -279,16 +281,24 @@ class System:
         return by_field
 
     def damp(self, factors: np.ndarray, residual: np.ndarray, y: np.ndarray) -> None:
-        """Set the factors of the innovations, and correct the residual of y for that."""
+        """Set the factors of the innovations and the bumps, and correct y's residual for that."""
         rates = np.zeros(self._damping.shape)
-        rates[:, : len(self.X)] = factors
+        rates[..., : len(self.X)] = factors
         self._add_damping(rates - self._damping, residual, y)
         self._damping = rates
 
+    @cached_property
+    def _bumps(self) -> sp.csr_array:
+        """What each node's value has beyond a mean of its closest neighbours'."""
+        columns, is_own = np.arange(self.index.shape[1]), self.distances == 0
+        is_close = columns < 3**self.evolution.dimension
+        if self.evolution.dimension == 1:
+            is_close = np.abs(columns - is_own.argmax(axis=1)[:, None]) == 1
+        weights = is_close / np.where(is_own, np.inf, self.distances)
+        return self.nodes.matrix(self.index, is_own - weights / weights.sum(axis=1, keepdims=True))
+
     def _add_damping(self, rates: np.ndarray, residual: np.ndarray, y: np.ndarray) -> None:
-        blocks, count = y.reshape(*self.shape, -1), self.shape[1]
-        for field in np.flatnonzero(rates.any(axis=1)):
-            own = blocks[self._damped[field]]
-            residual[field * count : (field + 1) * count] += rates[field, :, None] * (
-                self.innovations @ (own - own[0])
-            )
+        blocks, rows = y.reshape(*self.shape, -1), residual.reshape(*self.shape, -1)
+        for kind, field in zip(*np.nonzero(rates.any(axis=2)), strict=True):
+            own, matrix = blocks[self._damped[field]], self._bumps if kind else self.innovations
+            rows[field] += rates[kind, field, :, None] * (matrix @ (own - own[0]))

@@ -13,7 +13,7 @@ from kfpde.stepping.spacing import even_points
 from kfpde.stepping.system import System
 
 
-@pytest.mark.parametrize(("stages", "counts"), [(3, (8, 16)), (5, (3, 6))])
+@pytest.mark.parametrize(("stages", "counts"), [(3, (8, 16)), (5, (4, 8))])
 def test_the_order_in_time(stages, counts):
     equation = kf.Equation(lambda t, u: u.d("t") - jnp.cos(t) * u.value)
     problem = kf.Problem(kf.Box(t=(0, 2)), [equation, kf.Dirichlet(1.0, on="t_min")])
