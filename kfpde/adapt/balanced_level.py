@@ -141,7 +141,8 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
 def _neighbor_count(context: SolveContext, fields: dict[str, Measured]) -> int:
     options = context.settings.backend
     usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
-    if sum(len(each.functionals) for each in fields.values()) < _FEW_MEASUREMENTS:
+    size = sum(len(each.functionals) for each in fields.values())
+    if size < _FEW_MEASUREMENTS and len(context.extents) < 3:
         usual *= 2
     return (isinstance(options, Sparse) and options.neighbors) or usual
 

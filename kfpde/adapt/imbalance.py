@@ -15,7 +15,7 @@ from kfpde.solution.record import Balance
 
 # Fluxes are less accurate than values, so an imbalance below this does no harm that matters.
 SUSPECT_IMBALANCE = 0.015
-_FEWEST_POINTS, _MOST_POINTS = 500, 2000
+_FEWEST_POINTS, _MOST_POINTS = 500, 1000
 
 
 def balances_of(

@@ -162,7 +162,7 @@ class Level:
         sizes = probes.by_field(probes.variations(self.values))
         parameters = dict(zip(found.names, found.in_own_units(found.estimates), strict=True))
         where = self.plan.context, self.plan.kernels, self.course.points(), probes.data
-        return unseen_data(*where, means, sizes, parameters)
+        return unseen_data(*where, means, sizes, parameters, self.is_even)
 
     @property
     def guess(self) -> DiscreteSolution | None:

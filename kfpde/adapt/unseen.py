@@ -22,7 +22,7 @@ from kfpde.problem.jets import Read
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of, everywhere, seen_by
 
-_PROBES, _ON_BOUNDARY = 40_000, 0.1
+_PROBES, _ON_BOUNDARY = 24_000, 0.15
 # The RMS of a field that a unit source drives in a unit domain, under a unit operator.
 _RESPONSE = 0.2
 
@@ -58,12 +58,15 @@ def unseen_data(
     means: Mapping[str, float],
     sizes: Mapping[str, float],
     parameters: Mapping[str, float],
+    is_even: bool,
 ) -> Unseen:
     """`means` and `sizes` are each field's mean and variation."""
     worst, scales = Unseen(0.0, np.zeros((0, len(points.axes)))), context.scales(kernels)
     warps = next(iter(kernels.values())).warps
-    for rule in filter(_has_data, context.formulation.rules) if probes is not None else ():
-        assert probes is not None
+    # Probes that are no closer than the points would see little more.
+    if probes is None or (len(points) > len(probes) and is_even):
+        return worst
+    for rule in filter(_has_data, context.formulation.rules):
         steps = {read: sizes[read.field] / _length(context, read) for read in rule.reads}
         # Unequal shares, so that no two terms cancel.
         state: dict[Any, float] = {

@@ -42,13 +42,13 @@ _BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 6.5e9, 40_000
 # A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
 _OVERHEAD = 1.6
 _MEMORY_SHARE = 0.4
-# On this many points, a gap below the second number shows that collocation alone would do.
-_ENOUGH_TO_TELL, _MILD_GAP = 3000, 3e-3
+# A gap below this shows that collocation alone would do, and so many points would have shown it.
+_MILD_GAP, _ENOUGH_TO_TELL = 5e-3, 3000
 # Data that no point has met count as this many times the largest indicator.
 _UNSEEN_WEIGHT = 100.0
-# What a solve by conjugate gradients costs for each point, in the factorisation's operations:
-# for one field, and for each field of a system, which takes many more iterations.
-_CG_COST, _CG_COST_IN_SYSTEMS = 4e5, 4e7
+# Conjugate gradients are quicker for one field on more than so many points. A system takes many
+# more iterations, and costs the second number of operations for each point and field.
+_FEWEST_FOR_CG, _CG_COST = 7000, 4e7
 # Gauss–Newton stops this far below a level's likely error, unless that level is the one asked for.
 _BELOW_ERROR = 1e-3
 
@@ -162,6 +162,8 @@ class ScaleFreePlanner(Planner):
         # The estimate needs a level that converged.
         steps = max(steps, 2 * (last.structure is None and count > 1.7 * last.size))
         between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
+        if len(levels) == 1 and steps > 1:  # The second level may be the last of its kind.
+            between = min(between, int(2.5 * last.size))
         return self._plan(between if steps > 1 else asked, last)
 
     def _is_costly(self, levels: Sequence[Level], count: int) -> bool:
@@ -220,23 +222,30 @@ class ScaleFreePlanner(Planner):
         return flops * gain ** powers[0], memory * gain ** powers[1]
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
-        last, options, goal = levels[-1], self._context.settings.backend, self._goal
+        options, goal = self._context.settings.backend, self._goal
         is_forced = isinstance(options, Sparse) and options.solver == "cg"
         is_open = options is None or (isinstance(options, Sparse) and options.solver == "auto")
         if not (is_open or is_forced) or any(map(is_scale_free, self._given.values())):
             return self
-        is_smooth = len(levels) > 1 and last.structure and not last.structure.needs_balances
-        if goal.chooses_points:
-            is_smooth = is_smooth and self._stays_even(last)
-        fields = self._context.formulation.width
-        iterative = count * (_CG_COST if fields == 1 else fields * _CG_COST_IN_SYSTEMS)
-        is_cheaper = len(self._context.extents) > 1 and iterative < self._cost(levels, count)[0]
-        # Conjugate gradients keep no balances, and serve one field well even so.
-        is_mild = fields == 1 or (last.structure is not None and last.structure.gap < _MILD_GAP)
-        is_mild |= isinstance(goal.points, Points)
-        is_needed = not goal.chooses_points and last.size > _ENOUGH_TO_TELL and is_mild
-        is_large = not self._fits(levels, count)
-        if is_forced or (is_smooth and is_cheaper) or ((is_smooth or is_needed) and is_large):
+        if is_forced or self._suits_iterations(levels, count):
             start = count if goal.chooses_points else goal.points
             return MaternPlanner(self._context, goal, self._given, start)
         return self
+
+    def _suits_iterations(self, levels: Sequence[Level], count: int) -> bool:
+        """Conjugate gradients keep no balances, so the levels must show that little would leak."""
+        last, fields, found = levels[-1], self._context.formulation.width, levels[-1].structure
+        if found is None or len(levels) < 2:
+            return False
+        is_large = not self._fits(levels, count)
+        is_cheaper = count * fields * _CG_COST < self._cost(levels, count)[0]
+        if fields == 1:
+            is_cheaper = count > _FEWEST_FOR_CG
+        is_cheaper = is_large or (is_cheaper and len(self._context.extents) > 1)
+        if self._goal.chooses_points:
+            return is_cheaper and not found.needs_balances and self._stays_even(last)
+        if not found.needs_balances or found.gap < _MILD_GAP:
+            return is_cheaper
+        # One field leaks only at its singularities, which Matérn kernels allow for.
+        has_no_choice = fields == 1 or isinstance(self._goal.points, Points)
+        return is_large and has_no_choice and last.size > _ENOUGH_TO_TELL
