@@ -30,6 +30,7 @@ from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
 from kfpde.solution.portable import TabulatedTransform, without_functions
 from kfpde.solution.record import Balance, Iteration, Parameters, Record
+from kfpde.solution.stepped import SteppedFields
 
 _BACKENDS: dict[str, Any] = {
     "dense": DenseBackend,
@@ -77,6 +78,8 @@ def write(path: PathLike, contents: Contents) -> None:
         "error_estimate": np.array([error]),
         "given": [[name, _numbers_only(value)] for name, value in given.items()],
     }
+    if isinstance(fields, SteppedFields):
+        tree["steps"] = fields.to_tree()
     write_archive(path, {"solution": _flatten(tree, arrays, {})}, arrays)
 
 
@@ -110,8 +113,11 @@ def _contents(tree: Tree) -> Contents:
         tree["notes"],
         tuple(Balance(label, *shares.tolist()) for label, shares in tree.get("balances", [])),
     )
+    fields = Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"])
     return Contents(
-        Fields(domain_from_state(*tree["domain"]), shapes, fits, tree["handovers"]),
+        SteppedFields.from_tree(fields.domain, shapes, tree["steps"])
+        if "steps" in tree
+        else fields,
         Parameters(**tree["parameters"] | {"names": tuple(tree["parameters"]["names"])}),
         Points(axes, coordinates, contacts, dict(parts)),
         record,
