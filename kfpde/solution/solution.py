@@ -25,6 +25,7 @@ from kfpde.solution.arrays import assembled
 from kfpde.solution.evaluation import Quantity
 from kfpde.solution.fields import Fields
 from kfpde.solution.joined import JoinedFields, joined
+from kfpde.solution.projected import on_own_axes
 from kfpde.solution.queries import inside_only, parameter_noise
 from kfpde.solution.record import ErrorMap, Iteration, Parameters, Record
 from kfpde.solution.regional import RegionalQuantity
@@ -65,7 +66,7 @@ class Solution:
             form = self._forms[name]
             return assembled(name, form, [self[each] for each in form.names(name)])
         if name in self._fields.shapes:
-            return SolvedField(self._fields, name)
+            return SolvedField(on_own_axes(self._fields, name), name)
         if name not in self._parameters.names:
             raise ProblemError(f"There is no unknown {name!r}. Choose from: {', '.join(self)}.")
         k, parameters = self._parameters.names.index(name), self._parameters
