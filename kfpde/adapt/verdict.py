@@ -44,7 +44,7 @@ def warnings_about(
     """`found` and `coarse` are the corners and the first guess of a solve under Matérn kernels."""
     context, course = level.plan.context, level.course
     with context.monitor.phase("checks", absorb=True):
-        doubts = [undetermined(course), *course.stages[-1].misfit_warnings]
+        doubts = [undetermined(course), *_contradicted(level, estimate)]
         if level.structure is None and found is not None:
             doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
             singular = _uncovered(context, found, course.stages[0].kernels)
@@ -68,6 +68,15 @@ def undetermined(course: SlabSolutions) -> str | None:
         f"matters. Add observations that depend on {they}, fix a value, "
         "or give a prior with kf.Parameter(..., std=...)."
     )
+
+
+def _contradicted(level: Level, estimate: Callable[[], Estimate]) -> list[str]:
+    """Fields that do not bend to the data miss precise ones by their own error, too."""
+    stage = level.course.stages[-1]
+    if not stage.contradictions:
+        return []
+    own = 0.0 if stage.fit.backend.heeds_data else _MISSED * estimate().from_points
+    return [each.message for each in stage.contradictions if each.share > own]
 
 
 def _thin_gap(context: SolveContext, stage: DiscreteSolution) -> str | None:

@@ -12,6 +12,7 @@ from kfpde.nonlinear.cascade import as_pilot, coarse_collocation, coarsest_count
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import solve_stage
 from kfpde.nonlinear.gauss_newton import rms
+from kfpde.nonlinear.misfit import spread_of
 from kfpde.problem import Observations
 
 # In shares of the values' spread: the first noise tried, and a stated one that bends no solution.
@@ -29,7 +30,7 @@ def with_likely_noise(context: SolveContext, given: Kernels) -> SolveContext | N
     """
     data = {r.number: r.observations for r in context.formulation.rules if r.observations}
     stated = {number: _stated_noise(each) for number, each in data.items()}
-    spreads = {number: each.values.std() or rms(each.values) for number, each in data.items()}
+    spreads = {number: spread_of(each) for number, each in data.items()}
     noises = {k: _GENEROUS * spreads[k] for k in data if stated[k] < _HARMLESS * spreads[k]}
     for _ in range(_ROUNDS):
         if not noises:

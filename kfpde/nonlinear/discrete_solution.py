@@ -19,7 +19,7 @@ from kfpde.nonlinear.gauss_newton import GaussNewton, Iterate, Outcome
 from kfpde.nonlinear.identifiability import solve_and_judge
 from kfpde.nonlinear.known_values import known_values
 from kfpde.nonlinear.linear_step import parameter_prior
-from kfpde.nonlinear.misfit import misfit_warnings
+from kfpde.nonlinear.misfit import Contradiction, contradictions
 from kfpde.nonlinear.spots import focused
 from kfpde.problem import Collocation
 from kfpde.runtime.capacity import SizePerPoint, off_lattice
@@ -45,7 +45,7 @@ class DiscreteSolution:
     is_linear: bool
     ran_out_of_steps: bool
     by_misfit: bool
-    misfit_warnings: Sequence[str] = ()
+    contradictions: Sequence[Contradiction] = ()
 
     @property
     def kernels(self) -> Kernels:
@@ -129,7 +129,7 @@ def solve_with(
         is_linear=outcome.is_linear,
         ran_out_of_steps=outcome.ran_out_of_steps,
         by_misfit=loop.prior.by_misfit and bool(determined.all()),
-        misfit_warnings=misfit_warnings(context.formulation, collocation, now.at.residual),
+        contradictions=contradictions(context.formulation, collocation, now.at.residual),
     )
 
 

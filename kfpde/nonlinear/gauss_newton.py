@@ -24,6 +24,8 @@ _MEMORY = 3
 _LARGEST_LOG_CHANGE = 1.5
 # While the steps are this large, a rough linear solve will do.
 _FAR, _ROUGH_TOLERANCE = 1e-2, 1e-7
+# The objective before the parameters move, over that after, beyond which rounding shows.
+_CANCELLING = 1e6
 
 
 class Iterate(NamedTuple):
@@ -63,6 +65,15 @@ class Outcome(NamedTuple):
 
 def rms(values: np.ndarray) -> float:
     return math.sqrt(np.einsum("i,i", values, values) / max(len(values), 1))
+
+
+def _has_cancelled(proposal: Proposal) -> bool:
+    """Whether the step is a small difference of huge fields, and has lost its digits.
+
+    That is so where precise data meet parameters that are far off. The next step is clean.
+    """
+    before = proposal.step.energy[0, 0]
+    return bool(len(proposal.change) and before > _CANCELLING * (abs(proposal.objective) + 1))
 
 
 class GaussNewton:
@@ -118,7 +129,8 @@ class GaussNewton:
             left, is_linear = self._left_to_do(now, full, weights, size, size_before)
             if before is not None and self._is_jitter(direction, before, proposal, history[-1]):
                 left = min(left, self._unforeseen(now, full, weights))
-            if left <= self._tolerance and not (rough and proposal.step.iterations):
+            is_blurred = (rough and proposal.step.iterations) or _has_cancelled(proposal)
+            if left <= self._tolerance and not is_blurred:
                 history.append(self._record(full, weights, proposal, 1.0))
                 failure = self._unmoved_row(flat & (full.at.residual != 0))
                 return Outcome(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import chdtri, ndtri
@@ -10,7 +12,7 @@ from kfpde.factor.parents import nearest
 from kfpde.kernels.kdtree import KDTree
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.linear_step import whitened
-from kfpde.problem import Collocation, Formulation
+from kfpde.problem import Collocation, Formulation, Observations
 from kfpde.problem.rules import Rule
 
 # How often observations that agree with their noise may be taken for ones that do not.
@@ -21,14 +23,25 @@ _LEEWAY = 1.2
 _FEW, _STANDING_OUT = 0.05, 4.0
 # Misfits are a pattern, and no scatter, if those of neighbours differ by less than this share.
 _SMOOTH = 0.6
+# A misfit below this share of the values' spread may be the solver's own rounding.
+_NEGLIGIBLE = 1e-5
 
 
-def misfit_warnings(
+class Contradiction(NamedTuple):
+    """`share` is the RMS misfit over the observations' own variation."""
+
+    share: float
+    message: str
+
+
+def contradictions(
     formulation: Formulation, collocation: Collocation, residual: np.ndarray
-) -> list[str]:
-    """A sentence for each set of observations that the solution misses beyond its noise."""
+) -> list[Contradiction]:
+    """The sets of observations that the solution misses beyond their noise."""
     found = []
-    for rule in (rule for rule in formulation.rules if rule.is_data):
+    for rule in formulation.rules:
+        if rule.observations is None:
+            continue
         is_own = collocation.condition == rule.number
         rows = np.flatnonzero(is_own & (collocation.noise.diagonal() > 0))
         if not len(rows) or not np.isfinite(missed := residual[rows]).all():
@@ -36,9 +49,15 @@ def misfit_warnings(
         used = collocation.noise[rows][:, rows]
         # What is left of the slack keeps values that were stated as exact from having no scale.
         stated = sp.csr_array(used - (1 - 1e-12) * rule.slack**2 * sp.eye_array(len(rows)))
-        if _is_beyond_noise(missed, stated):
-            found.append(_described(rule, collocation, rows, missed / np.sqrt(used.diagonal())))
+        share = rms(missed) / (spread_of(rule.observations) or 1e-300)
+        if share > _NEGLIGIBLE and _is_beyond_noise(missed, stated):
+            shares = missed / np.sqrt(used.diagonal())
+            found.append(Contradiction(share, _described(rule, collocation, rows, shares)))
     return found
+
+
+def spread_of(data: Observations) -> float:
+    return float(data.values.std()) or rms(data.values)
 
 
 def _farthest(count: int) -> float:

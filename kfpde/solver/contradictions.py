@@ -29,7 +29,7 @@ def reconciled(context: SolveContext, goal: Goal, result: Result) -> Result:
     if relaxed is None:
         return result
     again = solve_levels(relaxed.but(store=None), goal)
-    is_missed = again.best.course.stages[-1].misfit_warnings
+    is_missed = again.best.course.stages[-1].contradictions
     return again if is_missed and _RELIEF * _residual(again) < before else result
 
 
