@@ -54,6 +54,8 @@ def warnings_about(
             doubts.append(_missed(level, estimate(), goal.accuracy, obstacle))
         elif goal.accuracy is None and (level.structure or _is_doubtful(level, coarse)):
             doubts.append(unresolved(context, estimate()))
+        elif level.structure and context.formulation.has_data:
+            doubts.append(_uncertain(estimate()))
     return [doubt for doubt in doubts if doubt]
 
 
@@ -168,22 +170,26 @@ def _digits(X: np.ndarray) -> int:
 
 
 def _missed(level: Level, estimate: Estimate, aim: float, obstacle: str) -> str | None:
-    if estimate.relative <= _MISSED * aim:
-        return None
+    if estimate.from_points <= _MISSED * aim:
+        return _uncertain(estimate)
     return (
         f"The {level.size:,} points do not resolve the solution to {aim:g}: "
         f"{described(estimate)} {obstacle}"
     )
 
 
+def _uncertain(estimate: Estimate) -> str | None:
+    if estimate.relative <= max(_PROMISED, 1.1 * estimate.from_points):
+        return None
+    return (
+        f"The data leave the solution uncertain: {described(estimate)} See .std, and add "
+        "observations where it is large."
+    )
+
+
 def unresolved(context: SolveContext, estimate: Estimate) -> str | None:
     if estimate.from_points <= _UNRESOLVED:
-        if estimate.relative <= _PROMISED:
-            return None
-        return (
-            f"The data leave the solution uncertain: {described(estimate)} See .std, and add "
-            "observations where it is large."
-        )
+        return _uncertain(estimate)
     cause = "the problem may have no smooth solution."
     if context.formulation.has_data:
         cause = "the data leave that much unknown: see .std, and add observations."

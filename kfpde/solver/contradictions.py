@@ -22,6 +22,8 @@ def reconciled(context: SolveContext, goal: Goal, result: Result) -> Result:
     formulation = context.formulation
     if not formulation.has_data or not any(rule.is_interior for rule in formulation.rules):
         return result
+    if not result.best.course.stages[-1].fit.backend.heeds_data:
+        return result
     if (before := _residual(result)) < SUSPECT:
         return result
     with context.monitor.phase("checks", absorb=True):

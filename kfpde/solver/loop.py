@@ -12,6 +12,7 @@ from kfpde.adapt.balanced_level import with_errors
 from kfpde.adapt.estimate import Estimate, estimate_error
 from kfpde.adapt.goal import AT_CAP, Goal, best_of, is_idle, wanted_count
 from kfpde.adapt.levels import Level, Plan
+from kfpde.adapt.parameter_errors import with_drift, with_noise
 from kfpde.errors import Error
 from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.default_kernels import default_kernels, starting_kernels
@@ -67,10 +68,12 @@ def _levels_of(planner: Planner, goal: Goal, ask: Callable[[], Witness | None]) 
     best = best_of([each().relative for each in estimates]) if goal.chooses_points else -1
     if goal.accuracy is not None and estimates[best]().relative <= goal.accuracy:
         plan = None
-    level = levels[best]
+    level, estimated = levels[best], estimates[best]
     if level.structure is not None:
+        estimated = functools.cache(lambda: with_noise(levels[best], estimates[best]()))
         level = with_errors(level, estimates[best]().absolute)
-    return Result(levels, level, estimates[best], planner, plan)
+        level = with_drift(level, levels[:best][-1]) if levels[:best] else level
+    return Result(levels, level, estimated, planner, plan)
 
 
 def _estimate(

@@ -74,7 +74,8 @@ def test_it_is_saved_exported_and_given_to_another_problem(solution, tmp_path):
     np.testing.assert_allclose(kf.solve(copy, 300)["u"]([[0.3, 0.8]]), a([0.3]), rtol=1e-3)
 
 
-@pytest.mark.parametrize("backend", [kf.Sparse()])
+@pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")  # So few points are only compared.
+@pytest.mark.parametrize("backend", [kf.Sparse(), kf.Sparse(solver="direct")], ids=["cg", "direct"])
 def test_the_sparse_back_end_agrees_with_the_dense_one(backend):
     field = kf.Field(kf.Matern(2.5, 1.0), mean=lambda x: x / 2, transform=jnp.exp, axes="x")
     points = ROD.sample(300)
@@ -86,6 +87,7 @@ def test_the_sparse_back_end_agrees_with_the_dense_one(backend):
     np.testing.assert_allclose(sparse.std(inside), dense.std(inside), rtol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
 def test_a_kernel_of_ones_own_gets_points_of_those_axes():
     own, named = (
         kf.solve(conduction(kf.Field(kernel, mean=1.0, axes=["x"])), ROD.sample(150))["a"](LINE)
@@ -105,7 +107,28 @@ def test_a_surplus_flux_fixes_a_source_in_time():
     np.testing.assert_allclose(kf.solve(problem, 600)["g"](LINE), expected, atol=0.06)
 
 
+def two_rods(axes):
+    """An unknown steady source in the left half."""
+    rods = kf.SpaceTime(kf.Regions(left=kf.Box(x=(0, 0.5)), right=kf.Box(x=(0.5, 1))), t=(0, 1))
+    X = rods.sample_inside(100, seed=3)
+    values = np.maximum(1 - 2 * X[:, 0], 0) ** 4 + X[:, 1]
+    conditions = [
+        kf.Equation(lambda u, g: u.d("t") - kf.div(u.grad) - 1 + g.value, on="left"),
+        kf.Equation(lambda u: u.d("t") - kf.div(u.grad) - 1, on="right"),
+        kf.Dirichlet(lambda x, t: 1 - x + t, field="u"),
+        kf.Observations(X, values, 1e-4, of="u"),
+    ]
+    return kf.Problem(rods, conditions, {"u": kf.Field(), "g": kf.Field(axes=axes, on="left")})
+
+
+def test_it_can_live_in_one_region():
+    g, x = kf.solve(two_rods(["x"]), 400)["g"], np.linspace(0.05, 0.45, 9)
+    np.testing.assert_allclose(g(x, region="left"), 48 * (1 - 2 * x) ** 2, atol=0.5)
+    assert np.isnan(g([0.8], outside=np.nan)).all()
+
+
 REFUSED = {
+    "on kf.Regions each field depends on all": lambda: two_rods(["t"]),
     "Give one or more of x, t": lambda: conduction(kf.Field(axes=["y"])),
     "in that order": lambda: conduction(kf.Field(axes=["t", "x"])),
     "is a kf.Parameter": lambda: conduction(kf.Field(axes=[])),

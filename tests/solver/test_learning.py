@@ -29,7 +29,8 @@ def test_the_kernel_of_a_random_field_is_found(learn):
     covariance = 9 * (1 + r + r**2 / 3) * np.exp(-r) + 1e-4 * np.eye(len(X))
     values = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=len(X))
     problem = kf.Problem(SQUARE, [kf.Observations(X, values, 0.01)])
-    kernel = kf.solve(problem, 300, learn=learn).kernels["u"]
+    with pytest.warns(kf.AccuracyWarning, match="leave the solution uncertain"):
+        kernel = kf.solve(problem, 300, learn=learn).kernels["u"]
     assert kernel.scale == pytest.approx({"x": 0.15, "y": 0.5}, rel=0.25)
     assert kernel.amplitude == pytest.approx(3, rel=0.5)
 
@@ -52,9 +53,18 @@ def test_without_learning_the_default_kernel_is_kept():
     assert kernel == kf.Matern(3.5, {"x": 0.3, "y": 0.3})
 
 
+def test_a_scale_free_prior_passed_back_gives_the_same_solution():
+    first = kf.solve(poisson(None), 250)
+    assert type(first.kernels["u"]) is kf.ScaleFree
+    again = kf.solve(poisson(first.kernels["u"]), 250)
+    np.testing.assert_allclose(again["u"](X), first["u"](X), rtol=0, atol=1e-10)
+    np.testing.assert_allclose(again["u"].std(X), first["u"].std(X), rtol=1e-6)
+
+
 @pytest.mark.parametrize("backend, level", [("dense", 0.0), ("sparse", 300.0)])
 def test_kernels_passed_back_give_the_same_solution(backend, level):
-    first = kf.solve(poisson(None, level), 250, backend=backend)
+    first = kf.solve(poisson(None, level), 250, backend=backend, learn="likelihood")
+    assert type(first.kernels["u"]) is kf.Matern
     again = kf.solve(poisson(first.kernels["u"], level), 250, backend=backend)
     np.testing.assert_allclose(again["u"](X), first["u"](X), rtol=0, atol=1e-10)
     np.testing.assert_allclose(again["u"].std(X), first["u"].std(X), rtol=1e-6)

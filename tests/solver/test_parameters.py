@@ -9,7 +9,8 @@ import kfpde as kf
 from benchmarks.cases.inverse import decay, diffusivity, soliton
 from kfpde import Dirichlet, Equation, Parameter
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Fifteen noisy values leave the field uncertain by several percent, which the solver rightly says.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The data leave the solution uncertain")
 
 LINE = kf.Box(x=(0, 1))
 X = np.linspace(0.05, 0.95, 15)
