@@ -44,7 +44,7 @@ def warnings_about(
     """`found` and `coarse` are the corners and the first guess of a solve under Matérn kernels."""
     context, course = level.plan.context, level.course
     with context.monitor.phase("checks", absorb=True):
-        doubts = [undetermined(course), *course.stages[-1].misfit_warnings]
+        doubts = [undetermined(course), *_contradicted(level, estimate)]
         if level.structure is None and found is not None:
             doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
             singular = _uncovered(context, found, course.stages[0].kernels)
@@ -54,6 +54,8 @@ def warnings_about(
             doubts.append(_missed(level, estimate(), goal.accuracy, obstacle))
         elif goal.accuracy is None and (level.structure or _is_doubtful(level, coarse)):
             doubts.append(unresolved(context, estimate()))
+        elif level.structure and context.formulation.has_data:
+            doubts.append(_uncertain(estimate()))
     return [doubt for doubt in doubts if doubt]
 
 
@@ -68,6 +70,15 @@ def undetermined(course: SlabSolutions) -> str | None:
         f"matters. Add observations that depend on {they}, fix a value, "
         "or give a prior with kf.Parameter(..., std=...)."
     )
+
+
+def _contradicted(level: Level, estimate: Callable[[], Estimate]) -> list[str]:
+    """Fields that do not bend to the data miss precise ones by their own error, too."""
+    stage = level.course.stages[-1]
+    if not stage.contradictions:
+        return []
+    own = 0.0 if stage.fit.backend.heeds_data else _MISSED * estimate().from_points
+    return [each.message for each in stage.contradictions if each.share > own]
 
 
 def _thin_gap(context: SolveContext, stage: DiscreteSolution) -> str | None:
@@ -159,22 +170,26 @@ def _digits(X: np.ndarray) -> int:
 
 
 def _missed(level: Level, estimate: Estimate, aim: float, obstacle: str) -> str | None:
-    if estimate.relative <= _MISSED * aim:
-        return None
+    if estimate.from_points <= _MISSED * aim:
+        return _uncertain(estimate)
     return (
         f"The {level.size:,} points do not resolve the solution to {aim:g}: "
         f"{described(estimate)} {obstacle}"
     )
 
 
+def _uncertain(estimate: Estimate) -> str | None:
+    if estimate.relative <= max(_PROMISED, 1.1 * estimate.from_points):
+        return None
+    return (
+        f"The data leave the solution uncertain: {described(estimate)} See .std, and add "
+        "observations where it is large."
+    )
+
+
 def unresolved(context: SolveContext, estimate: Estimate) -> str | None:
     if estimate.from_points <= _UNRESOLVED:
-        if estimate.relative <= _PROMISED:
-            return None
-        return (
-            f"The data leave the solution uncertain: {described(estimate)} See .std, and add "
-            "observations where it is large."
-        )
+        return _uncertain(estimate)
     cause = "the problem may have no smooth solution."
     if context.formulation.has_data:
         cause = "the data leave that much unknown: see .std, and add observations."
