@@ -235,7 +235,7 @@ class ScaleFreePlanner(Planner):
     def _suits_iterations(self, levels: Sequence[Level], count: int) -> bool:
         """Conjugate gradients keep no balances, so the levels must show that little would leak."""
         last, fields, found = levels[-1], self._context.formulation.width, levels[-1].structure
-        if found is None or len(levels) < 2:
+        if found is None or len(levels) < 2 or not last.is_even:
             return False
         is_large = not self._fits(levels, count)
         is_cheaper = count * fields * _CG_COST < self._cost(levels, count)[0]
