@@ -10,7 +10,7 @@ import numpy as np
 from kfpde.adapt.imbalance import balances_of
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.adapt.refinement import indicators
-from kfpde.adapt.roughness import from_spacing, inherited, learned
+from kfpde.adapt.roughness import from_lengths, from_spacing, inherited, learned
 from kfpde.backends.direct import DirectSystem
 from kfpde.backends.interface import BALANCE, Measured, Rows
 from kfpde.backends.options import Dense, Sparse
@@ -19,7 +19,6 @@ from kfpde.discretize.balances import BalancedCollocation, collocated_with_balan
 from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
-from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean, solve_with
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.problem import Collocation
@@ -28,10 +27,12 @@ from kfpde.solution.record import Balance
 
 # By dimension, for one field and for a system, whose points each carry more measurements.
 _NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
+_FOR_HIGH_DEGREE = 1.55
 # So few measurements cost little with twice the neighbours, which brings them near the exact prior.
 _FEW_MEASUREMENTS = 2500
 # A gap above this is more than the quadrature of the balances would make.
 LEAKING = 0.1
+_NEGLIGIBLE = 1e-3
 # The steps on one factorisation that take the balance rows out of a nonlinear solution.
 _CHORD_STEPS = 3
 
@@ -67,10 +68,7 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         before = None if coarser is None else coarser.structure
         moved = np.inf if before is None else _distance(balanced, before.balanced, sizes)
         if before is not None and not are_kept:
-            # The quadrature of the balances caps the accuracy where nothing leaks. That is so if
-            # the solution moves less without them, and lies where they are heading.
-            wanders = _distance(collocated, before.collocated, sizes) > moved
-            needed &= gap > min(moved / 2, LEAKING) or wanders
+            needed &= _leaks(gap, moved, _distance(collocated, before.collocated, sizes))
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
@@ -90,6 +88,16 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             _balances(stage, collocation) if laws else (),
         )
     return Level(plan, SlabSolutions([stage], []), structure)
+
+
+def _leaks(gap: float, moved: float, moved_without: float) -> bool:
+    """By the gap, and by how far the solution has moved with the balance rows and without.
+
+    Their quadrature caps the accuracy where nothing leaks. That is so if the solution moves less
+    without them, and lies where they are heading.
+    """
+    is_settled = gap < _NEGLIGIBLE and moved_without < moved / 3
+    return moved_without > moved or gap > min(3 * moved if is_settled else moved / 2, LEAKING)
 
 
 def _balances(stage: DiscreteSolution, collocation: Collocation) -> tuple[Balance, ...]:
@@ -125,11 +133,15 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
         solver = "dense"
     elif options is not None and options.is_direct:
         solver = options.solver
-    neighbors = dict.fromkeys(fields, _neighbor_count(plan.context, fields))
+    neighbors = dict.fromkeys(fields, _neighbor_count(plan, fields))
     with plan.context.monitor.phase("order and pattern"):
         factors = PointFactors(fields, neighbors, solver == "dense")
         clouds, old = factors.clouds, plan.roughness or {}
         known = {name: inherited(each, *clouds[name].where) for name, each in old.items()}
+    if plan.extra_degrees:
+        steep = {name: from_lengths(clouds[name].lengths, plan.extra_degrees) for name in fields}
+        steep |= {name: each.usual * steep[name] for name, each in old.items()}
+        yield ScaleFreeBackend(fields, neighbors, steep, solver, factors=factors)
     if known:
         yield ScaleFreeBackend(fields, neighbors, known, solver, factors=factors)
     mild = {name: from_spacing(factors.spacing)[cloud.index] for name, cloud in clouds.items()}
@@ -138,12 +150,14 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
     yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
 
 
-def _neighbor_count(context: SolveContext, fields: dict[str, Measured]) -> int:
-    options = context.settings.backend
+def _neighbor_count(plan: Plan, fields: dict[str, Measured]) -> int:
+    context, options = plan.context, plan.context.settings.backend
     usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
     size = sum(len(each.functionals) for each in fields.values())
     if size < _FEW_MEASUREMENTS and len(context.extents) < 3:
         usual *= 2
+    elif plan.extra_degrees:
+        usual = round(usual * _FOR_HIGH_DEGREE)
     return (isinstance(options, Sparse) and options.neighbors) or usual
 
 

@@ -106,7 +106,7 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     differences = np.sqrt(np.mean(squares, axis=2)) + 1e-300
     seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
     if finest.structure is not None:
-        return differences[-1] / np.expm1(_scale_free_order(finest, seen) * steps[-1])
+        return differences[-1] / np.expm1(_scale_free_order(levels, seen) * steps[-1])
     is_aimed = finest.plan.context.settings.accuracy is not None
     order: float | np.ndarray = min(highest, 3)
     if seen is not None:
@@ -123,9 +123,13 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     return differences[-1] / np.maximum(trusted, np.minimum(gain - 1, 1))
 
 
-def _scale_free_order(level: Level, seen: np.ndarray | None) -> float | np.ndarray:
+def _scale_free_order(levels: Sequence[Level], seen: np.ndarray | None) -> float | np.ndarray:
     """Each level has its own roughness, so the order that is `seen` says little of the next."""
+    level, are_high = levels[-1], [bool(each.plan.extra_degrees) for each in levels]
     assert level.structure is not None
+    if all(are_high[-2:]):
+        usual = _USUAL_SPREAD + level.plan.extra_degrees
+        return np.clip(seen, 1, usual + 2) if seen is not None and all(are_high) else usual - 1
     if not level.is_even:
         usual = _USUAL_GRADED
     elif is_spread(level.structure.indicator) or not level.structure.needs_balances:

@@ -15,6 +15,7 @@ from kfpde.adapt.roughness import Roughness
 from kfpde.adapt.unseen import Unseen, data_probes, unseen_data
 from kfpde.geometry import Points
 from kfpde.geometry.regions import region_of, without_region
+from kfpde.kernels.covariance import extra_degrees
 from kfpde.kernels.distortion import warped
 from kfpde.learning.principal_part import is_boundary_value_problem, kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
@@ -93,6 +94,10 @@ class Plan(NamedTuple):
     roughness: Mapping[str, Roughness] | None = None
     is_graded: bool = False
 
+    @property
+    def extra_degrees(self) -> int:
+        return max(map(extra_degrees, self.kernels.values()))
+
 
 class Structure(NamedTuple):
     """What a scale-free level found out for the next.
@@ -145,7 +150,7 @@ class Level:
 
     @cached_property
     def balances(self) -> tuple[Balance, ...]:
-        if self.structure is not None:
+        if self.structure is not None and self.structure.balances:
             return self.structure.balances
         if self.course.failure or not is_boundary_value_problem(self.plan.context):
             return ()

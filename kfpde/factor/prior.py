@@ -76,7 +76,7 @@ def describe_prior(
         p = kernel.smoothness
         exact = [
             k
-            for k in range(p + FREE_DEGREES_BEYOND + 1)
+            for k in range(p + FREE_DEGREES_BEYOND + kernel.extra_degrees + 1)
             if kernel.is_scale_free or math.comb(k + dimension, k) <= 0.9 * reproducing
         ]
         large = _FREE_VARIANCE if kernel.is_scale_free else LARGE_VARIANCE

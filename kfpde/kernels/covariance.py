@@ -125,16 +125,18 @@ class ScaleFreeCovariance(RadialCovariance):
     """The limit of infinite scale: r^(2ν), with a flat prior on polynomials up to `degree`.
 
     It has no variances. Those that it inherits are of the Matérn kernel that looks the same from
-    close by, and serve as units.
+    close by, and serve as units. `extra_degrees` raise the order, for smooth solutions.
     """
+
+    extra_degrees: int = 0
 
     @property
     def radial(self) -> Radial:
-        return super().radial._replace(is_scale_free=True)
+        return super().radial._replace(is_scale_free=True, extra_degrees=self.extra_degrees)
 
     @property
     def degree(self) -> int:
-        return self.smoothness + FREE_DEGREES_BEYOND
+        return self.smoothness + FREE_DEGREES_BEYOND + self.extra_degrees
 
 
 def is_scale_free(covariance: Covariance) -> bool:
@@ -156,3 +158,7 @@ def metric_of(covariances: list[Covariance]) -> Covariance:
     # A field of fewer axes has no say in the shape: its size would distort it.
     scales = np.exp(np.mean(logs[np.all(varies, axis=1)], axis=0))
     return RadialCovariance(1, tuple(scales), 1.0, first.periods)
+
+
+def extra_degrees(covariance: Covariance) -> int:
+    return covariance.extra_degrees if isinstance(covariance, ScaleFreeCovariance) else 0

@@ -131,6 +131,8 @@ class ScaleFree(Matern):
         scale: as for `Matern`, but only the ratios between the axes matter.
         amplitude: as for `Matern`.
         level: as for `Matern`.
+        extra_degrees: so many more degrees of polynomials cost nothing, from 0 to 7. That gains
+            many digits where the solution is smooth, and spoils it near a singularity.
 
     Examples:
         >>> import kfpde as kf
@@ -139,6 +141,14 @@ class ScaleFree(Matern):
 
     nu: float = 3.5
     scale: Scale = 1.0
+    extra_degrees: int = field(default=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.extra_degrees, int) or not 0 <= self.extra_degrees <= 7:
+            raise ProblemError(
+                f"extra_degrees is {self.extra_degrees!r}. Give a whole number from 0 to 7."
+            )
 
 
 @dataclass(frozen=True)
@@ -206,8 +216,10 @@ def bind(
         own = [axis for axis in range(len(axes)) if axis not in constant_along]
         scales[own] = scales_on(kernel.scale, [axes[axis] for axis in own])
         shape = smoothness, tuple(scales.tolist()), kernel.amplitude, periods
-        kind = ScaleFreeCovariance if isinstance(kernel, ScaleFree) else RadialCovariance
-        return kind(*shape, kernel.level, constant_along=constant_along)
+        covariance = RadialCovariance(*shape, kernel.level, constant_along=constant_along)
+        if isinstance(kernel, ScaleFree):
+            return ScaleFreeCovariance(**vars(covariance), extra_degrees=kernel.extra_degrees)
+        return covariance
     return AutodiffCovariance(kernel, tuple(map(float, extents)), periods, constant_along)
 
 
@@ -220,5 +232,7 @@ def unbind(covariance: Covariance, axes: Sequence[str]) -> Kernel:
     scale = dict(compress(zip(axes, covariance.scales, strict=True), covariance.varies))
     if covariance.smoothness == GAUSSIAN:
         return Gaussian(scale, covariance.amplitude, level=covariance.level)
-    kind = ScaleFree if isinstance(covariance, ScaleFreeCovariance) else Matern
-    return kind(covariance.smoothness + 0.5, scale, covariance.amplitude, level=covariance.level)
+    shape, level = (covariance.smoothness + 0.5, scale, covariance.amplitude), covariance.level
+    if isinstance(covariance, ScaleFreeCovariance):
+        return ScaleFree(*shape, level=level, extra_degrees=covariance.extra_degrees)
+    return Matern(*shape, level=level)

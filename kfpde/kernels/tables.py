@@ -35,6 +35,7 @@ class Radial(NamedTuple):
     amplitude: float
     periods: tuple[float, ...]  # Zero on an axis that does not repeat.
     is_scale_free: bool = False  # Whether it stands for its own limit of infinite scale.
+    extra_degrees: int = 0  # Of the polynomials that it then leaves free.
 
 
 class Table(NamedTuple):

@@ -31,7 +31,8 @@ class Report(NamedTuple):
 
 def describe_kernel(kernel: Kernel) -> str:
     if type(kernel) is ScaleFree:
-        return f"scale-free, r^{2 * kernel.nu:g}"
+        degree = round(kernel.nu + 1.5) + kernel.extra_degrees
+        return f"scale-free, r^{2 * kernel.nu:g}, exact to degree {degree}"
     if type(kernel) not in (Matern, Gaussian):
         return type(kernel).__name__
     assert isinstance(kernel, Matern | Gaussian) and isinstance(kernel.scale, Mapping)

@@ -21,6 +21,7 @@ from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.runtime.capacity import available_bytes, check_fits
+from kfpde.solver.high_degree_plans import HighDegreePlanner, suits_high_degree
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 
@@ -32,7 +33,8 @@ _MOST_ON_A_LINE = 3000
 _THINNEST = 400
 # How far beyond its aim an estimate must be. The first two levels may agree by chance.
 _CAUTION, _CAUTION_WITH_TWO = 1.5, 6.0
-_AGREEING = 0.05
+# Levels that differ by less than this agree, and a gap that closes at this order is smooth.
+_AGREEING, _SMOOTH_ORDER = 0.05, 3.5
 # Graded levels grow by at most this, since each can only refine what the one before has seen.
 _GRADED_GROWTH = 2.0
 # A level that grows by less shows too little of the error.
@@ -121,7 +123,9 @@ class ScaleFreePlanner(Planner):
         plan = Plan(context, points, self._kernels, self._probes)
         if last is None:
             return plan
-        roughness = last.plan.roughness if last.structure is None else last.structure.roughness
+        # The innovations under another degree say nothing of those under this one.
+        is_alike = last.plan.extra_degrees == plan.extra_degrees
+        roughness = last.structure.roughness if last.structure and is_alike else last.plan.roughness
         return plan._replace(guess=last.guess, roughness=roughness)
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
@@ -134,7 +138,7 @@ class ScaleFreePlanner(Planner):
         last, goal = levels[-1], self._goal
         if not goal.chooses_points:
             return self._on_the_way(levels, count)
-        is_even = self._stays_even(last)
+        is_even = self._stays_even(levels)
         if not is_even and count > 1.3 * _GRADED_GROWTH * last.size:
             count = int(_GRADED_GROWTH * last.size)
         while goal.is_default and (self._is_costly(levels, count) or count > _MOST_DEFAULT_POINTS):
@@ -200,14 +204,20 @@ class ScaleFreePlanner(Planner):
             remedy = "Use fewer points, or solver='auto'."
             check_fits(needed, f"A direct solve on {count:,} points", remedy)
 
-    def _stays_even(self, last: Level) -> bool:
+    def _stays_even(self, levels: Sequence[Level]) -> bool:
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
-        found = last.structure
-        is_smooth = found is None or (found.gap < LEAKING and is_spread(found.indicator))
+        last, found, dimension = levels[-1], levels[-1].structure, len(self._context.extents)
+        if found is None or not last.is_even or self._has_missed_data(last):
+            return found is None and last.is_even
         # On very few points every solution looks rough.
-        is_smooth |= last.size < 0.7 * _FIRST_POINTS[len(self._context.extents)]
-        is_smooth = is_smooth and (found is None or not self._has_missed_data(last))
-        return last.is_even and is_smooth
+        if last.size < 0.7 * _FIRST_POINTS[dimension]:
+            return True
+        # The gap closes at a high order only where nothing is singular.
+        is_closing = 0 < found.gap < _MILD_GAP
+        if len(levels) > 1 and (before := levels[-2].structure) is not None:
+            gain = (last.size / levels[-2].size) ** (_SMOOTH_ORDER / dimension)
+            is_closing &= found.gap * gain < before.gap and not found.needs_balances
+        return is_closing or (found.gap < LEAKING and is_spread(found.indicator))
 
     def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
         """The operations and the bytes of a factorisation, as nested dissection has them grow."""
@@ -225,9 +235,16 @@ class ScaleFreePlanner(Planner):
         options, goal = self._context.settings.backend, self._goal
         is_forced = isinstance(options, Sparse) and options.solver == "cg"
         is_open = options is None or (isinstance(options, Sparse) and options.solver == "auto")
-        if not (is_open or is_forced) or any(map(is_scale_free, self._given.values())):
+        if any(map(is_scale_free, self._given.values())):
             return self
-        if is_forced or self._suits_iterations(levels, count):
+        last, has_tried = levels[-1], any(level.plan.extra_degrees for level in levels)
+        is_smooth = (
+            last.structure and not last.structure.needs_balances and self._stays_even(levels)
+        )
+        may_raise = is_smooth and not (has_tried or is_forced or isinstance(options, Dense))
+        if may_raise and goal.chooses_points and suits_high_degree(self._context, goal, levels):
+            return HighDegreePlanner(self._context, goal, self, last)
+        if is_forced or (is_open and self._suits_iterations(levels, count)):
             start = count if goal.chooses_points else goal.points
             return MaternPlanner(self._context, goal, self._given, start)
         return self
@@ -243,7 +260,7 @@ class ScaleFreePlanner(Planner):
             is_cheaper = count > _FEWEST_FOR_CG
         is_cheaper = is_large or (is_cheaper and len(self._context.extents) > 1)
         if self._goal.chooses_points:
-            return is_cheaper and not found.needs_balances and self._stays_even(last)
+            return is_cheaper and not found.needs_balances and self._stays_even(levels)
         if not found.needs_balances or found.gap < _MILD_GAP:
             return is_cheaper
         # One field leaks only at its singularities, which Matérn kernels allow for.
