@@ -87,7 +87,8 @@ def refined(
     for tries in range(12):
         graded = _graded(X, wanted(level_for(asked)))
         found = domain.sample_graded(lambda Y: graded(Y / scales), scales, seed)  # noqa: B023
-        if len(found) <= most and (tries >= 3 or 0.85 * count <= len(found) <= 1.1 * count):
+        is_near = 0.85 * count <= len(found) <= 1.1 * count
+        if len(found) <= most and (is_near or (tries >= 3 and len(found) <= 1.25 * count)):
             break
         gained = max(len(found) - len(X), 0.1 * (count - len(X)))
         asked = len(X) + (asked - len(X)) * (count - len(X)) / gained

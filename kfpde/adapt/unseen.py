@@ -25,6 +25,7 @@ from kfpde.problem.sites import contacts_of, everywhere, seen_by
 _PROBES, _ON_BOUNDARY = 24_000, 0.15
 # The RMS of a field that a unit source drives in a unit domain, under a unit operator.
 _RESPONSE = 0.2
+_STRAY = 0.05
 
 
 class Unseen(NamedTuple):
@@ -117,4 +118,6 @@ def _excess(around: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How far each value lies beyond the range around it, once that is widened by itself."""
     low, high = around.min(axis=1), around.max(axis=1)
     beyond = np.maximum(values - high, low - values) - (high - low) - 1e-10 * np.abs(values)
+    # Smooth data stray a little too, where the nearest points happen to lie in a row.
+    beyond -= _STRAY * np.ptp(np.nan_to_num(around, posinf=0, neginf=0))
     return np.where(np.isfinite(beyond) & (beyond > 0), beyond, 0.0)
