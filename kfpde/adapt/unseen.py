@@ -22,9 +22,10 @@ from kfpde.problem.jets import Read
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of, everywhere, seen_by
 
-_PROBES, _ON_BOUNDARY = 40_000, 0.1
+_PROBES, _ON_BOUNDARY = 24_000, 0.15
 # The RMS of a field that a unit source drives in a unit domain, under a unit operator.
 _RESPONSE = 0.2
+_STRAY = 0.05
 
 
 class Unseen(NamedTuple):
@@ -58,12 +59,15 @@ def unseen_data(
     means: Mapping[str, float],
     sizes: Mapping[str, float],
     parameters: Mapping[str, float],
+    is_even: bool,
 ) -> Unseen:
     """`means` and `sizes` are each field's mean and variation."""
     worst, scales = Unseen(0.0, np.zeros((0, len(points.axes)))), context.scales(kernels)
     warps = next(iter(kernels.values())).warps
-    for rule in filter(_has_data, context.formulation.rules) if probes is not None else ():
-        assert probes is not None
+    # Probes that are no closer than the points would see little more.
+    if probes is None or (len(points) > len(probes) and is_even):
+        return worst
+    for rule in filter(_has_data, context.formulation.rules):
         steps = {read: sizes[read.field] / _length(context, read) for read in rule.reads}
         # Unequal shares, so that no two terms cancel.
         state: dict[Any, float] = {
@@ -114,4 +118,6 @@ def _excess(around: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How far each value lies beyond the range around it, once that is widened by itself."""
     low, high = around.min(axis=1), around.max(axis=1)
     beyond = np.maximum(values - high, low - values) - (high - low) - 1e-10 * np.abs(values)
+    # Smooth data stray a little too, where the nearest points happen to lie in a row.
+    beyond -= _STRAY * np.ptp(np.nan_to_num(around, posinf=0, neginf=0))
     return np.where(np.isfinite(beyond) & (beyond > 0), beyond, 0.0)
