@@ -103,7 +103,7 @@ def quickest(case, run, ladders):
 def comparison_row(name):
     case = PROBLEMS[name][0]()
     counts = [round(100 * 2 ** (k / 2)) for k in range(13)]
-    ladders = [itertools.product(counts, [tolerance]) for tolerance in (1e-5, 3e-6, 1e-6)]
+    ladders = [itertools.product(counts, [tolerance]) for tolerance in (3e-5, 1e-5, 3e-6)]
     theirs = quickest(case, functools.partial(by_bdf, case, RIVALS[name]), ladders)
     accuracies = [(2e-2,), (1e-2,), (5e-3,), (2e-3,), (1e-3,), (1e-4,)]
     ours = quickest(case, functools.partial(by_steps, case), [accuracies])
