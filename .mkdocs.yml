@@ -30,6 +30,7 @@ nav:
       - Join materials and add sources: materials.md
       - Build a domain: geometry.md
       - Solve in time: time.md
+      - Time steps: steps.md
       - Read tables: tables.md
       - Infer from data: uncertainty.md
       - Reach an accuracy: accuracy.md

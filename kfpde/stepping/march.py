@@ -82,6 +82,9 @@ class March:
         self._clocks, self._values = [0.0], list[np.ndarray]()
         self._tried = np.zeros(len(evolution.names))
         self._stages = 3 if evolution.dimension else 5
+        # Two marches with the same steps would hide their common error.
+        finer = min(100 * plan.tolerance, 1) ** (0.5 / (self._stages + 1))
+        self._longest = _LONGEST_STEP * finer * evolution.span
 
     @property
     def trajectory(self) -> Trajectory:
@@ -241,7 +244,7 @@ class March:
                 gain = 1.0
             wanted = max(gain * length, self._length * (gain > 1))
             self._ceiling = min(_RECOVERY * self._ceiling, evolution.span)
-            self._length = min(wanted, self._ceiling, _LONGEST_STEP * evolution.span)
+            self._length = min(wanted, self._ceiling, self._longest)
         if points is not None and self.clock < evolution.span:
             self._move(points)
 

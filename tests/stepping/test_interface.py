@@ -33,7 +33,7 @@ def cooled():
 
 def test_steps_are_the_default_and_a_count_means_slabs(cooled):
     assert "time steps" in str(cooled)
-    in_slabs, capped = kf.solve(COOLING, 300), kf.solve(COOLING, 300, time="steps")
+    in_slabs, capped = kf.solve(COOLING, 200), kf.solve(COOLING, 200, time="steps")
     assert in_slabs.history and not capped.history
     np.testing.assert_allclose(in_slabs["u"](PROBES), capped["u"](PROBES), atol=1e-2)
 
