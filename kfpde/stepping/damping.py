@@ -18,7 +18,8 @@ from kfpde.stepping.system import System
 _WAVES = (1.0, 0.0), (2.0, 4.0)
 _PRESSURE = 4.0
 # The innovation, over the range of the values round it, at which viscosity sets in and is full.
-_ROUGH = 0.01, 0.05
+# A kink stays below both, and a jump is above.
+_ROUGH = 0.04, 0.1
 
 
 @np.errstate(all="ignore")

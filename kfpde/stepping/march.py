@@ -40,6 +40,7 @@ _UNDERSHOOT = 0.05
 _WORTH_GROWING = 1.8
 # A step and an instant's points cost as much as so many values: in Python, and in the stencils.
 _OVERHEAD, _WORK_OF_NEW_POINTS = 600, 10
+_USUAL_ITERATIONS = 2.5
 _BYTES_UNCHECKED = 100_000_000
 
 
@@ -208,8 +209,9 @@ class March:
         count = math.ceil((stop - self.clock) / self._length * (1 - 1e-9))
         length = (stop - self.clock) / count if count <= 3 else self._length
         allowed = Allowance(plan.tolerance, self._scales(self.y), self._stretch[:2])
+        iterations = stepper.iterations
         step = stepper.attempt(self.y, self._guess(length), self.clock, length, allowed)
-        self._spend(1)
+        self._spend(max((stepper.iterations - iterations) / _USUAL_ITERATIONS, 1))
         self.work += self.system.pattern.spent()
         if step is None:
             # A second failure in a row may be the guess's fault.
