@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -121,7 +122,8 @@ def with_errors(level: Level, errors: Mapping[str, float]) -> Level:
     stage = level.course.stages[0]
     if not isinstance(backend := stage.fit.backend, ScaleFreeBackend):
         return level
-    scaled = ScaleFreeBackend(backend.fields, **backend.settings() | {"errors": errors})
+    settings: dict[str, Any] = {**backend.settings(), "errors": errors}
+    scaled = ScaleFreeBackend(backend.fields, **settings)
     stage = dataclasses.replace(stage, fit=dataclasses.replace(stage.fit, backend=scaled))
     return dataclasses.replace(level, course=SlabSolutions([stage], []))
 
@@ -174,7 +176,7 @@ def _without_balances(
         except ConvergenceError:
             break
         # A solution that leaks is far from this one, and there the steps may grow.
-        if not (change := np.linalg.norm(trial - values)) < least:
+        if not (change := float(np.linalg.norm(trial - values))) < least:
             break
         values, least = trial, change
         if not stage.is_linear:

@@ -69,8 +69,8 @@ def estimate_error(levels: Sequence[Level]) -> Estimate:
         errors, where = unknown if errors is None else np.hypot(errors, unknown), None
     sizes = probes.variations(finest.values)
     own = errors if from_points is None else from_points
-    estimate = Estimate(*(float(np.max(e / sizes)) for e in (errors, own)), probes.by_field(errors))
-    estimate = estimate._replace(where=where).at_least(
+    worst, worst_own = float(np.max(errors / sizes)), float(np.max(own / sizes))
+    estimate = Estimate(worst, worst_own, probes.by_field(errors), where).at_least(
         _stagnant_residual(levels[-3:]),
         "More points do not lower what is left of the equations between them.",
     )

@@ -12,6 +12,7 @@ from kfpde.backends.point_elimination import eliminate_by_point
 from kfpde.discretize.balances import BalancedCollocation, collocated_with_balances
 from kfpde.errors import ConvergenceError, ProblemError
 from kfpde.problem import Collocation, Formulation
+from kfpde.problem.priors import Profile
 
 # A mode or a total that the rows feel less than this of is free, or fixed.
 _ROUNDING = 1e-9
@@ -32,7 +33,7 @@ def check_solvable(formulation: Formulation, collocation: Collocation, scales: n
         assert isinstance(finer, BalancedCollocation)
         for law, first, second in zip(laws, missing, _missing_shares(finer), strict=True):
             if abs(second) > _MISSING and abs(first - second) < _ALIKE * abs(second):
-                which = f"residual {law.number} of " * (len(law.rule.residual.reads) > 1)
+                which = "one equation of " * (len(law.rule.residual.reads) > 1)
                 raise ProblemError(
                     f"What flows in cannot flow out: the conditions fix the whole flux of {which}"
                     f"{law.rule.label}, and {abs(second):.0%} of it is left over. Give it an "
@@ -52,7 +53,10 @@ def _check_held(collocation: Collocation) -> None:
             return (Y[:, axis] - center[axis]) / extents[axis]
         return np.full(len(Y), (sum(orders) == orders[axis] == 1) / extents[axis])
 
-    profiles = [1.0, *(functools.partial(linear, axis) for axis in range(X.shape[1]))]
+    profiles: list[Profile] = [
+        1.0,
+        *(functools.partial(linear, axis) for axis in range(X.shape[1])),
+    ]
     layouts = collocation.layouts.values()
     modes = block_diag(*(np.column_stack(list(map(each.measure, profiles))) for each in layouts))
     # Away from the first guess, where a nonlinear condition may happen to be flat.

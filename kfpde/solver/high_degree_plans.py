@@ -24,13 +24,18 @@ _RESOLVED = 3e-3
 # A level that moves by this many times the estimated error of the one before has gone astray.
 _ASTRAY = 20.0
 # The least order that is worth the neighbours, and the least growth that shows it.
-_LEAST_ORDER, _LEAST_GROWTH = 4.0, 1.5
+_LEAST_ORDER, _LEAST_GROWTH = 4.0, 1.6
 _MEMORY_SHARE = 0.25
 
 
 def suits_high_degree(context: SolveContext, goal: Goal, levels: Sequence[Level]) -> bool:
     """For even levels that need no balances, and are more than a step from the goal."""
-    if not goal.is_promise or len(context.extents) not in EXTRA_DEGREES or context.domain.size:
+    if (
+        len(levels) < 2
+        or not goal.is_promise
+        or len(context.extents) not in EXTRA_DEGREES
+        or context.domain.size
+    ):
         return False
     assert goal.accuracy is not None
     return 3 * goal.accuracy < estimate_error(levels).relative < _RESOLVED
@@ -62,8 +67,9 @@ class HighDegreePlanner(Planner):
 
     def _next_count(self, levels: Sequence[Level]) -> int:
         """As many as reach the goal at the order of the degree, within one step."""
-        last, goal, factor = levels[-1], self._goal, 2.0
-        if last.plan.extra_degrees:
+        last, goal, factor = levels[-1], self._goal, _LEAST_GROWTH
+        # Only the second level of this degree shows its error.
+        if levels[-2].plan.extra_degrees:
             assert goal.accuracy is not None
             excess = 1.5 * goal.margin * estimate_error(levels).relative / goal.accuracy
             factor = excess ** (len(self._context.extents) / (5 + self._extra))

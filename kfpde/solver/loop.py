@@ -62,9 +62,11 @@ def _levels_of(planner: Planner, goal: Goal, ask: Callable[[], Witness | None]) 
         levels.append(level)
         estimate = functools.partial(_estimate, planner, levels.copy(), estimates.copy(), ask)
         estimates.append(functools.cache(estimate))
-        if isinstance(plan := _judged(goal, planner, levels, estimates), int):
-            planner, count = planner.successor(levels, plan), plan
-            plan = planner.finer(levels, count)
+        if isinstance(judgement := _judged(goal, planner, levels, estimates), int):
+            planner = planner.successor(levels, judgement)
+            plan = planner.finer(levels, judgement)
+        else:
+            plan = judgement
     best = best_of([each().relative for each in estimates]) if goal.chooses_points else -1
     if goal.accuracy is not None and estimates[best]().relative <= goal.accuracy:
         plan = None

@@ -200,3 +200,10 @@ def test_noise_limits_the_accuracy():
         kf.solve(decay().problem, accuracy=1e-6, backend="sparse")
     assert caught.value.solution["k"].value == pytest.approx(1.9e-7, rel=0.02)
     assert 5e-4 < caught.value.solution.error_estimate < 5e-3
+
+
+def test_a_high_degree_gives_many_digits_from_few_points():
+    case = elliptic()
+    solution = kf.solve(case.problem, accuracy=1e-5)
+    assert solution.kernels["u"].extra_degrees > 0 and len(solution.points) < 5000
+    assert case.variation_error(solution) < 3e-6
