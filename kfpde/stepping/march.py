@@ -39,7 +39,7 @@ _UNDERSHOOT = 0.05
 # Where a factorisation is dear, the step stays as it is until it could grow by this factor.
 _WORTH_GROWING = 1.8
 # A step and an instant's points cost as much as so many values: in Python, and in the stencils.
-_OVERHEAD, _WORK_OF_NEW_POINTS = 600, 5
+_OVERHEAD, _WORK_OF_NEW_POINTS = 600, 10
 _BYTES_UNCHECKED = 100_000_000
 
 
@@ -82,6 +82,9 @@ class March:
         self._clocks, self._values = [0.0], list[np.ndarray]()
         self._tried = np.zeros(len(evolution.names))
         self._stages = 3 if evolution.dimension else 5
+        # Two marches with the same steps would hide their common error.
+        finer = min(100 * plan.tolerance, 1) ** (0.5 / (self._stages + 1))
+        self._longest = _LONGEST_STEP * finer * evolution.span
 
     @property
     def trajectory(self) -> Trajectory:
@@ -158,7 +161,9 @@ class March:
 
     def _settled(self, y: np.ndarray) -> np.ndarray:
         clock = float(np.clip(self.clock, self._stretch.start, self._stretch.stop))
-        length = _INSTANT * self._length
+        length = (
+            _INSTANT * self._length * (self.system.spacing.min() / self.system.spacing.max()) ** 2
+        )
         if not self.evolution.is_controlled.all():
             # A pressure cannot be found in no time. On new points, the next step finds it.
             if self.clock > self._began:
@@ -194,7 +199,7 @@ class March:
         return Snapshot(self.system, self._fields(y), self._scales(y), noise, character, age)
 
     def _spend(self, steps: float) -> None:
-        self.work += steps * (_OVERHEAD + self.system.size * self.system.nodes.count / 9)
+        self.work += steps * (_OVERHEAD + self.system.size * max(self.system.nodes.count / 20, 1))
 
     def _advance(self, stop: float) -> None:
         """Try one step towards this instant."""
@@ -214,7 +219,8 @@ class March:
             return
         self._has_failed = False
         changes = stepper.sizes(step.changes, self.system.shares)
-        self._tried = np.maximum(self._tried, changes)
+        if (step.errors <= changes + stepper.noise).all():
+            self._tried = np.maximum(self._tried, changes)
         errors = step.errors / allowed.errors(evolution.shared(changes), stepper.noise)
         error = np.max(errors[evolution.is_controlled]) + 1e-30
         gain = np.clip(0.85 * error ** (-1 / (self._stages + 1)), 1 / _MOST_SHRINKING, _MOST_GROWTH)
@@ -238,7 +244,7 @@ class March:
                 gain = 1.0
             wanted = max(gain * length, self._length * (gain > 1))
             self._ceiling = min(_RECOVERY * self._ceiling, evolution.span)
-            self._length = min(wanted, self._ceiling, _LONGEST_STEP * evolution.span)
+            self._length = min(wanted, self._ceiling, self._longest)
         if points is not None and self.clock < evolution.span:
             self._move(points)
 
