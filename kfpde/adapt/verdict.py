@@ -11,6 +11,7 @@ from kfpde.adapt.goal import Goal
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 from kfpde.geometry.checks import location
+from kfpde.geometry.regions import regions_of
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.gauss_newton import rms
@@ -45,6 +46,7 @@ def warnings_about(
     context, course = level.plan.context, level.course
     with context.monitor.phase("checks", absorb=True):
         doubts = [undetermined(course), *_contradicted(level, estimate)]
+        doubts.append(_thin_layer(context, course.stages[0]))
         if level.structure is None and found is not None:
             doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
             singular = _uncovered(context, found, course.stages[0].kernels)
@@ -88,6 +90,19 @@ def _thin_gap(context: SolveContext, stage: DiscreteSolution) -> str | None:
         f"The boundary faces itself across a thin gap near {tuple(gap.round(6).tolist())}. "
         "The kernel ties the two sides together, so the solution may be wrong there. Use "
         "enough points to put three spacings across the gap."
+    )
+
+
+def _thin_layer(context: SolveContext, stage: DiscreteSolution) -> str | None:
+    regions = regions_of(context.domain)
+    if not regions or not (
+        found := regions.thin_layer(stage.points, context.scales(stage.kernels))
+    ):
+        return None
+    return (
+        f"The region {found[0]!r} lies on both sides of a thin layer near {location(found[1])}. "
+        "Its prior ties the two sides together, so the solution may be wrong. Make each side a "
+        "region of its own, or replace the layer by a kf.Interface between them."
     )
 
 

@@ -13,6 +13,7 @@ from kfpde.geometry.combination import Solid
 from kfpde.geometry.curves import Curves
 from kfpde.geometry.domain import Domain, State
 from kfpde.geometry.faces import Faces
+from kfpde.geometry.gaps import find_thin_gap
 from kfpde.geometry.lattice import Spacing
 from kfpde.geometry.overlay import OUTSIDE, Overlay
 from kfpde.geometry.points import Contacts, Points
@@ -147,6 +148,17 @@ class Regions(Shape):
         piece = points.contacts.piece
         inner = self.sides[np.minimum(piece, len(self.sides) - 1), 0]
         return (piece >= len(self.sides)) | (inner == self.number(name))
+
+    def thin_layer(self, points: Points, scales: np.ndarray) -> tuple[str, np.ndarray] | None:
+        """A region that faces itself across too few spacings of another, and where it does."""
+        for name in self.regions:
+            own = self.own_contacts(points, name) & (points.contacts.piece < 2 * self._mirrored)
+            walls = Contacts(*(each[own] for each in points.contacts))
+            parts = {"boundary": tuple(range(2 * self._mirrored))}
+            gap = find_thin_gap(Points(points.axes, points.coordinates, walls, parts), scales)
+            if gap is not None:
+                return name, gap
+        return None
 
     @functools.cached_property
     def _family(self) -> np.ndarray:  # type: ignore[override]

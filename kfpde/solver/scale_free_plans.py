@@ -28,6 +28,8 @@ from kfpde.solver.planner import Planner
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
 _MOST_ON_A_LINE = 3000
+# The share of the first level's points that must lie clear of the boundary.
+_LEAST_INSIDE = 0.15
 # Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
 _THINNEST = 400
 # How far beyond its aim an estimate must be. The first two levels may agree by chance.
@@ -100,9 +102,16 @@ class ScaleFreePlanner(Planner):
         # Very few points can miss a condition. A real fault is left for more of them to name.
         while 4 * count < min(most, _MOST_FIRST_POINTS) and not self._meets_conditions(int(count)):
             count *= 4
+        # Holes can take nearly all of so few, and such a level misleads those that learn from it.
+        if 3 * count <= most / ratio and self._is_starved(int(count)):
+            count *= 3
         if not self._goal.chooses_points and self._goal.points and count > most / 2:
             return self._plan(self._goal.points, None)
         return self._plan(int(min(count, most)), None)
+
+    def _is_starved(self, count: int) -> bool:
+        points = self._context.sample(count, self._kernels)
+        return len(points.on("interior")) < _LEAST_INSIDE * len(points)
 
     def _meets_conditions(self, count: int) -> bool:
         formulation, points = self._context.formulation, self._context.sample(count, self._kernels)
