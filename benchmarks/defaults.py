@@ -1,11 +1,21 @@
-"""Solve solids, flows and singular problems as a user would, and print how far off they are."""
+"""Solve solids, flows, materials, sources and waves as a user would, and print how far off they are."""
 
 import argparse
 import functools
 import warnings
 
 import kfpde as kf
-from benchmarks.cases import engineering, flows, parts, singular, solids
+from benchmarks.cases import (
+    engineering,
+    flows,
+    materials,
+    parts,
+    singular,
+    solids,
+    sources,
+    vectors,
+    waves,
+)
 from benchmarks.paper.report import markdown, number
 from benchmarks.speed.timing import timed
 
@@ -25,6 +35,16 @@ CASES = {
     "blurred": (singular.blurred, {}),
     **{name: (getattr(parts, name), {}) for name in ("bracket", "neck", "ell")},
     **{name: (getattr(parts, name), {}) for name in ("bend", "constriction", "nozzle")},
+    **{f"vector_{n}": (getattr(vectors, n), {}) for n in ("cantilever", "hole", "cylinder")},
+    **{n: (getattr(materials, n), {}) for n in ("layers", "contact", "inclusion", "conjugate")},
+    "blurred_div": (materials.blurred, {}),
+    "insulating_inclusion": (functools.partial(materials.inclusion, 1e-3), {}),
+    "fine_inclusion": (materials.inclusion, {"accuracy": 1e-7}),
+    **{n: (getattr(materials, n), {}) for n in ("junction", "mould", "cable", "cooling_wall")},
+    **{n: (getattr(materials, n), {}) for n in ("lagged_pipe", "lined_tube", "hidden_layer")},
+    **{n: (getattr(sources, n), {}) for n in ("source", "well", "point_load", "electrode")},
+    **{n: (getattr(sources, n), {}) for n in ("hidden_source", "pumping")},
+    "absorbing": (waves.absorbing, {}),
 }
 HEADS = "problem", "relative errors", "estimate", "M", "seconds", "warnings"
 
@@ -52,7 +72,7 @@ def main(arguments: list[str] | None = None) -> None:
     if unknown := [name for name in names if name not in CASES]:
         parser.error(f"there is no problem {unknown[0]!r}; choose from: {', '.join(CASES)}")
     kf.solve(flows.poiseuille().problem, progress=False)  # No row should pay for compiling.
-    print(markdown("Solids, flows and singularities", HEADS, []), end="", flush=True)
+    print(markdown("Solves as a user would ask for them", HEADS, []), end="", flush=True)
     for name in names:
         print(f"| {' | '.join(row(name))} |", flush=True)
 

@@ -23,7 +23,7 @@ drag, lift = 500 * solution.integrate(lambda v, p, normal: -stress(v, p) @ norma
 error = abs(drag / 5.57954 - 1)  # The benchmark's value.
 print(f"The drag coefficient is {drag:.3f}: {error:.1e} off")
 
-figure, (top, bottom) = plt.subplots(2, figsize=(9, 4), layout="constrained")
+figure, (top, bottom) = plt.subplots(2, figsize=(9, 5.5), layout="constrained")
 solution["v"].plot(top, kind="streamlines")
 solution["p"].plot(bottom)
 figure.savefig("cylinder.png", dpi=80)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kfpde as kf
-from benchmarks.cases import materials, sources
+from benchmarks.cases import materials, sources, vectors
 from benchmarks.cases.case import unit_square
 
 pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
@@ -40,6 +40,7 @@ def test_regions_and_their_data_are_saved_and_pickled(joint, tmp_path):
         (materials.lagged_pipe, 5e-3),
         (sources.source, 1e-3),
         (sources.point_load, 1e-3),
+        (vectors.cantilever, 3e-3),
     ],
 )
 def test_a_default_solve(make, bound):
@@ -48,6 +49,13 @@ def test_a_default_solve(make, bound):
     assert not case.exact or case.variation_error(solution) < bound
     for figure, value in case.figures.values():
         assert figure(solution) == pytest.approx(value, rel=bound)
+
+
+def test_a_region_on_both_sides_of_a_thin_layer_is_named():
+    domain = kf.Regions(wood=unit_square(), glue=kf.Box(x=(0, 1), y=(0.495, 0.505)))
+    problem = kf.Problem(domain, [materials.CONDUCTION, kf.Dirichlet(lambda y: y)], given={"k": 1})
+    with pytest.warns(kf.AccuracyWarning, match="'wood' lies on both sides of a thin layer"):
+        kf.solve(problem, 300)
 
 
 def test_a_layer_gives_up_its_conductivity():
