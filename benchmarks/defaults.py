@@ -1,4 +1,4 @@
-"""Solve solids, flows, materials, sources and waves as a user would, and print how far off they are."""
+"""Solve solids, flows, materials and waves as a user would, and print how far off they are."""
 
 import argparse
 import functools

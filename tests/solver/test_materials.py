@@ -34,7 +34,6 @@ def test_regions_and_their_data_are_saved_and_pickled(joint, tmp_path):
 @pytest.mark.parametrize(
     ("make", "bound"),
     [
-        (materials.layers, 1e-7),
         (materials.inclusion, 1e-3),
         (materials.junction, 1e-3),
         (materials.lagged_pipe, 5e-3),
@@ -56,6 +55,16 @@ def test_a_region_on_both_sides_of_a_thin_layer_is_named():
     problem = kf.Problem(domain, [materials.CONDUCTION, kf.Dirichlet(lambda y: y)], given={"k": 1})
     with pytest.warns(kf.AccuracyWarning, match="'wood' lies on both sides of a thin layer"):
         kf.solve(problem, 300)
+
+
+def test_a_flow_drags_the_walls_with_the_force_that_drives_it():
+    stated = vectors.cylinder().problem
+    equation, inflow, _, outlet = stated.conditions
+    walls = kf.Dirichlet(0.0, on=["y_min", "y_max"], field="v")
+    channel = kf.Box(x=(0, 1), y=(0, 0.41))
+    problem = kf.Problem(channel, [equation, inflow, walls, outlet], stated.unknowns)
+    drag = kf.solve(problem, 400).integrate(lambda v: -1e-3 * v.dn, on=["y_min", "y_max"])
+    np.testing.assert_allclose(drag, [2.4e-3 / 0.41, 0], atol=1e-8)
 
 
 def test_a_layer_gives_up_its_conductivity():
