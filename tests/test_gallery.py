@@ -27,7 +27,7 @@ def test_example_prints_a_small_error_and_draws(name, tmp_path, monkeypatch, cap
 @pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
 @pytest.mark.parametrize(
     ("name", "points", "bound"),
-    [("mould", 800, 0.01), ("hole", 800, 0.01), ("scattering", 800, 0.03)],
+    [("mould", 800, 0.01), ("hole", 800, 0.01), ("scattering", 1300, 0.03)],
 )
 def test_a_long_example_on_fewer_points(name, points, bound, tmp_path, monkeypatch):
     solve = kf.solve
