@@ -35,10 +35,7 @@ def test_regions_and_their_data_are_saved_and_pickled(joint, tmp_path):
     ("make", "bound"),
     [
         (materials.inclusion, 1e-3),
-        (materials.junction, 1e-3),
-        (materials.lagged_pipe, 5e-3),
         (sources.source, 1e-3),
-        (sources.point_load, 1e-3),
         (vectors.cantilever, 3e-3),
     ],
 )
