@@ -1,5 +1,7 @@
 """Fields of some axes alone: a material in a transient problem, and a source in time."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -74,11 +76,11 @@ def test_it_is_saved_exported_and_given_to_another_problem(solution, tmp_path):
     np.testing.assert_allclose(kf.solve(copy, 300)["u"]([[0.3, 0.8]]), a([0.3]), rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")  # So few points are only compared.
 @pytest.mark.parametrize("backend", [kf.Sparse(), kf.Sparse(solver="direct")], ids=["cg", "direct"])
 def test_the_sparse_back_end_agrees_with_the_dense_one(backend):
     field = kf.Field(kf.Matern(2.5, 1.0), mean=lambda x: x / 2, transform=jnp.exp, axes="x")
     points = ROD.sample(300)
+    warnings.filterwarnings("ignore", ".* do not resolve")  # So few points are only compared.
     dense, sparse = (
         kf.solve(conduction(field), points, backend=each)["a"] for each in ("dense", backend)
     )
@@ -87,7 +89,6 @@ def test_the_sparse_back_end_agrees_with_the_dense_one(backend):
     np.testing.assert_allclose(sparse.std(inside), dense.std(inside), rtol=0.3)
 
 
-@pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
 def test_a_kernel_of_ones_own_gets_points_of_those_axes():
     own, named = (
         kf.solve(conduction(kf.Field(kernel, mean=1.0, axes=["x"])), ROD.sample(150))["a"](LINE)

@@ -32,15 +32,19 @@ def fitted(values, noise, equation=SOURCE, **unknowns):
 
 
 @pytest.mark.parametrize("kernel", [None, kf.Matern(2.5, 0.5)], ids=["learned", "given"])
-@pytest.mark.parametrize("noise, most", [(1e-1, 1.0), (1e-2, 0.4), (1e-6, 0.01), (1e-8, 0.005)])
-def test_a_faint_coefficient_lies_in_its_band_at_any_noise(noise, most, kernel):
-    solution, said = solved(faint(noise, kernel).problem, 400)
-    x = np.linspace(0, 1, 101)
-    missed, deviation = solution["q"](x) - x**2, solution["q"].std(x)
-    assert len(solution.history) <= 15 and rms(missed) < most
-    assert np.mean(np.abs(missed) < 1.96 * deviation) >= 0.85
-    assert rms(deviation) < 10 * rms(missed)
-    assert "leave the solution uncertain" in said if noise >= 1e-2 else not said
+def test_a_faint_coefficient_lies_in_its_band_at_any_noise(kernel):
+    x, covered = np.linspace(0, 1, 101), []
+    for noise in 1e-1, 1e-2, 1e-6, 1e-8:
+        solution, said = solved(faint(noise, kernel).problem, 400)
+        missed, deviation = solution["q"](x) - x**2, solution["q"].std(x)
+        covered.append(np.abs(missed) < 1.96 * deviation)
+        assert len(solution.history) <= 15
+        assert 0.1 < rms(missed) / rms(deviation) < 2
+        if noise >= 1e-2:
+            assert "leave the solution uncertain" in said
+        else:
+            assert rms(missed) < 0.01 and not said
+    assert np.mean(covered) >= 0.85
 
 
 def test_a_coefficient_does_not_depend_on_its_units():

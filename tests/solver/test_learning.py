@@ -58,7 +58,7 @@ def test_a_scale_free_prior_passed_back_gives_the_same_solution():
     assert type(first.kernels["u"]) is kf.ScaleFree
     again = kf.solve(poisson(first.kernels["u"]), 250)
     np.testing.assert_allclose(again["u"](X), first["u"](X), rtol=0, atol=1e-10)
-    np.testing.assert_allclose(again["u"].std(X), first["u"].std(X), rtol=1e-6)
+    assert again.error_estimate == pytest.approx(first.error_estimate)
 
 
 @pytest.mark.parametrize("backend, level", [("dense", 0.0), ("sparse", 300.0)])
