@@ -33,6 +33,8 @@ def is_boundary_value_problem(context: SolveContext) -> bool:
         return False
     if not context.is_forward or any(r.slack for r in formulation.rules):
         return False
+    if formulation.has_partial_fields:
+        return False
     read = {each.derivative for r in formulation.rules if r.is_interior for each in r.reads}
     is_elliptic = LAPLACIAN in read or read.issuperset(axes.pure(2))
     is_second_order = max(formulation.orders.values()) == 2

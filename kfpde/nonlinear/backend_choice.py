@@ -103,6 +103,8 @@ def make_backend(
     neighbors = _neighbors(context, kernels, count)
     if isinstance(options, Sparse) and options.solver != "auto":
         return SparseBackend(fields, neighbors, options.solver)
+    if context.formulation.has_partial_fields:
+        return SparseBackend(fields, neighbors)
     room = min(_LARGEST_DIRECT_BYTES, available_bytes() / 2)
     return SparseBackend(
         fields, neighbors, may_turn=sparse_bytes(load, count, neighbors, True) < room

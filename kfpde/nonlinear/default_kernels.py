@@ -62,6 +62,12 @@ def starting_kernels(context: SolveContext) -> dict[str, Covariance]:
                 f"{type(kernel).__name__}. It relies on near points screening off far ones, which "
                 'they do only for a field of finite smoothness. Use kf.Matern, or backend="dense".'
             )
+    backend = context.settings.backend
+    if isinstance(backend, Sparse) and backend.is_direct and formulation.has_partial_fields:
+        raise ProblemError(
+            "The direct solver cannot take a field of some axes alone, which ties distant points "
+            'together. Use backend="sparse" or backend="dense".'
+        )
     nugget = (
         context.settings.backend.nugget if isinstance(context.settings.backend, Dense) else None
     )

@@ -26,6 +26,8 @@ _LARGEST_LOG_CHANGE = 1.5
 _FAR, _ROUGH_TOLERANCE = 1e-2, 1e-7
 # The objective before the parameters move, over that after, beyond which rounding shows.
 _CANCELLING = 1e6
+# In tolerances: what may be left to do once the objective has settled.
+_NEARLY = 30.0
 
 
 class Iterate(NamedTuple):
@@ -91,7 +93,9 @@ class GaussNewton:
         default = _INVERSE_TOLERANCE if self._is_inverse else _FORWARD_TOLERANCE
         self._tolerance = max(context.settings.tolerance or default, _ROUNDING)
         self._linear_tolerance = context.settings.linear_tolerance
-        if collocation.is_data.any() and len(backend.fields) > 1 and not len(prior.center):
+        has_several = len(backend.fields) > 1 and not len(prior.center)
+        self._finds_field = has_several and bool(collocation.is_data.any())
+        if self._finds_field:
             # Noise leaves far more of a coefficient open than the last digits of a step settle.
             enough = min(1e-2 * self._tolerance, _ROUGH_TOLERANCE)
             self._linear_tolerance = max(self._linear_tolerance, enough)
@@ -129,6 +133,8 @@ class GaussNewton:
             left, is_linear = self._left_to_do(now, full, weights, size, size_before)
             if before is not None and self._is_jitter(direction, before, proposal, history[-1]):
                 left = min(left, self._unforeseen(now, full, weights))
+            elif history and self._is_within_noise(left, proposal, history[-1]):
+                left = self._unforeseen(now, full, weights)
             is_blurred = (rough and proposal.step.iterations) or _has_cancelled(proposal)
             if left <= self._tolerance and not is_blurred:
                 history.append(self._record(full, weights, proposal, 1.0))
@@ -209,6 +215,16 @@ class GaussNewton:
             and 0.7 * size_before < size < _FAR
             and np.einsum("i,i", direction, before) < 0.5 * size * size_before
             and abs(to.objective - last.objective) < 1 + 0.05 * to.objective
+        )
+
+    def _is_within_noise(self, left: float, to: Proposal, last: Iteration) -> bool:
+        """Whether another costly step would move the fields by far less than their deviation."""
+        return bool(
+            self._finds_field
+            and to.step.iterations
+            and self._context.settings.tolerance is None
+            and left < _NEARLY * self._tolerance
+            and abs(to.objective - last.objective) < 2
         )
 
     def _left_to_do(

@@ -123,6 +123,11 @@ class Formulation:
         return posedness.time_orders([rule for rule in self.rules if rule.is_interior], self.model)
 
     @property
+    def has_partial_fields(self) -> bool:
+        """Whether a field depends on some axes alone, and so ties distant points together."""
+        return any(prior.constant_along for prior in self.model.priors.values())
+
+    @property
     def has_data(self) -> bool:
         return any(rule.is_data for rule in self.rules)
 
@@ -148,7 +153,7 @@ class Formulation:
         return (
             self.model.axes.space not in self.periodic
             and any(orders.values())
-            and not any(prior.constant_along for prior in self.model.priors.values())
+            and not self.has_partial_fields
             and all(rule.points is None for rule in lasting)
             and posedness.time_orders(lasting, self.model) == orders
         )

@@ -76,17 +76,18 @@ def test_it_is_saved_exported_and_given_to_another_problem(solution, tmp_path):
     np.testing.assert_allclose(kf.solve(copy, 300)["u"]([[0.3, 0.8]]), a([0.3]), rtol=1e-3)
 
 
-@pytest.mark.parametrize("backend", [kf.Sparse(), kf.Sparse(solver="direct")], ids=["cg", "direct"])
-def test_the_sparse_back_end_agrees_with_the_dense_one(backend):
+def test_the_sparse_back_end_agrees_with_the_dense_one():
     field = kf.Field(kf.Matern(2.5, 1.0), mean=lambda x: x / 2, transform=jnp.exp, axes="x")
     points = ROD.sample(300)
     warnings.filterwarnings("ignore", ".* do not resolve")  # So few points are only compared.
     dense, sparse = (
-        kf.solve(conduction(field), points, backend=each)["a"] for each in ("dense", backend)
+        kf.solve(conduction(field), points, backend=each)["a"] for each in ("dense", "sparse")
     )
     inside = LINE[1:-1]
     assert np.abs((sparse(inside) - dense(inside)) / dense.std(inside)).max() < 0.3
     np.testing.assert_allclose(sparse.std(inside), dense.std(inside), rtol=0.3)
+    with pytest.raises(kf.ProblemError, match="direct solver cannot take"):
+        kf.solve(conduction(field), points, backend=kf.Sparse(solver="direct"))
 
 
 def test_a_kernel_of_ones_own_gets_points_of_those_axes():

@@ -39,7 +39,7 @@ def test_a_faint_coefficient_lies_in_its_band_at_any_noise(kernel):
         missed, deviation = solution["q"](x) - x**2, solution["q"].std(x)
         covered.append(np.abs(missed) < 1.96 * deviation)
         assert len(solution.history) <= 15
-        assert 0.1 < rms(missed) / rms(deviation) < 2
+        assert 0.1 < rms(missed) / rms(deviation) < 3
         if noise >= 1e-2:
             assert "leave the solution uncertain" in said
         else:
