@@ -32,6 +32,7 @@ nav:
       - Solve in time: time.md
       - Read tables: tables.md
       - Infer from data: uncertainty.md
+      - Find a coefficient: inverse.md
       - Reach an accuracy: accuracy.md
       - Use the results: results.md
       - Run many solves at once: sweeps.md
