@@ -33,6 +33,7 @@ nav:
       - Time steps: steps.md
       - Read tables: tables.md
       - Infer from data: uncertainty.md
+      - Find a coefficient: inverse.md
       - Reach an accuracy: accuracy.md
       - Use the results: results.md
       - Run many solves at once: sweeps.md
