@@ -13,7 +13,7 @@ import kfpde as kf
 from benchmarks.cases import engineering, inverse, paper
 from benchmarks.cases.case import Case, rms
 from benchmarks.paper.report import markdown, number
-from benchmarks.speed.solves import cg_iterations, sample, timed_solve
+from benchmarks.speed.solves import WARM_UP, cg_iterations, sample, timed_solve
 
 _QUICK_POINTS, _QUICK_ACCURACY = 900, 3e-2
 
@@ -231,7 +231,7 @@ def main(arguments: list[str] | None = None) -> None:
         title, rows = "Error estimates, which should be within 10×", estimate_rows
         heads = "problem", "M", "estimate", "true relative error", "ratio"
     elif not options.quick:
-        timed_solve(paper.elliptic(), 2500)  # The first row should not pay for compiling.
+        timed_solve(paper.elliptic(), WARM_UP)  # The first row should not pay for compiling.
     print(markdown(title, heads, []), end="", flush=True)
     for name in options.names or problems:
         for target in problems[name][: 1 if options.quick or options.estimates else None]:

@@ -15,8 +15,8 @@ from kfpde.runtime.capacity import off_lattice
 from kfpde.runtime.progress import Progress, peak_memory
 
 CASES = {"elliptic": paper.elliptic, "holes": engineering.holes, "cube": engineering.cube}
-# Just enough for "auto" to choose the sparse back end, and so to load its compiled loops.
-WARM_UP = 2500
+# Just enough for "auto" to choose conjugate gradients, and so to load their compiled loops.
+WARM_UP = 8000
 
 
 def sample(case, count: int, layout: str | None):
@@ -38,6 +38,8 @@ def cg_iterations(solution) -> int:
 def solve(name, count, layout="grid", backend="auto", extras=(), warm_up=True) -> dict:
     """Seconds, bytes and error of a solve, and after it those of the named `EXTRAS`."""
     case = CASES[name]()
+    if {"parts", "threads"} & set(extras):  # These take the phases of conjugate gradients apart.
+        backend = kf.Sparse(solver="cg")
     if warm_up:
         small = timed_solve(case, sample(case, min(count, WARM_UP), layout), backend=backend)[1]
         case.error(small)

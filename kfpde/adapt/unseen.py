@@ -22,7 +22,7 @@ from kfpde.problem.jets import Read
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of, everywhere, seen_by
 
-_PROBES, _ON_BOUNDARY = 24_000, 0.15
+_PROBES, _PROBES_PER_POINT, _ON_BOUNDARY = 24_000, 60, 0.15
 # The RMS of a field that a unit source drives in a unit domain, under a unit operator.
 _RESPONSE = 0.2
 _STRAY = 0.05
@@ -77,6 +77,8 @@ def unseen_data(
         (X, normals), (Y, probe_normals) = _sites(rule, points), _sites(rule, probes, False)
         if not (len(X) and len(Y)):
             continue
+        every = -(-len(Y) // (_PROBES_PER_POINT * len(X)))
+        Y, probe_normals = Y[::every], probe_normals[::every]
         try:
             with np.errstate(all="ignore"):
                 residual, state = rule.residual, state | dict(parameters)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kfpde.adapt.estimate import FAINT, Estimate
+from kfpde.adapt.estimate import FAINT, Estimate, estimate_error
 from kfpde.adapt.goal import Goal
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
@@ -24,8 +24,8 @@ from kfpde.solution.joined import joined
 # A solve warns if its estimated error is above this, which leaves room for the estimate's own.
 # What noisy data leave unknown is known better, and warns only from the error that is promised.
 _UNRESOLVED, _PROMISED = 0.01, 0.03
-# Below this many points the estimate is always worth its coarser solves.
-_ALWAYS_ESTIMATED = 2500
+# On fewer points than this, a fainter doubt is worth the estimate's coarser solves.
+_SMALL = 2500
 # A default solve warns if it misses its aim by more than the estimate's own uncertainty.
 _MISSED = 3.0
 # With slabs this many times too long for their growth, coarser solves may share the error.
@@ -156,7 +156,10 @@ def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteS
 def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     """Whether the estimate is worth its coarser solves. Growth leaves no trace in the residual."""
     context, course = level.plan.context, level.course
-    if level.size < _ALWAYS_ESTIMATED or context.growth or _is_suspect(context, course, SUSPECT):
+    is_small = level.size < _SMALL
+    if context.growth or _is_suspect(context, course, FAINT if is_small else SUSPECT):
+        return True
+    if is_small and context.formulation.has_data and estimate_error([level]).relative > _PROMISED:
         return True
     if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True

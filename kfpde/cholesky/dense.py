@@ -12,7 +12,7 @@ from kfpde.cholesky.analysis import Analysis, Factor
 class DenseAnalysis(Analysis):
     def __init__(self, A: sp.csr_array, owner: np.ndarray, coordinates: np.ndarray) -> None:
         count = len(owner)
-        self._owner, self.flops, self.bytes = owner, 1.5 * count**3, 24.0 * count**2
+        self._owner, self.flops, self.bytes = owner, 1.5 * count**3, 24 * count**2
 
     def _factor(self, A: sp.csr_array, border: sp.csr_array, shift: float) -> Factor | None:
         full = A.toarray()

@@ -151,7 +151,7 @@ class Balances:
         is_void = ~np.isfinite(sum(part.value + sum(part.slopes.values()) for part in parts))
         if not is_void.any():
             return np.ones(self.hats.shape[0], bool)
-        return sum(abs(each) @ is_void for each in self._integrals) == 0
+        return np.sum([abs(each) @ is_void for each in self._integrals], axis=0) == 0
 
     def _visible(self, z: np.ndarray, read: Read) -> Linearized:
         """A read at every point, and its derivatives by those of the latent field."""

@@ -77,7 +77,7 @@ def _fit_weights(
         reach[reach == 0] = 1
         local = np.moveaxis(offsets[start:stop] / reach, 2, 0)
         roots = is_used[start:stop] / (0.05 + np.sum(local**2, axis=0))
-        terms = {(): roots}
+        terms: dict[tuple[int, ...], np.ndarray] = {(): roots}
         for axes in products:
             terms[axes] = terms[axes[:-1]] * local[axes[-1]]
         basis = np.stack([terms[axes] for axes in products], axis=1)

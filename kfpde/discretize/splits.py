@@ -31,6 +31,7 @@ def _stated(collocation: Collocation, index: np.ndarray, reads: Sequence[Read]) 
     stated = np.zeros((len(index), rank.max(initial=0) + 1, len(reads)))
     for k, read in enumerate(reads):
         measured = collocation.measurements[read.field]
+        assert not isinstance(read.derivative, str)
         shares = measured.weights @ [
             dict(op).get(read.derivative, 0.0) for op in measured.operators
         ]

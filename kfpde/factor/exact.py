@@ -33,10 +33,12 @@ def exact_root(
     for operator, weights in zip(ordered.operators, ordered.weights.toarray().T, strict=True):
         for orders, factor in operator:
             terms[orders] += weights * factor * np.prod(units**orders)
+    sizes = np.max(np.abs(list(terms.values())), axis=0)
+    terms = {orders: each / sizes for orders, each in terms.items()}
     contrasts, kept = _contrasts(_polynomials(X, terms, covariance.degree), flat)
     gram = contrasts @ (contrasts @ _gram(X, terms, covariance.smoothness)).T
     white = solve_triangular(_cholesky(gram), contrasts.toarray(), lower=True)
-    matrix = white[kept >= flat][:, np.argsort(sequence)] / covariance.amplitude
+    matrix = (white[kept >= flat] / sizes)[:, np.argsort(sequence)] / covariance.amplitude
     return Root(sp.csr_array(matrix), sequence[kept[kept >= flat]])
 
 

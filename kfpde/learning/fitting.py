@@ -94,7 +94,7 @@ def _best_for_data(
     varies = np.array([kernels[name].varies for name in evidence.names])
     search = search._replace(prior=Cautious(center, varies / varies.sum(axis=1, keepdims=True)))
     best = best_trial(evidence, search, 0.2)
-    for k in np.flatnonzero(~is_state):
+    for k in np.flatnonzero(~is_state).tolist():
         best = widest(best, search, k)
     pairs = zip(evidence.names, best.logs, strict=True)
     return dict(kernels) | {name: with_logs(kernels[name], logs) for name, logs in pairs}

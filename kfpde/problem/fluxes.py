@@ -110,7 +110,9 @@ class ReadLaw:
     ) -> tuple[Linearized, dict[Any, np.ndarray]]:
         """The residual as a function of these reads with the others zero, and all its slopes."""
         zeros: dict[Any, Any] = dict.fromkeys(self.rule.reads, np.zeros(known.shape[1]))
-        values, slopes = self.rule.residual.evaluate(zeros | {**reads, **state.parameters}, known)
+        zeros.update(reads)
+        zeros.update(state.parameters)
+        values, slopes = self.rule.residual.evaluate(zeros, known)
         own = slopes[self.number]
         return Linearized(values[self.number], {read: own[read] for read in reads}), own
 

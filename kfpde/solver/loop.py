@@ -25,7 +25,7 @@ from kfpde.solver.witness import Witness, corroborated
 _log = logging.getLogger("kfpde")
 
 # If a solve on this many points fails, more would only fail more slowly.
-_CONCLUSIVE = 3000
+_CONCLUSIVE = 800
 # Levels that stall below this error have met rounding, and need no more patience.
 _ROUNDING = 1e-7
 _WITNESS = Goal(5000, 5e-3, is_default=True)

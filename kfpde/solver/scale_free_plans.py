@@ -29,6 +29,8 @@ from kfpde.solver.planner import Planner
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
 _MOST_ON_A_LINE = 3000
+# On less than this share of the first level's points, every solution looks rough.
+_ROUGH_SHARE = 0.75
 # The share of the first level's points that must lie clear of the boundary.
 _LEAST_INSIDE = 0.15
 # Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
@@ -135,6 +137,8 @@ class ScaleFreePlanner(Planner):
         # The innovations under another degree say nothing of those under this one.
         is_alike = last.plan.extra_degrees == plan.extra_degrees
         roughness = last.structure.roughness if last.structure and is_alike else last.plan.roughness
+        if last.is_even and last.size < _ROUGH_SHARE * _FIRST_POINTS[len(context.extents)]:
+            roughness = roughness if isinstance(points, Points) else None
         return plan._replace(guess=last.guess, roughness=roughness)
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
@@ -218,8 +222,7 @@ class ScaleFreePlanner(Planner):
         last, found, dimension = levels[-1], levels[-1].structure, len(self._context.extents)
         if found is None or not last.is_even or self._has_missed_data(last):
             return found is None and last.is_even
-        # On very few points every solution looks rough.
-        if last.size < 0.7 * _FIRST_POINTS[dimension]:
+        if last.size < _ROUGH_SHARE * _FIRST_POINTS[dimension]:
             return True
         # The gap closes at a high order only where nothing is singular.
         is_closing = 0 < found.gap < _MILD_GAP
