@@ -28,7 +28,7 @@ from kfpde.solver.planner import Planner
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
-_MOST_ON_A_LINE = 3000
+_MOST_ON_A_LINE, _ROUNDING_ON_A_LINE = 3000, 1e-5
 # On less than this share of the first level's points, every solution looks rough.
 _ROUGH_SHARE = 0.75
 # The share of the first level's points that must lie clear of the boundary.
@@ -249,6 +249,8 @@ class ScaleFreePlanner(Planner):
         is_open = options is None or (isinstance(options, Sparse) and options.solver == "auto")
         if any(map(is_scale_free, self._given.values())):
             return self
+        if len(self._context.extents) == 1 and not is_direct(self._context):
+            return self._on_a_line(levels)
         last, has_tried = levels[-1], any(level.plan.extra_degrees for level in levels)
         is_smooth = (
             last.structure and not last.structure.needs_balances and self._stays_even(levels)
@@ -261,6 +263,17 @@ class ScaleFreePlanner(Planner):
             return MaternPlanner(self._context, goal, self._given, start)
         return self
 
+    def _on_a_line(self, levels: Sequence[Level]) -> Planner:
+        """There the direct solver soon meets rounding, so Matérn kernels find the last digits."""
+        goal, found = self._goal, levels[-1].structure
+        if found is None:
+            return self
+        is_easy = found.gap < _MILD_GAP
+        if goal.chooses_points:
+            assert goal.accuracy is not None
+            is_easy = goal.accuracy < _ROUNDING_ON_A_LINE and found.change < _MILD_GAP
+        return MaternPlanner(self._context, goal, self._given) if is_easy else self
+
     def _suits_iterations(self, levels: Sequence[Level], count: int) -> bool:
         """Conjugate gradients keep no balances, so the levels must show that little would leak."""
         last, fields, found = levels[-1], self._context.formulation.width, levels[-1].structure
@@ -270,7 +283,7 @@ class ScaleFreePlanner(Planner):
         is_cheaper = count * fields * _CG_COST < self._cost(levels, count)[0]
         if fields == 1:
             is_cheaper = count > _FEWEST_FOR_CG
-        is_cheaper = is_large or (is_cheaper and len(self._context.extents) > 1)
+        is_cheaper = is_large or is_cheaper
         if self._goal.chooses_points:
             return is_cheaper and not found.needs_balances and self._stays_even(levels)
         if not found.needs_balances or found.gap < _MILD_GAP:

@@ -92,10 +92,10 @@ def test_a_count_of_points_converges_at_a_corner():
 
 
 @pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
-@pytest.mark.parametrize(("case", "count", "most"), [(helmholtz, 3000, 3), (advection, 5000, 7)])
-def test_the_estimate_survives_a_coarsest_solve_that_resolves_nothing(case, count, most):
+@pytest.mark.parametrize(("case", "count"), [(helmholtz, 3000), (advection, 5000)])
+def test_the_estimate_survives_a_coarsest_solve_that_resolves_nothing(case, count):
     solution = kf.solve(case().problem, count)
-    assert 1 / 3 < solution.error_estimate / case().variation_error(solution) < most
+    assert 1 < solution.error_estimate / case().relative_error(solution) < 7
 
 
 def test_refined_points_beat_uniform_ones_tenfold(refined_corner):
