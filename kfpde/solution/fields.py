@@ -38,6 +38,11 @@ class Fields:
     handovers: Sequence[float] = ()
 
     @property
+    def limits_derivatives(self) -> bool:
+        """Whether the kernels' smoothness bounds the order of the derivatives."""
+        return True
+
+    @property
     def covariances(self) -> dict[str, Covariance]:
         """Each field's kernel, in the first slab."""
         return {name: field.covariance for name, field in self.fits[0].backend.fields.items()}

@@ -56,7 +56,7 @@ def record_lines(record: Record) -> list[tuple[str, str]]:
             ("balance", f"{label}: off by {whole:.0e} in all, {patches:.0e} over patches")
             for label, whole, patches in record.balances
         ),
-        ("steps", steps),
+        *([("steps", steps)] if record.history else []),
         *((name, f"{time:.2f} s, {peak / 1e9:.2f} GB") for name, (time, peak) in costs.items()),
         *(("note", note) for note in record.notes),
     ]
