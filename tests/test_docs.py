@@ -6,12 +6,16 @@ import inspect
 import operator
 import re
 import runpy
+import typing
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import kfpde as kf
+from kfpde.solution.arrays import SolvedArray
+from kfpde.solution.solved import Solved
+from kfpde.solution.unknowns import SolvedField, SolvedParameter
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -52,29 +56,29 @@ def test_docstring_examples(path, tmp_path, monkeypatch):
     assert result.attempted and not result.failed
 
 
-def generated():
-    """The names whose entries in the reference are their docstrings."""
-    return re.findall(r"^::: kfpde\.(\S+)", read("docs/reference.md"), re.MULTILINE)
+def test_the_reference_has_every_public_name():
+    assert {*PUBLIC} <= {*re.findall(r"^::: kfpde\.(\S+)", read("docs/reference.md"), re.MULTILINE)}
 
 
-@pytest.mark.parametrize("name", sorted({*PUBLIC} & {*generated()}))
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_docstring_has_each_argument_and_an_example(name):
     public = operator.attrgetter(name)(kf)
     text = inspect.cleandoc(public.__doc__)
     assert "Examples:\n    >>> " in text
-    # Users do not make a factor themselves, and most errors take what Python's own do.
-    if inspect.isfunction(public) or ("__init__" in vars(public) and name != "factor.Factor"):
+    # Users do not make these themselves, and most errors take what Python's own do.
+    is_made = name not in ("factor.Factor", "Solution") and not name.endswith(("Error", "Warning"))
+    if name == "ConvergenceError" or (is_made and public.__init__ is not object.__init__):
         listed = re.findall(r"^    \**(\w+): ", text, re.MULTILINE)
         assert listed == list(inspect.signature(public).parameters)
 
 
-@pytest.mark.parametrize("name", sorted({*PUBLIC} - {*generated()}))
-def test_the_reference_has_each_other_name_with_its_arguments(name):
-    entries = re.findall(rf"`kf\.{name}(?:\((.*?)\))?`", read("docs/reference.md"))
-    assert entries
-    for arguments in filter(None, entries):
-        listed = re.findall(r"(?:^|, )\**(\w+)", arguments)
-        assert listed == list(inspect.signature(getattr(kf, name)).parameters)
+def test_the_type_of_a_result_has_what_fields_and_parameters_offer():
+    def offered(kind):
+        return {name for name in [*vars(kind), *inspect.get_annotations(kind)] if name[0] != "_"}
+
+    kinds = SolvedField, SolvedArray, SolvedParameter
+    assert typing.get_type_hints(kf.Solution.__getitem__)["return"] is Solved
+    assert offered(Solved) == {"axes", "shape"}.union(*map(offered, kinds))
 
 
 def test_the_gallery_has_every_example():

@@ -11,7 +11,15 @@ from kfpde.problem._values import Value, finite_number, number_or_function, sett
 
 
 class At:
-    """Single points anywhere in the domain, for `on=`: `At([[0.0, 0.0]])`."""
+    """Single points anywhere in the domain, for `on=`.
+
+    Args:
+        points: a row for each, and a column for each axis.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> gauge = kf.Dirichlet(0.0, on=kf.At([[0.0, 0.0]]), field="p")
+    """
 
     def __init__(self, points: Any) -> None:
         self.points = some_points(points, "The points of kf.At")
@@ -47,10 +55,19 @@ def _checked_slack(slack: Any) -> float:
 
 @dataclass(frozen=True)
 class Equation:
-    """residual = 0, where `residual` returns a number or a tuple of them.
+    """residual = 0, inside the domain or as any condition on its boundary.
 
-    The function is written for one point in jax.numpy, and asks for axes, unknowns, given data and
-    `normal` by parameter name. `slack` is the residual's standard deviation; 0 makes it exact.
+    Args:
+        residual: a function for one point, in jax.numpy, that returns a number, an array or a tuple
+            of them. It asks for axes, unknowns, given data and `normal` by parameter name.
+        on: "interior", regions or parts of the boundary by name, a function of the axes that
+            selects from the boundary, or `kf.At`.
+        slack: the residual's standard deviation; 0 makes it exact.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> poisson = kf.Equation(lambda x, u: u.laplacian + x)
+        >>> radiation = kf.Equation(lambda u: u.dn + u.value**4, on="x_max")
     """
 
     residual: Callable[..., Any]
@@ -79,14 +96,35 @@ class _Prescribed:
 
 
 class Dirichlet(_Prescribed):
-    """u = value, a number or a function. `field` may be left out when there is only one.
+    """u = value.
 
-    For a vector, give one value for all components or an array, or name one as `field="u[0]"`.
+    Args:
+        value: a number or a function. For a vector, an array or one value for all components.
+        on: a part, a list of parts, a function of the axes that selects from the boundary, or
+            `kf.At`.
+        field: the name of the field, if there are several. "u[0]" names a component.
+        slack: the residual's standard deviation; 0 makes it exact.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> inflow = kf.Dirichlet(lambda y: (y * (1 - y), 0.0), on="x_min", field="v")
     """
 
 
 class Neumann(_Prescribed):
-    """∂u/∂n = value, along the outward normal."""
+    """∂u/∂n = value, along the outward normal.
+
+    Args:
+        value: a number or a function.
+        on: a part, a list of parts, a function of the axes that selects from the boundary, or
+            `kf.At`.
+        field: the name of the field, if there are several. "u[0]" names a component.
+        slack: the residual's standard deviation; 0 makes it exact.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> insulated = kf.Neumann(0.0, on=["y_min", "y_max"])
+    """
 
 
 class Flux(_Prescribed):
@@ -109,7 +147,22 @@ class Flux(_Prescribed):
 
 @dataclass(frozen=True)
 class Robin:
-    """a u + b ∂u/∂n = value, each of the three a number or a function."""
+    """a u + b ∂u/∂n = value, along the outward normal.
+
+    Args:
+        a: the factor of the field, a number or a function.
+        b: the factor of its slope, likewise.
+        value: the right-hand side, likewise.
+        on: a part, a list of parts, a function of the axes that selects from the boundary, or
+            `kf.At`.
+        field: the name of the field, if there are several. "u[0]" names a component.
+        slack: the residual's standard deviation; 0 makes it exact.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> h, k, air = 25.0, 52.0, 293.0
+        >>> convection = kf.Robin(h, k, h * air, on="x_max")
+    """
 
     a: Value
     b: Value
@@ -166,7 +219,16 @@ class Interface:
 
 @dataclass(frozen=True)
 class Periodic:
-    """Every field repeats along this axis of a box."""
+    """Every field repeats along an axis of a box, whose two faces are then no boundary.
+
+    Args:
+        axis: its name.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda x, u: u.laplacian - u.value + 1), kf.Periodic("x")]
+        >>> ring = kf.Problem(kf.Box(x=(0, 1)), conditions)
+    """
 
     axis: str
 

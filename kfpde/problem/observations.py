@@ -18,11 +18,17 @@ from kfpde.problem.components import Form
 class Observations:
     """values = of(points) + noise, or with `weights`, weights @ of(points) + noise.
 
-    `noise` is one standard deviation, one for each value, or a covariance matrix. `of` is a
-    field's name or a function written like a residual. `weights` is a matrix, values by points.
+    Args:
+        points: a row for each, and a column for each axis.
+        values: one for each point, or for each row of `weights`. Of a vector, a row for each.
+        noise: one standard deviation, one for each value, or a covariance matrix; 0 makes a value
+            exact. Each component, and each part of a complex value, has that noise by itself.
+        of: a field's name, or a function written like a residual; by default the only field.
+        weights: a dense or sparse matrix, values by points, for averages and integrals.
 
-    Of a vector, `values` has a row for each point, and `noise` may have that shape too. The
-    components, and the real and imaginary parts of complex values, each have that noise by itself.
+    Examples:
+        >>> import kfpde as kf
+        >>> slopes = kf.Observations([[0.2], [0.7]], [1.1, -0.8], 0.05, of=lambda u: u.d("x"))
     """
 
     def __init__(

@@ -33,10 +33,18 @@ Condition = Equation | Dirichlet | Neumann | Flux | Robin | Interface | Periodic
 class Problem:
     """A domain, the conditions on it, the unknowns by name, and known data by name.
 
-    `unknowns` defaults to `{"u": Field()}`. Each entry of `given` is a number, a NumPy function
-    of the axes, an interpolated table or a field of another solution. It may be complex, and a
-    tuple of these, or a function that returns one, is a vector. On `kf.Regions`, a dict gives
-    one of them for each region.
+    Args:
+        domain: such as a `kf.Box`, `kf.Regions` or `kf.SpaceTime`.
+        conditions: the equations, boundary conditions, interfaces and observations, in one list.
+        unknowns: a `kf.Field` or a `kf.Parameter` by name; by default `{"u": kf.Field()}`.
+        given: by name a number, a NumPy function of the axes, an interpolated table or a field of
+            another solution. It may be complex, and a tuple of these, or a function that returns
+            one, is a vector. On `kf.Regions`, a dict gives one of them for each region.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda T, q: T.laplacian + q), kf.Dirichlet(293.0)]
+        >>> problem = kf.Problem(kf.Box(x=(0, 1)), conditions, {"T": kf.Field()}, {"q": 8.0})
     """
 
     def __init__(

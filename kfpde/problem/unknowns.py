@@ -20,16 +20,25 @@ from kfpde.problem.components import Form, form_of_value, split_value
 class Field:
     """An unknown function, with a Gaussian process as its prior.
 
-    `mean` and `initial` (the first guess, by default the mean) are numbers, functions of the axes
-    or fields of another solution. With `transform=G` the field is G(ξ): the kernel and the mean
-    are ξ's, while `initial`, the equations and the solution see G(ξ).
+    Args:
+        kernel: the prior's covariance. By default the solver chooses, and only then, or with
+            `kf.ScaleFree`, can it keep the equations' balances.
+        mean: the prior's mean: a number, a function of the axes or a field of another solution.
+        initial: the first guess, of the same kinds; by default the mean.
+        transform: a function G, which makes the field G(ξ). The kernel and the mean are ξ's, while
+            `initial`, the equations and the solution see G(ξ).
+        shape: 2 makes it a vector of two components, each with a prior of its own. `mean` and
+            `initial` may give one number for all, or an entry for each.
+        complex: whether its values are complex.
+        on: the regions of a `kf.Regions` that it lives in; by default all.
+        axes: those that it depends on, as a material does in a transient problem; by default all.
+            It is evaluated at points of these.
 
-    `shape=2` makes it a vector, and `complex=True` complex. Each real component has a prior of its
-    own, and `mean` and `initial` may give one number for all or an entry for each.
-
-    `on` names the regions of a `kf.Regions` that it lives in, by default all. With `axes` it
-    depends on those alone, as a material does in a transient problem, and is evaluated at points
-    of those.
+    Examples:
+        >>> import kfpde as kf
+        >>> import jax.numpy as jnp
+        >>> flow = {"v": kf.Field(shape=2), "p": kf.Field()}
+        >>> conductivity = kf.Field(transform=jnp.exp, axes=["x"])
     """
 
     kernel: Kernel | None = None
@@ -96,9 +105,16 @@ def scalar_fields(fields: Mapping[str, Field]) -> dict[str, Field]:
 
 @dataclass(frozen=True)
 class Parameter:
-    """An unknown number. Its prior is flat, or with `std` normal about `initial`.
+    """An unknown number. Results are always in its own units.
 
-    If `positive`, the prior is on its logarithm; results are still in its own units.
+    Args:
+        initial: the first guess.
+        positive: whether it must stay above zero. The prior is then on its logarithm.
+        std: the deviation of a normal prior about `initial`; by default the prior is flat.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> unknowns = {"u": kf.Field(), "k": kf.Parameter(1.0, positive=True)}
     """
 
     initial: float

@@ -32,6 +32,7 @@ from kfpde.solution.record import ErrorMap, Iteration, Parameters, Record
 from kfpde.solution.regional import RegionalQuantity
 from kfpde.solution.report import Report, describe_kernel, record_lines
 from kfpde.solution.stepped import SteppedFields
+from kfpde.solution.solved import Solved
 from kfpde.solution.unknowns import SolvedField, SolvedParameter
 
 # The probes that an error is averaged over, in its picture.
@@ -39,7 +40,24 @@ _SMOOTHED = 6
 
 
 class Solution:
-    """What `kf.solve` returns. `solution["u"]` is a field, and `solution["k"]` a parameter."""
+    """What `kf.solve` returns. `solution["u"]` is a field, and `solution["k"]` a parameter.
+
+    Iterating gives the unknowns' names, and printing gives a report.
+
+    Attributes:
+        domain: the problem's domain.
+        points: the `kf.Points` that were used.
+        converged: false only for the solution inside a `kf.ConvergenceError`.
+        history: each Gauss–Newton step on the final points, with its `objective`, `residual`,
+            `step_length` and `cg_iterations`.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda u: u.laplacian + 12), kf.Dirichlet(0.0)]
+        >>> solution = kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions), points=40)
+        >>> print(f"{solution.integrate(lambda u: u.value):.3f}")
+        1.000
+    """
 
     def __init__(
         self,
@@ -63,10 +81,13 @@ class Solution:
     def __iter__(self) -> Iterator[str]:
         return iter([*self._forms, *self._parameters.names])
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Solved:
+        return self._unknown(name)
+
+    def _unknown(self, name: str) -> Any:
         if name in self._forms and name not in self._fields.shapes:
             form = self._forms[name]
-            return assembled(name, form, [self[each] for each in form.names(name)])
+            return assembled(name, form, [self._unknown(each) for each in form.names(name)])
         if name in self._fields.shapes:
             return SolvedField(on_own_axes(self._fields, name), name)
         if name not in self._parameters.names:
@@ -302,6 +323,17 @@ class Solution:
 
 
 def load(path: PathLike) -> Solution:
-    """Open a saved solution. It needs none of the functions that stated its problem."""
+    """Open a saved solution. It needs none of the functions that stated its problem.
+
+    Args:
+        path: a file that `solution.save` wrote, in this or an earlier kfpde.
+
+    Examples:
+        >>> import kfpde as kf
+        >>> conditions = [kf.Equation(lambda u: u.laplacian + 8), kf.Dirichlet(0.0)]
+        >>> kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions), points=40).save("string.kfpde")
+        >>> kf.load("string.kfpde")["u"]([0.5]).round(3).tolist()
+        [1.0]
+    """
     fields, parameters, points, record, error, given = saving.read(path)
     return Solution(fields, parameters, points, record, lambda: error, given)

@@ -64,7 +64,7 @@ class SolvedField:
         raise AttributeError(f"A solved field has no attribute {name!r}.{remedy}")
 
     def d(self, *axes: str) -> SolvedField:
-        """The partial derivative along these axes."""
+        """The partial derivative along these axes, of an order below ν and 4 at most."""
         for axis in axes:
             if axis not in self.axes:
                 raise ProblemError(

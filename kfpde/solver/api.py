@@ -42,24 +42,28 @@ def solve(
 ) -> Solution:
     """Find the most probable fields and parameters that meet the problem's conditions.
 
-    It raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError` if it cannot.
+    It raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError` if it cannot, and gives
+    a `kf.AccuracyWarning` if the result is in doubt. Steady problems of second order keep their
+    balances, unless you name a kernel, `learn`, `cache` or conjugate gradients.
 
     Args:
         problem: a `kf.Problem`.
-        points: a count, which the solver places, or a `kf.Points`.
+        points: a count, which the solver spreads evenly, or a `kf.Points`. It places fewer where
+            rounding or the memory for a balanced system allows no more, and the report says so.
         backend: "auto", "dense", "sparse", a `kf.Dense` or a `kf.Sparse`.
-        accuracy: the relative RMS error wanted. Points are added until its estimate is met, up to
-            `points` if that is given. With neither, a problem without observations or parameters
-            aims at 1e-3, unless its domain is a point cloud.
-        learn: "likelihood", "cross-validation" or a `kf.Learning` fits all kernels, False keeps
-            them, and None fits only those that were not given.
+        accuracy: the RMS error wanted, relative to each field's variation. Points are added where
+            they are needed until its estimate is met, up to `points` if that is given. With
+            neither, a problem that its conditions determine aims at 1e-3 within a budget of 40,000
+            points at most, unless its domain is a point cloud.
+        learn: "likelihood", "cross-validation" or a `kf.Learning` fits the scales of all kernels,
+            and False keeps them. By default the solver chooses those that were not given.
         max_steps: the most Gauss–Newton steps on any one set of points.
         tolerance: stop once the steps still to come would change the solution by less than this,
             relative. By default 1e-5 with observations or parameters. Otherwise it is a thousandth
             of the accuracy and at most 1e-6, or 1e-9 if there is no accuracy.
         progress: True or False; by default, long solves show it in a terminal or a notebook.
         seed: for the placement of points and for the draws behind `.std`.
-        cache: a `kf.Cache`, to share kernels and factors between solves.
+        cache: a `kf.Cache`, to share Matérn kernels and their factors between solves.
         time: "steps" or "slabs", for an initial-value problem; by default the solver chooses. With
             steps, `points` is the most that one instant may have.
 
