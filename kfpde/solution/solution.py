@@ -31,8 +31,8 @@ from kfpde.solution.queries import inside_only, parameter_noise
 from kfpde.solution.record import ErrorMap, Iteration, Parameters, Record
 from kfpde.solution.regional import RegionalQuantity
 from kfpde.solution.report import Report, describe_kernel, record_lines
-from kfpde.solution.stepped import SteppedFields
 from kfpde.solution.solved import Solved
+from kfpde.solution.stepped import SteppedFields
 from kfpde.solution.unknowns import SolvedField, SolvedParameter
 
 # The probes that an error is averaged over, in its picture.
