@@ -19,7 +19,7 @@ from kfpde.solution.unknowns import SolvedField, SolvedParameter
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-PUBLIC = [*kf.__all__, *(f"factor.{name}" for name in kf.factor.__all__)]
+PUBLIC = sorted({*kf.__all__} - {"factor"} | {f"factor.{name}" for name in kf.factor.__all__})
 
 
 def read(path):

@@ -65,7 +65,7 @@ def sentences(place):
         is_named = isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "message"
         is_added = isinstance(node, ast.Expr) and ast.unparse(node).startswith("doubts.append(")
         if is_named or is_added or isinstance(node, ast.Return):
-            yield from (text for text in texts(node) if re.match("[A-Z…].{40}", text))
+            yield from (text for text in texts(node) if re.match("[A-Z…].{35}", text))
 
 
 def test_every_row_quotes_a_message_of_the_source():
