@@ -17,7 +17,12 @@ WORDED_IN = {
         "problem/coverage.py:time_in_laplacian",
     ],
     "problem/posedness.py": ["problem/posedness.py:check_means_repeat"],
-    "solver/api.py": ["adapt/verdict.py", "nonlinear/misfit.py"],
+    "solver/api.py": [
+        "adapt/verdict.py",
+        "nonlinear/misfit.py",
+        "stepping/outcome.py:outcome_of",
+        "stepping/outcome.py:_thin_gap",
+    ],
 }
 
 

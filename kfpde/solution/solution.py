@@ -212,7 +212,8 @@ class Solution:
                 return np.linalg.norm([SolvedField(self._fields, n).std(X) for n in parts], axis=0)
             lengths = np.ptp(self.domain.bounds, axis=0)
             near = nearest(found.X / lengths, X / lengths, _SMOOTHED)[1]
-            return np.sqrt(sum(found.errors[each] ** 2 for each in parts)[near].mean(axis=1))
+            squares = np.sum([found.errors[each] ** 2 for each in parts], axis=0)
+            return np.sqrt(squares[near].mean(axis=1))
 
         return plot_field(domain, size, f"estimated error of {name}", ax=ax, **options)
 
