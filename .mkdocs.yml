@@ -30,8 +30,10 @@ nav:
       - Join materials and add sources: materials.md
       - Build a domain: geometry.md
       - Solve in time: time.md
+      - Time steps: steps.md
       - Read tables: tables.md
       - Infer from data: uncertainty.md
+      - Find a coefficient: inverse.md
       - Reach an accuracy: accuracy.md
       - Use the results: results.md
       - Run many solves at once: sweeps.md

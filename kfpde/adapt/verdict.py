@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kfpde.adapt.estimate import FAINT, Estimate
+from kfpde.adapt.estimate import FAINT, Estimate, estimate_error
 from kfpde.adapt.goal import Goal
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 from kfpde.geometry.checks import location
+from kfpde.geometry.regions import regions_of
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
 from kfpde.nonlinear.gauss_newton import rms
@@ -23,8 +24,8 @@ from kfpde.solution.joined import joined
 # A solve warns if its estimated error is above this, which leaves room for the estimate's own.
 # What noisy data leave unknown is known better, and warns only from the error that is promised.
 _UNRESOLVED, _PROMISED = 0.01, 0.03
-# Below this many points the estimate is always worth its coarser solves.
-_ALWAYS_ESTIMATED = 2500
+# On fewer points than this, a fainter doubt is worth the estimate's coarser solves.
+_SMALL = 2500
 # A default solve warns if it misses its aim by more than the estimate's own uncertainty.
 _MISSED = 3.0
 # With slabs this many times too long for their growth, coarser solves may share the error.
@@ -45,6 +46,7 @@ def warnings_about(
     context, course = level.plan.context, level.course
     with context.monitor.phase("checks", absorb=True):
         doubts = [undetermined(course), *_contradicted(level, estimate)]
+        doubts.append(_thin_layer(context, course.stages[0]))
         if level.structure is None and found is not None:
             doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
             singular = _uncovered(context, found, course.stages[0].kernels)
@@ -88,6 +90,19 @@ def _thin_gap(context: SolveContext, stage: DiscreteSolution) -> str | None:
         f"The boundary faces itself across a thin gap near {tuple(gap.round(6).tolist())}. "
         "The kernel ties the two sides together, so the solution may be wrong there. Use "
         "enough points to put three spacings across the gap."
+    )
+
+
+def _thin_layer(context: SolveContext, stage: DiscreteSolution) -> str | None:
+    regions = regions_of(context.domain)
+    if not regions or not (
+        found := regions.thin_layer(stage.points, context.scales(stage.kernels))
+    ):
+        return None
+    return (
+        f"The region {found[0]!r} lies on both sides of a thin layer near {location(found[1])}. "
+        "Its prior ties the two sides together, so the solution may be wrong. Make each side a "
+        "region of its own, or replace the layer by a kf.Interface between them."
     )
 
 
@@ -141,7 +156,10 @@ def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteS
 def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     """Whether the estimate is worth its coarser solves. Growth leaves no trace in the residual."""
     context, course = level.plan.context, level.course
-    if level.size < _ALWAYS_ESTIMATED or context.growth or _is_suspect(context, course, SUSPECT):
+    is_small = level.size < _SMALL
+    if context.growth or _is_suspect(context, course, FAINT if is_small else SUSPECT):
+        return True
+    if is_small and context.formulation.has_data and estimate_error([level]).relative > _PROMISED:
         return True
     if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True

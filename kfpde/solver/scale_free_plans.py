@@ -29,6 +29,10 @@ from kfpde.solver.planner import Planner
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
 _MOST_ON_A_LINE = 3000
+# On less than this share of the first level's points, every solution looks rough.
+_ROUGH_SHARE = 0.75
+# The share of the first level's points that must lie clear of the boundary.
+_LEAST_INSIDE = 0.15
 # Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
 _THINNEST = 400
 # How far beyond its aim an estimate must be. The first two levels may agree by chance.
@@ -102,9 +106,16 @@ class ScaleFreePlanner(Planner):
         # Very few points can miss a condition. A real fault is left for more of them to name.
         while 4 * count < min(most, _MOST_FIRST_POINTS) and not self._meets_conditions(int(count)):
             count *= 4
+        # Holes can take nearly all of so few, and such a level misleads those that learn from it.
+        if 3 * count <= most / ratio and self._is_starved(int(count)):
+            count *= 3
         if not self._goal.chooses_points and self._goal.points and count > most / 2:
             return self._plan(self._goal.points, None)
         return self._plan(int(min(count, most)), None)
+
+    def _is_starved(self, count: int) -> bool:
+        points = self._context.sample(count, self._kernels)
+        return len(points.on("interior")) < _LEAST_INSIDE * len(points)
 
     def _meets_conditions(self, count: int) -> bool:
         formulation, points = self._context.formulation, self._context.sample(count, self._kernels)
@@ -126,6 +137,8 @@ class ScaleFreePlanner(Planner):
         # The innovations under another degree say nothing of those under this one.
         is_alike = last.plan.extra_degrees == plan.extra_degrees
         roughness = last.structure.roughness if last.structure and is_alike else last.plan.roughness
+        if last.is_even and last.size < _ROUGH_SHARE * _FIRST_POINTS[len(context.extents)]:
+            roughness = roughness if isinstance(points, Points) else None
         return plan._replace(guess=last.guess, roughness=roughness)
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
@@ -209,8 +222,7 @@ class ScaleFreePlanner(Planner):
         last, found, dimension = levels[-1], levels[-1].structure, len(self._context.extents)
         if found is None or not last.is_even or self._has_missed_data(last):
             return found is None and last.is_even
-        # On very few points every solution looks rough.
-        if last.size < 0.7 * _FIRST_POINTS[dimension]:
+        if last.size < _ROUGH_SHARE * _FIRST_POINTS[dimension]:
             return True
         # The gap closes at a high order only where nothing is singular.
         is_closing = 0 < found.gap < _MILD_GAP
