@@ -15,7 +15,7 @@ from benchmarks.cases.case import Case, rms
 from benchmarks.paper.report import markdown, number
 from benchmarks.speed.solves import WARM_UP, cg_iterations, sample, timed_solve
 
-_QUICK_POINTS, _QUICK_ACCURACY = 900, 3e-2
+_QUICK_POINTS, _QUICK_ACCURACY = 1024, 3e-2
 
 
 class Goal(NamedTuple):

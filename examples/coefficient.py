@@ -17,7 +17,7 @@ def true_u(x):
     return x + 0.3 * (1 - np.cos(2 * np.pi * x)) / np.pi
 
 
-# No sensor lies beyond x = 0.7, and the bands show it.
+# No sensor lies beyond x = 0.7, so the solve warns, and the bands show it.
 sensors = np.linspace(0.03, 0.7, 25)
 readings = np.random.default_rng(0).normal(true_u(sensors), NOISE)
 

@@ -24,7 +24,7 @@ from kfpde.solution.joined import joined
 # A solve warns if its estimated error is above this, which leaves room for the estimate's own.
 # What noisy data leave unknown is known better, and warns only from the error that is promised.
 _UNRESOLVED, _PROMISED = 0.01, 0.03
-# On fewer points than this, a fainter doubt is worth the estimate's coarser solves.
+# On fewer points than this, it costs little to see what the data leave unknown.
 _SMALL = 2500
 # A default solve warns if it misses its aim by more than the estimate's own uncertainty.
 _MISSED = 3.0
@@ -156,10 +156,10 @@ def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteS
 def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     """Whether the estimate is worth its coarser solves. Growth leaves no trace in the residual."""
     context, course = level.plan.context, level.course
-    is_small = level.size < _SMALL
-    if context.growth or _is_suspect(context, course, FAINT if is_small else SUSPECT):
+    if context.growth or _is_suspect(context, course, SUSPECT):
         return True
-    if is_small and context.formulation.has_data and estimate_error([level]).relative > _PROMISED:
+    is_uncertain = level.size < _SMALL and context.formulation.has_data
+    if is_uncertain and estimate_error([level]).relative > _PROMISED:
         return True
     if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True

@@ -123,6 +123,9 @@ class Points:
         """The coordinates of a part's points, or with "interior" of those on no part."""
         if name == "interior":
             return np.delete(self.coordinates, self.contacts.index[self._is_outer()], axis=0)
+        if name == "final" and "initial" in self.parts and name not in self.parts:
+            times = self.coordinates[:, -1]
+            return self.coordinates[times == times.max(initial=-np.inf)]
         if name not in self.parts:
             names = ", ".join(["interior", *self.parts])
             raise ProblemError(f"There is no part {name!r}. Choose from: {names}.")
