@@ -28,7 +28,11 @@ from kfpde.solver.planner import Planner
 # By dimension: the first level, and the fewest points that a level can have.
 _FIRST_POINTS, _FEWEST_POINTS = {1: 60, 2: 400, 3: 500}, {1: 12, 2: 70, 3: 200}
 _MOST_FIRST_POINTS, _PROBES = 10_000, 4000
-_MOST_ON_A_LINE = 3000
+_MOST_ON_A_LINE, _ROUNDING_ON_A_LINE = 3000, 1e-5
+# On less than this share of the first level's points, every solution looks rough.
+_ROUGH_SHARE = 0.75
+# The share of the first level's points that must lie clear of the boundary.
+_LEAST_INSIDE = 0.15
 # Of the domain over its thinnest layer, which points that are spaced alike both ways can resolve.
 _THINNEST = 400
 # How far beyond its aim an estimate must be. The first two levels may agree by chance.
@@ -102,9 +106,16 @@ class ScaleFreePlanner(Planner):
         # Very few points can miss a condition. A real fault is left for more of them to name.
         while 4 * count < min(most, _MOST_FIRST_POINTS) and not self._meets_conditions(int(count)):
             count *= 4
+        # Holes can take nearly all of so few, and such a level misleads those that learn from it.
+        if 3 * count <= most / ratio and self._is_starved(int(count)):
+            count *= 3
         if not self._goal.chooses_points and self._goal.points and count > most / 2:
             return self._plan(self._goal.points, None)
         return self._plan(int(min(count, most)), None)
+
+    def _is_starved(self, count: int) -> bool:
+        points = self._context.sample(count, self._kernels)
+        return len(points.on("interior")) < _LEAST_INSIDE * len(points)
 
     def _meets_conditions(self, count: int) -> bool:
         formulation, points = self._context.formulation, self._context.sample(count, self._kernels)
@@ -126,6 +137,8 @@ class ScaleFreePlanner(Planner):
         # The innovations under another degree say nothing of those under this one.
         is_alike = last.plan.extra_degrees == plan.extra_degrees
         roughness = last.structure.roughness if last.structure and is_alike else last.plan.roughness
+        if last.is_even and last.size < _ROUGH_SHARE * _FIRST_POINTS[len(context.extents)]:
+            roughness = roughness if isinstance(points, Points) else None
         return plan._replace(guess=last.guess, roughness=roughness)
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
@@ -209,8 +222,7 @@ class ScaleFreePlanner(Planner):
         last, found, dimension = levels[-1], levels[-1].structure, len(self._context.extents)
         if found is None or not last.is_even or self._has_missed_data(last):
             return found is None and last.is_even
-        # On very few points every solution looks rough.
-        if last.size < 0.7 * _FIRST_POINTS[dimension]:
+        if last.size < _ROUGH_SHARE * _FIRST_POINTS[dimension]:
             return True
         # The gap closes at a high order only where nothing is singular.
         is_closing = 0 < found.gap < _MILD_GAP
@@ -237,6 +249,8 @@ class ScaleFreePlanner(Planner):
         is_open = options is None or (isinstance(options, Sparse) and options.solver == "auto")
         if any(map(is_scale_free, self._given.values())):
             return self
+        if len(self._context.extents) == 1 and not is_direct(self._context):
+            return self._on_a_line(levels)
         last, has_tried = levels[-1], any(level.plan.extra_degrees for level in levels)
         is_smooth = (
             last.structure and not last.structure.needs_balances and self._stays_even(levels)
@@ -249,6 +263,17 @@ class ScaleFreePlanner(Planner):
             return MaternPlanner(self._context, goal, self._given, start)
         return self
 
+    def _on_a_line(self, levels: Sequence[Level]) -> Planner:
+        """There the direct solver soon meets rounding, so Matérn kernels find the last digits."""
+        goal, found = self._goal, levels[-1].structure
+        if found is None:
+            return self
+        is_easy = found.gap < _MILD_GAP
+        if goal.chooses_points:
+            assert goal.accuracy is not None
+            is_easy = goal.accuracy < _ROUNDING_ON_A_LINE and found.change < _MILD_GAP
+        return MaternPlanner(self._context, goal, self._given) if is_easy else self
+
     def _suits_iterations(self, levels: Sequence[Level], count: int) -> bool:
         """Conjugate gradients keep no balances, so the levels must show that little would leak."""
         last, fields, found = levels[-1], self._context.formulation.width, levels[-1].structure
@@ -258,7 +283,7 @@ class ScaleFreePlanner(Planner):
         is_cheaper = count * fields * _CG_COST < self._cost(levels, count)[0]
         if fields == 1:
             is_cheaper = count > _FEWEST_FOR_CG
-        is_cheaper = is_large or (is_cheaper and len(self._context.extents) > 1)
+        is_cheaper = is_large or is_cheaper
         if self._goal.chooses_points:
             return is_cheaper and not found.needs_balances and self._stays_even(levels)
         if not found.needs_balances or found.gap < _MILD_GAP:

@@ -92,10 +92,10 @@ def test_a_count_of_points_converges_at_a_corner():
 
 
 @pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
-@pytest.mark.parametrize(("case", "count", "most"), [(helmholtz, 3000, 3), (advection, 5000, 7)])
-def test_the_estimate_survives_a_coarsest_solve_that_resolves_nothing(case, count, most):
+@pytest.mark.parametrize(("case", "count"), [(helmholtz, 3000), (advection, 5000)])
+def test_the_estimate_survives_a_coarsest_solve_that_resolves_nothing(case, count):
     solution = kf.solve(case().problem, count)
-    assert 1 / 3 < solution.error_estimate / case().variation_error(solution) < most
+    assert 1 < solution.error_estimate / case().relative_error(solution) < 7
 
 
 def test_refined_points_beat_uniform_ones_tenfold(refined_corner):
@@ -200,3 +200,10 @@ def test_noise_limits_the_accuracy():
         kf.solve(decay().problem, accuracy=1e-6, backend="sparse")
     assert caught.value.solution["k"].value == pytest.approx(1.9e-7, rel=0.02)
     assert 5e-4 < caught.value.solution.error_estimate < 5e-3
+
+
+def test_a_high_degree_gives_many_digits_from_few_points():
+    case = elliptic()
+    solution = kf.solve(case.problem, accuracy=1e-5)
+    assert solution.kernels["u"].extra_degrees > 0 and len(solution.points) < 5000
+    assert case.variation_error(solution) < 3e-6
