@@ -101,7 +101,7 @@ class Trajectory:
         return max(len(each.shares) for each in self.segments)
 
     def segment_at(self, clock: float) -> Segment:
-        return self.segments[np.searchsorted(self.ends[:-1], clock)]
+        return self.segments[int(np.searchsorted(self.ends[:-1], clock))]
 
     def values(
         self,
