@@ -47,8 +47,9 @@ def warnings_about(
     with context.monitor.phase("checks", absorb=True):
         doubts = [undetermined(course), *_contradicted(level, estimate)]
         doubts.append(_thin_layer(context, course.stages[0]))
+        doubts.append(_thin_gap(context, course.stages[0]))
         if level.structure is None and found is not None:
-            doubts += [_thin_gap(context, course.stages[0]), _outgrown(context, course)]
+            doubts.append(_outgrown(context, course))
             singular = _uncovered(context, found, course.stages[0].kernels)
             if singular and _is_suspect(context, course, FAINT):
                 return [doubt for doubt in [*doubts, singular] if doubt]
@@ -84,7 +85,11 @@ def _contradicted(level: Level, estimate: Callable[[], Estimate]) -> list[str]:
 
 
 def _thin_gap(context: SolveContext, stage: DiscreteSolution) -> str | None:
-    if (gap := context.domain.thin_gap(stage.points, context.scales(stage.kernels))) is None:
+    domain, scales = context.domain, context.scales(stage.kernels)
+    # Unequal scales flatten a round hole, which does not make it a gap.
+    if (gap := domain.thin_gap(stage.points, scales)) is None:
+        return None
+    if not domain.time_axis and domain.thin_gap(stage.points, np.ones(len(scales))) is None:
         return None
     return (
         f"The boundary faces itself across a thin gap near {tuple(gap.round(6).tolist())}. "

@@ -59,8 +59,9 @@ class Balances:
         on_boundary[points.contacts.index] = True
         spacing = local_spacing(X)
         self._spacing = spacing[:, None] * scales
-        self.hats = hat_values(X, X[_hat_nodes(X, spacing, round(share * _MOST_HATS))])
         cells = triangulate(X, on_boundary, lambda Y: domain.contains(origin + Y * scales))
+        nodes = X[_hat_nodes(X, spacing, round(share * _MOST_HATS))]
+        self.hats = hat_values(X, nodes, cells.edges)
         contacts = points.contacts._replace(normal=normalized(points.contacts.normal * scales))
         gradient = gradient_matrices(X)
         integrals = hat_integrals(X, contacts, cells, gradient, self.hats)

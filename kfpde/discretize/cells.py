@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
 
 from kfpde.geometry.lattice import tensor
@@ -58,10 +59,11 @@ def triangulate(
     return _with_edges(corners, faces_outwards)
 
 
-def hat_values(X: np.ndarray, nodes: np.ndarray) -> sp.csr_array:
+def hat_values(X: np.ndarray, nodes: np.ndarray, edges: np.ndarray) -> sp.csr_array:
     """A row for each piecewise linear hat on the nodes, with its values at the points.
 
     The corners of a box round the points are nodes too, so that the hats sum to one everywhere.
+    The points that the `edges` do not join within a hat get hats of their own.
     """
     count, dimension = X.shape
     box = _enclosing_box(X, margin=0.02 * np.ptp(X, axis=0))
@@ -77,11 +79,20 @@ def hat_values(X: np.ndarray, nodes: np.ndarray) -> sp.csr_array:
         maps, hats = mesh.transform[cell], mesh.simplices[cell]
         values = np.einsum("nij,nj->ni", maps[:, :dimension], X - maps[:, dimension])
         values = np.nan_to_num(np.column_stack([values, 1 - values.sum(axis=1)]))
+    hats = _by_piece(hats, edges)
     entries = values.ravel(), (hats.ravel(), np.repeat(np.arange(count), dimension + 1))
-    matrix = sp.csr_array(entries, shape=(len(vertices), count))
+    matrix = sp.csr_array(entries, shape=(hats.max() + 1, count))
     matrix = matrix[matrix.sum(axis=1) > 0.1]
     # If the sum were only nearly one, a total that the conditions fix would seem barely free.
-    return sp.csr_array(matrix / matrix.sum(axis=0))
+    return sp.csr_array(matrix / np.maximum(matrix.sum(axis=0), 1e-300))
+
+
+def _by_piece(hats: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Across a slit, what one side loses and the other gains would cancel in a shared hat."""
+    edge, left, right = np.nonzero(hats[edges[:, 0], :, None] == hats[edges[:, 1], None, :])
+    ends = hats.shape[1] * edges[edge] + np.column_stack([left, right])
+    graph = sp.coo_array((np.ones(len(ends), bool), tuple(ends.T)), shape=(hats.size,) * 2)
+    return connected_components(graph, directed=False)[1].reshape(hats.shape)
 
 
 def _shaken(X: np.ndarray) -> np.ndarray:

@@ -66,7 +66,9 @@ def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
     if any(fields[name].kernel is not None and not is_scale_free(given[name]) for name in given):
         return False
     has_nugget = isinstance(settings.backend, Dense) and settings.backend != Dense()
-    if not is_named and (settings.learn is not None or has_nugget or context.store is not None):
+    # A cache holds Matérn factors, which a system cannot do with: it would leak.
+    is_cached = context.store is not None and context.formulation.width == 1
+    if not is_named and (settings.learn is not None or has_nugget or is_cached):
         return False
     if not is_boundary_value_problem(context):
         return False

@@ -106,3 +106,23 @@ def test_a_slice_of_the_calibration():
     assert not silent and wrong >= 3
     for fault in "warned, with an error within 0.3%", "accuracy met, but 3× off", "raised":
         assert not found[fault][0]
+
+
+def test_a_slit_that_the_points_straddle_is_not_passed_over():
+    domain = unit_square() - kf.Box(x=(0.499, 0.501), y=(-1, 0.6), name="slit")
+    conditions = [
+        kf.Equation(lambda u: u.laplacian),
+        kf.Dirichlet(lambda x: x, on=["x_min", "x_max"]),
+        kf.Neumann(0.0, on=["y_min", "y_max", "slit"]),
+    ]
+    with pytest.warns(kf.AccuracyWarning) as caught:
+        solution = kf.solve(kf.Problem(domain, conditions), 600)
+    assert "thin gap" in str(caught[0].message) and solution.error_estimate > 0.03
+
+
+def test_a_round_hole_is_no_thin_gap_under_unequal_scales():
+    domain = kf.Box(x=(0, 2.2), y=(0, 0.41)) - kf.Ball((0.2, 0.2), 0.05)
+    field = kf.Field(kf.Matern(3.5, {"x": 6.0, "y": 1.0}))
+    conditions = [kf.Equation(lambda u: u.laplacian), kf.Dirichlet(lambda x, y: x + y)]
+    solution = kf.solve(kf.Problem(domain, conditions, {"u": field}), 600)
+    assert solution["u"]([[0.3, 0.2]])[0] == pytest.approx(0.5, abs=1e-3)
