@@ -55,9 +55,10 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StatedLaw:
-    """A residual of an interior rule whose flux the user has put in `kf.div`."""
+    """Residual `number` of an interior rule, whose flux the user has put in `kf.div`."""
 
     rule: Rule
+    number: int
     form: DivergenceForm
 
     def known(self, X: np.ndarray) -> np.ndarray:
@@ -203,7 +204,7 @@ def balance_laws(formulation: Formulation) -> list[BalanceLaw]:
             depends = [] if is_stated else _dependences(rule, domain.sample_inside(_TRIED), guesses)
             for number, reads in enumerate(rule.residual.reads):
                 if number in stated:
-                    laws.append(StatedLaw(rule, stated[number]))
+                    laws.append(StatedLaw(rule, number, stated[number]))
                 elif highest := _in_flux(reads, depends[number]):
                     terms = tuple(term for read in highest for term in _terms(read, axes))
                     causes = set().union(*(depends[number][read] for read in highest))

@@ -64,6 +64,14 @@ def test_a_flow_drags_the_walls_with_the_force_that_drives_it():
     np.testing.assert_allclose(drag, [2.4e-3 / 0.41, 0], atol=1e-8)
 
 
+def test_a_vector_flow_without_an_outlet_is_refused():
+    stated = vectors.cylinder().problem
+    walls = kf.Dirichlet(0.0, on=["y_min", "y_max", "x_max"], field="v")
+    conditions = [*stated.conditions[:2], walls, kf.Dirichlet(0.0, kf.At([[0.5, 0.2]]), "p")]
+    with pytest.raises(kf.ProblemError, match="cannot flow out"):
+        kf.solve(kf.Problem(kf.Box(x=(0, 1), y=(0, 0.41)), conditions, stated.unknowns))
+
+
 def test_a_layer_gives_up_its_conductivity():
     k = kf.solve(materials.hidden_layer().problem)["k"]
     # Twelve values with a noise of 0.05 fix a rise of about 70.
