@@ -79,6 +79,8 @@ class March:
         # For each field: the rounding in its values, and its greatest diffusivity so far.
         self.rounding, self._diffusivity = np.zeros((2, len(evolution.names)))
         self.resolution = Resolution(evolution, plan.tolerance, plan.limits, plan.seed)
+        # For each field, the integral over time of the squares of the steps' own errors.
+        self.step_errors = np.zeros(len(evolution.names))
         self._segments: list[Segment] = []
         self._clocks, self._values = [0.0], list[np.ndarray]()
         self._tried = np.zeros(len(evolution.names))
@@ -116,7 +118,10 @@ class March:
     def _begin(self) -> None:
         """Meet the constraints after a jump, on points that resolve the state."""
         self._began, self._last = self.clock, None
-        self._length, self._ceiling = _FIRST_STEP * self.evolution.span, self.evolution.span
+        self._length, self._ceiling = (
+            _FIRST_STEP * self._longest / _LONGEST_STEP,
+            self.evolution.span,
+        )
         self._has_failed = False
         self._origin = self.system, self.y
         self.y = self._settled(given := self.y)
@@ -239,6 +244,8 @@ class March:
             ahead = ahead._replace(scales=np.maximum(ahead.scales, evolution.shared(changes)))
             points, is_spoilt = self.resolution.after_step(ahead, self._fields(self.y))
         if not is_spoilt:
+            own = np.clip(step.errors - stepper.noise, 0, step.errors / np.maximum(errors, 1))
+            self.step_errors += length * evolution.is_controlled * own**2
             self._accept(step, stop if count == 1 else self.clock + length)
             if plan.is_adaptive and self._roughening() is not None:
                 raise Stalled("roughening")

@@ -181,6 +181,9 @@ def _compared(fine: March, coarse: March, earlier: list[Marches]) -> Marches:
         fall = np.log(max(last.error / last.share / gap, 1))
         power = max(fall / np.log(last.rival.plan.tolerance / last.best.plan.tolerance), 0.2)
         share = max(share, 1 / ((coarse.plan.tolerance / fine.plan.tolerance) ** power - 1))
+    # Marches whose steps are alike share their error in time, which only the steps themselves see.
+    own = np.max(np.sqrt(fine.step_errors / fine.clock) / (sizes + 1e-300))
+    share = max(share, own / gap) if gap else share
     return Marches(fine, coarse, float(share), float(share * gap))
 
 
