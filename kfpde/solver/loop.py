@@ -24,7 +24,7 @@ from kfpde.solver.witness import Witness, corroborated
 
 _log = logging.getLogger("kfpde")
 
-# If a solve on this many points fails, more would only fail more slowly.
+# If a solve on this many points for each field fails, more would only fail more slowly.
 _CONCLUSIVE = 800
 # Levels that stall below this error have met rounding, and need no more patience.
 _ROUNDING = 1e-7
@@ -112,7 +112,7 @@ def _judged(
     if not goal.chooses_points:
         is_last = goal.points is None or level.plan.points is goal.points
         is_last |= isinstance(planner, MaternPlanner)
-        is_hopeless = level.course.failure and level.size > _CONCLUSIVE
+        is_hopeless = level.course.failure and level.size > _CONCLUSIVE * context.formulation.width
         return (AT_CAP if goal.accuracy else None) if is_last or is_hopeless else int(goal.cap)
     assert goal.accuracy is not None
     with context.monitor.phase("error estimates", absorb=True):

@@ -30,7 +30,9 @@ if importlib.util.find_spec("sksparse"):
 
 def solve(kind, backend):
     case, count = CASES[kind]
-    return kf.solve(case().problem, unit_square().sample(count, "grid"), backend=backend)
+    # Left to itself, an inverse solve under conjugate gradients stops once it is within the noise.
+    options = {"backend": backend, "tolerance": 1e-5 if kind == "inverse" else None}
+    return kf.solve(case().problem, unit_square().sample(count, "grid"), **options)
 
 
 reference = functools.cache(solve)

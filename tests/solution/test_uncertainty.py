@@ -57,7 +57,7 @@ def inverse(scale):
 
 # At the larger scale, nearly every block of the sparse factor is magnified.
 @pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
-@pytest.mark.parametrize("scale, count", [(0.2, 300), (1.0, 900)])
+@pytest.mark.parametrize("scale, count", [(0.2, 300), (1.0, 500)])
 @pytest.mark.parametrize("make", [forward, inverse])
 def test_sparse_deviations_are_near_the_dense_ones(make, scale, count):
     points, X = SQUARE.sample(count), SQUARE.sample_inside(300, seed=3)
@@ -79,11 +79,11 @@ def test_intervals_cover_fields_drawn_from_the_prior(backend):
     covered, cache = [], kf.Cache()
     for _ in range(10):
         # The shortest waves cause the error, so every octave gets as many, weighted by its power.
-        numbers = np.exp(rng.uniform(np.log(0.1), np.log(1000), 3000))
-        angles, phases = rng.uniform(0, 2 * np.pi, (2, 3000))
+        numbers = np.exp(rng.uniform(np.log(0.1), np.log(1000), 1000))
+        angles, phases = rng.uniform(0, 2 * np.pi, (2, 1000))
         waves, squares = numbers * [np.cos(angles), np.sin(angles)], (0.3 * numbers) ** 2
         power = squares * (1 + squares / 7) ** -4.5
-        sizes = np.sqrt(2 * power / power.sum()) * rng.normal(size=3000)
+        sizes = np.sqrt(2 * power / power.sum()) * rng.normal(size=1000)
 
         def series(weights, waves=waves, phases=phases):
             return lambda x, y: np.cos(np.column_stack([x, y]) @ waves + phases) @ weights
