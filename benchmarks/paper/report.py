@@ -14,6 +14,8 @@ _HEADS = "L² median", "L² mean", "L² paper", "ratio", "L∞ median", "L∞ me
 def number(value: float) -> str:
     if math.isnan(value):
         return "diverged"
+    if math.isinf(value):
+        return "∞"
     digits, power = f"{value:.2e}".split("e")
     return digits if int(power) == 0 else f"{digits}e{int(power)}"
 

@@ -97,7 +97,8 @@ class SteppedFields(Fields):
 
     def _errors(self, name: str, orders: MultiIndex, X: np.ndarray) -> np.ndarray:
         """Two shapes of the error: the local one, and the instant's, as the marches may cross."""
-        edges = np.linspace(*self.domain.bounds[:, -1], _INSTANTS + 1)
+        start, end = self.domain.bounds[:, -1]
+        edges = np.linspace(start, end, _INSTANTS + 1)
         if (name, orders) not in self._typical:
             home = self.domain.region(region) if (region := region_of(name)) else self.domain
             places = home.sample_inside(_INSTANTS * _PLACES)

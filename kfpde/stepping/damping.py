@@ -34,10 +34,10 @@ def damping_of(
     of_speed, of_dispersion = _WAVES[evolution.dimension > 1]
     speeds = of_speed * character.speed + of_dispersion * character.dispersion / spacing
     factors = character.mass / spacing * _largest_near(system, speeds) if speeds.any() else speeds
-    for pressure in np.flatnonzero(~evolution.is_controlled):
+    for pressure in np.flatnonzero(~evolution.is_controlled).tolist():
         # A ripple of pressure drives a flow against this drag, and the constraint feels that.
         drags = character.diffusivity + character.speed * spacing + spacing**2 / evolution.span
-        for field in np.flatnonzero(evolution.is_controlled):
+        for field in np.flatnonzero(evolution.is_controlled).tolist():
             for axis, scale in enumerate(evolution.scales):
                 along = tuple(int(k == axis) for k in range(evolution.dimension + 1))
                 push = slopes[field].get(Read(evolution.names[pressure], along), 0.0)

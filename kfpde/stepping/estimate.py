@@ -60,7 +60,7 @@ def closed_fields(evolution: Evolution) -> np.ndarray:
         reads: dict[Any, Any] = {r: typical[r] * (not r.order) for r in rule.reads}
         known = rule.residual.known(places, np.ones((len(places), evolution.dimension)))
         values = rule.residual.evaluate(reads, known)[0]
-        for j in np.flatnonzero((np.abs(values) > 0).any(axis=1)):
+        for j in np.flatnonzero((np.abs(values) > 0).any(axis=1)).tolist():
             read = [evolution.field(each.field) for each in rule.residual.reads[j]]
             is_closed[evolution.governed.get((rule, j), read)] = False
     return is_closed

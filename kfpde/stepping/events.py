@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.geometry import Points
+from kfpde.problem.jets import Read
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of
 from kfpde.stepping.evolution import Evolution
@@ -34,7 +35,7 @@ class Stretch(NamedTuple):
 
 
 def stretches(evolution: Evolution, points: Points | None) -> list[Stretch]:
-    jumps, stops, span = [], [], evolution.span
+    jumps, stops, span = list[float](), list[float](), evolution.span
     hair = 8 * np.spacing(np.abs(evolution.domain.bounds[:, -1]).max())
     for signal, clocks, samples in _varying(evolution, points):
         found = _jumps(signal, clocks, samples)
@@ -99,7 +100,7 @@ def _signal(
         known = rule.residual.known(
             evolution.places(X, clocks), normals.repeat(len(clocks), axis=0)
         )
-        reads = {
+        reads: dict[Read | str, np.ndarray] = {
             read: np.full(known.shape[1], typical_reads(evolution)[read]) for read in rule.reads
         }
         values = rule.residual.evaluate(reads, known)[0].reshape(-1, len(clocks))

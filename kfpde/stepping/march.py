@@ -117,7 +117,8 @@ class March:
 
     def _begin(self) -> None:
         """Meet the constraints after a jump, on points that resolve the state."""
-        self._began, self._last = self.clock, None
+        self._began = self.clock
+        self._last: tuple[np.ndarray, float] | None = None
         self._length, self._ceiling = (
             _FIRST_STEP * self._longest / _LONGEST_STEP,
             self.evolution.span,
@@ -140,7 +141,7 @@ class March:
         """A field whose diffusion is negative by more than an undershoot would explain."""
         positive, negative = self.system.diffusivities()
         self._diffusivity = np.maximum(self._diffusivity, positive)
-        return next(iter(np.flatnonzero(negative > _UNDERSHOOT * self._diffusivity)), None)
+        return next(iter(np.flatnonzero(negative > _UNDERSHOOT * self._diffusivity).tolist()), None)
 
     def _move(self, points: Points) -> np.ndarray:
         """Go on from these points. Returns the state as it was before it met the constraints."""

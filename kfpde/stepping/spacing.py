@@ -29,7 +29,7 @@ class Limits(NamedTuple):
     """The widest spacing, in scales, and the most points."""
 
     widest: float
-    count: int
+    most_points: int
 
 
 def even_spacing(evolution: Evolution, count: float) -> float:
@@ -69,7 +69,7 @@ def wanted_spacing(
         for _ in range(margin):
             wanted = _round_about(system, wanted).min(axis=1)
         wanted = _graded(system, wanted)
-        if count_at(system, wanted) <= limits.count:
+        if count_at(system, wanted) <= limits.most_points:
             break
     return wanted, bool(slack > 1)
 
