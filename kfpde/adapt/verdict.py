@@ -24,7 +24,7 @@ from kfpde.solution.joined import joined
 # A solve warns if its estimated error is above this, which leaves room for the estimate's own.
 # What noisy data leave unknown is known better, and warns only from the error that is promised.
 _UNRESOLVED, _PROMISED = 0.01, 0.03
-# On fewer points than this, it costs little to see what the data leave unknown.
+# On fewer points than this, the estimate costs little.
 _SMALL = 2500
 # A default solve warns if it misses its aim by more than the estimate's own uncertainty.
 _MISSED = 3.0
@@ -163,8 +163,11 @@ def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     context, course = level.plan.context, level.course
     if context.growth or _is_suspect(context, course, SUSPECT):
         return True
-    is_uncertain = level.size < _SMALL and context.formulation.has_data
-    if is_uncertain and estimate_error([level]).relative > _PROMISED:
+    # Near a resonance a small residual hides a large error. A cache asks for speed instead.
+    is_small, has_data = level.size < _SMALL, context.formulation.has_data
+    if is_small and not has_data and context.store is None:
+        return True
+    if is_small and has_data and estimate_error([level]).relative > _PROMISED:
         return True
     if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True

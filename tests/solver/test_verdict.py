@@ -49,8 +49,8 @@ def test_a_default_solve_finds_a_source_between_its_first_points():
 
 
 def test_boundary_data_between_the_points_are_named():
-    spike = kf.Dirichlet(lambda x, y: jnp.exp(-(((x - 0.51) / 0.002) ** 2) - y))
-    problem = kf.Problem(unit_square(), [kf.Equation(lambda u: u.laplacian), spike])
+    pulse = kf.Dirichlet(lambda x, y: jnp.exp(-(((x - 0.51) / 0.002) ** 2) - y))
+    problem = kf.Problem(unit_square(), [kf.Equation(lambda u: u.laplacian), pulse])
     with pytest.warns(kf.AccuracyWarning, match=r"vary near \(0\.5"):
         assert kf.solve(problem, 400).error_estimate > 0.3
 
@@ -126,3 +126,8 @@ def test_a_round_hole_is_no_thin_gap_under_unequal_scales():
     conditions = [kf.Equation(lambda u: u.laplacian), kf.Dirichlet(lambda x, y: x + y)]
     solution = kf.solve(kf.Problem(domain, conditions, {"u": field}), 600)
     assert solution["u"]([[0.3, 0.2]])[0] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_a_small_residual_near_a_resonance_is_no_proof():
+    silent, wrong = figures([next(generated(1, [102]))])["silent, with an error above 3%"]
+    assert (silent, wrong) == ([], 1)
