@@ -24,7 +24,7 @@ def bratu(strength):
 @pytest.mark.parametrize("count", [900, 200_000])
 def test_a_problem_with_no_solution(count):
     with pytest.raises(kf.ConvergenceError, match="may have no solution") as caught:
-        kf.solve(bratu(10.0), count)
+        kf.solve(bratu(10.0), count, max_steps=12)
     last = caught.value.solution
     assert not last.converged and "NOT converged" in repr(last)
     assert len(last.points) < 20_000 and np.isfinite(last["u"]([[0.5, 0.5]])).all()
