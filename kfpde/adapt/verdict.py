@@ -161,11 +161,11 @@ def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteS
 def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
     """Whether the estimate is worth its coarser solves. Growth leaves no trace in the residual."""
     context, course = level.plan.context, level.course
-    if context.growth or _is_suspect(context, course, SUSPECT):
-        return True
     # Near a resonance a small residual hides a large error. A cache asks for speed instead.
     is_small, has_data = level.size < _SMALL, context.formulation.has_data
     if is_small and not has_data and context.store is None:
+        return True
+    if context.growth or _is_suspect(context, course, SUSPECT):
         return True
     if is_small and has_data and estimate_error([level]).relative > _PROMISED:
         return True

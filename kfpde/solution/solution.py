@@ -184,12 +184,16 @@ class Solution:
             for name, form in self._forms.items()
         }
 
-    def plot(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
-        """Draw a field, by default the first. The options are those of `solution["u"].plot`."""
+    def _to_plot(self, field: str | None) -> str:
         name = next(iter(self)) if field is None else field
         if name not in (*self._forms, *self._fields.shapes):
             names = ", ".join(self._forms)
             raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+        return name
+
+    def plot(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw a field, by default the first. The options are those of `solution["u"].plot`."""
+        name = self._to_plot(field)
         return self[name].plot(ax, **options)
 
     def plot_error(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
@@ -198,10 +202,7 @@ class Solution:
         That is its distance from the coarser solve, scaled to `error_estimate`. A solution that has
         none, such as one that was loaded, shows its `.std`. `at` fixes axes, for a slice.
         """
-        name = next(iter(self)) if field is None else field
-        if name not in (*self._forms, *self._fields.shapes):
-            names = ", ".join(self._forms)
-            raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+        name = self._to_plot(field)
         parts = self._forms[name].names(name) if name in self._forms else [name]
         with limited_blas():
             found = self._locate_error() if self._locate_error else None
@@ -236,10 +237,7 @@ class Solution:
             >>> solution = kf.solve(kf.Problem(rod, conditions), accuracy=1e-2)
             >>> solution.animate(times=3).save("cooling.gif", writer="pillow")
         """
-        name = next(iter(self)) if field is None else field
-        if name not in (*self._forms, *self._fields.shapes):
-            names = ", ".join(self._forms)
-            raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+        name = self._to_plot(field)
         if name in self._fields.shapes:
             return animate_field(self._fields.domain_of(name), self[name], name, ax=ax, **options)
 

@@ -44,7 +44,7 @@ def solve(
 
     It raises `kf.ProblemError`, `kf.ConvergenceError` or `kf.CapacityError` if it cannot, and gives
     a `kf.AccuracyWarning` if the result is in doubt. Steady problems of second order keep their
-    balances, unless you name a kernel, `learn`, `cache` or conjugate gradients.
+    balances, unless you name a kernel, `learn`, conjugate gradients or, for one field, `cache`.
 
     Args:
         problem: a `kf.Problem`.
