@@ -16,6 +16,7 @@ from kfpde.kernels.functionals import MultiIndex
 from kfpde.problem import tracing
 from kfpde.problem._values import Value
 from kfpde.problem.arguments import ByName, as_data, is_solved_field, is_tabulated
+from kfpde.problem.programs import Batched
 from kfpde.problem.unknowns import Field
 
 # A constant, or the partial derivatives of a function at points of shape (n, axes).
@@ -58,14 +59,13 @@ def _ignored_axes(name: str, field: Field, axes: tuple[str, ...]) -> tuple[int, 
 
 def _derivatives(
     function: Callable[..., Any], count: int, source: Callable[..., Any], what: str
-) -> Callable[[tuple[int, ...]], tracing.Batched]:
+) -> Callable[[tuple[int, ...]], Batched]:
     """The derivative along any of `count` arguments. `source` is the user's own function."""
     closed = tracing.trace(function, count, what)
     if (outputs := len(closed.jaxpr.outvars)) != 1:
         raise ProblemError(f"{what} returns {outputs} numbers. Return one number.")
     tracing.warn_of_float32(closed, [source], what)
-    traced = tracing.as_function(closed)
-    return functools.cache(lambda along: tracing.Batched(tracing.differentiated(traced, along)))
+    return functools.cache(lambda along: Batched(closed, tracing.differentiated, along))
 
 
 def _transform(function: Callable[[Any], Any], name: str) -> Transform:

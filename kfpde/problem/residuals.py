@@ -21,6 +21,7 @@ from kfpde.problem.expansion import Calculus, Expansion, body_of
 from kfpde.problem.expressions import inputs_of
 from kfpde.problem.given import Datum, Given
 from kfpde.problem.jets import NORMAL, Axes, Jet, Read
+from kfpde.problem.programs import Batched, Function
 from kfpde.problem.sources import Bump, Bumps, Source
 
 # Gives an argument by its name, or a single input by its key.
@@ -157,7 +158,11 @@ class Traced(Residual):
             isinstance(key, int) or (isinstance(key, Read) and key.derivative == NORMAL)
             for key in self._inputs
         )
-        self._batched = tracing.Batched(self._with_slopes(tracing.as_function(closed), keys))
+        number = {key: k for k, key in enumerate(self._inputs)}
+        # No residual depends on a key outside `_inputs`, so any number serves for it.
+        places = tuple(number.get(key, -1) for key in keys)
+        varying = tuple(tuple(number[key] for key in row) for row in self._varying)
+        self._batched = Batched(closed, _with_slopes, places, varying)
 
     def _in_region(self, keys: Sequence[Any]) -> list[Any]:
         region = self.scope.region
@@ -223,33 +228,6 @@ class Traced(Residual):
 
         return lookup
 
-    def _with_slopes(self, function: Callable[..., Any], keys: list[Any]) -> Callable[..., Any]:
-        """From `_inputs` to the residuals, and then each one's slopes by its `_varying`."""
-        import jax
-
-        unknown = [key for key in self._inputs if self._is_unknown(key)]
-
-        def with_slopes(*inputs: Any) -> list[Any]:
-            point = dict(zip(self._inputs, inputs, strict=False))
-
-            def varied(*values: Any) -> Any:
-                moved = point | dict(zip(unknown, values, strict=True))
-                # No residual depends on a key outside `_inputs`, so any number serves for it.
-                return function(*(moved.get(key, inputs[-1]) for key in keys))
-
-            at = [point[key] for key in unknown]
-            if not at:
-                return varied()
-            # Forward mode, since in reverse a NaN leaks from the unused branch of a jnp.where.
-            values, slopes = jax.vmap(
-                lambda *tangents: jax.jvp(varied, at, list(tangents)), out_axes=(None, 0)
-            )(*np.eye(len(at)))
-            return values + [
-                slopes[j][unknown.index(key)] for j, row in enumerate(self._varying) for key in row
-            ]
-
-        return with_slopes
-
     def known(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
         scope, known = self.scope, np.empty((len(self._known), len(X)))
         for row, key in zip(known, self._known, strict=True):
@@ -273,3 +251,31 @@ class Traced(Residual):
         outputs = self._batched([values[key] for key in self._inputs] or [0.0], known.shape[1])
         residuals, slopes = outputs[: len(self.reads)], iter(outputs[len(self.reads) :])
         return residuals, [{key: next(slopes) for key in row} for row in self._varying]
+
+
+def _with_slopes(
+    function: Function, places: Sequence[int], varying: Sequence[Sequence[int]]
+) -> Function:
+    """The residuals, and then each one's slopes by the inputs that are `varying` in it.
+
+    `places` gives the input that goes to each of the function's arguments.
+    """
+    import jax
+
+    unknown = sorted({k for row in varying for k in row})
+
+    def with_slopes(*inputs: Any) -> list[Any]:
+        def varied(*values: Any) -> Any:
+            moved = dict(zip(unknown, values, strict=True))
+            return function(*(moved.get(k, inputs[k]) for k in places))
+
+        at = [inputs[k] for k in unknown]
+        if not at:
+            return varied()
+        # Forward mode, since in reverse a NaN leaks from the unused branch of a jnp.where.
+        values, slopes = jax.vmap(
+            lambda *tangents: jax.jvp(varied, at, list(tangents)), out_axes=(None, 0)
+        )(*np.eye(len(at)))
+        return values + [slopes[j][unknown.index(k)] for j, row in enumerate(varying) for k in row]
+
+    return with_slopes

@@ -14,6 +14,7 @@ from kfpde.geometry import Points
 from kfpde.problem import tracing
 from kfpde.problem.arguments import ByName, eagerly
 from kfpde.problem.jets import Axes
+from kfpde.problem.programs import Batched
 
 # How many points of each verdict are asked again, one at a time.
 _SPOT_CHECKS = 32
@@ -31,7 +32,7 @@ class Selector:
 
     def __init__(self, function: Callable[..., Any], axes: Axes, what: str) -> None:
         self._function, self._axes = ByName(function, [*axes.names, "normal"], what), axes
-        self._mapped: tracing.Batched | None = None
+        self._mapped: Batched | None = None
 
     def __call__(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray:
         if not len(X):
@@ -61,7 +62,7 @@ class Selector:
             return jax is not None and isinstance(self._ask(point, normal), jax.Array)
         return False
 
-    def _compiled(self) -> tracing.Batched | None:
+    def _compiled(self) -> Batched | None:
         """None unless JAX can trace the function, and it gives one truth value."""
         import jax.numpy as jnp
 
@@ -73,7 +74,7 @@ class Selector:
 
         with contextlib.suppress(ProblemError):
             closed = tracing.trace(verdict, count + self._axes.space, self._function.what)
-            return tracing.Batched(tracing.as_function(closed))
+            return Batched(closed)
         return None
 
     def _on_arrays(self, X: np.ndarray, normal: np.ndarray) -> np.ndarray | None:

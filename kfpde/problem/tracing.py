@@ -1,10 +1,9 @@
-"""Tracing a function of one point in float64, and running it over many."""
+"""Tracing a function of one point in float64."""
 
 from __future__ import annotations
 
 import contextlib
 import inspect
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,8 +14,6 @@ from kfpde.kernels.forks import require_jax_threads
 from kfpde.problem.dependence import variables
 from kfpde.problem.notices import warn
 
-# JAX compiles once for each shape, so points go through in padded chunks that fit the cache.
-_CHUNK = 2048
 _DERIVATIVES = ("d", "grad", "hessian", "laplacian", "dn", "div")
 
 
@@ -104,39 +101,6 @@ def warn_of_float32(closed: Any, functions: Sequence[Callable[..., Any]], what: 
             f"{what} uses a float32 array, which holds only seven digits. jax.numpy makes those "
             "outside the function: create the array with NumPy, or inside the function."
         )
-
-
-def as_function(closed: Any) -> Callable[..., list[Any]]:
-    from jax.extend.core import jaxpr_as_fun
-
-    return jaxpr_as_fun(closed)
-
-
-class Batched:
-    """A function from a list of scalars to a list of scalars, compiled once for all counts."""
-
-    def __init__(self, function: Callable[..., Sequence[Any]]) -> None:
-        import jax
-
-        self._compiled = jax.jit(lambda chunk: jax.numpy.stack(jax.vmap(function)(*chunk)))
-
-    def __call__(self, inputs: Sequence[Any], count: int) -> np.ndarray:
-        """Shape (outputs, count). Each input is an array over the points, or one number."""
-        import jax
-
-        require_jax_threads()
-        table = np.empty((max(math.ceil(count / _CHUNK), 1), len(inputs), _CHUNK))
-        whole, rest = divmod(count, _CHUNK)
-        for k, values in enumerate(inputs):
-            if np.shape(values) != (count,):
-                values = np.broadcast_to(values, count)
-            table[:whole, k] = values[: whole * _CHUNK].reshape(whole, _CHUNK)
-            # A real point pads the chunk, since a user's loop might not end on arbitrary numbers.
-            table[whole:, k] = values[-1] if count else 1.0
-            table[whole:, k, :rest] = values[whole * _CHUNK :]
-        with jax.enable_x64(True), jax.debug_nans(False):
-            chunks = [self._compiled(chunk) for chunk in table]
-            return np.concatenate([np.asarray(chunk) for chunk in chunks], axis=1)[:, :count]
 
 
 def differentiated(function: Callable[..., list[Any]], along: Sequence[int]) -> Callable[..., Any]:
