@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks.calibration.trials import Trial, trial
+from benchmarks.calibration.trials import Task
 from benchmarks.cases import engineering, flows, paper, singular, solids, transient
 
 _PLANE, _SYSTEM, _LINE = (100, 600, 4000), (100, 400, 1500), (12, 40, 300)
@@ -36,8 +36,8 @@ CASES = {
 }
 
 
-def known() -> Iterator[Trial]:
+def known() -> Iterator[Task]:
     for make, counts in CASES.items():
         case = make()
         for count in counts:
-            yield trial(make.__name__, case, points=count)
+            yield Task(make.__name__, case, {"points": count})

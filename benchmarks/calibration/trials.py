@@ -1,8 +1,10 @@
 """Solves whose true errors are known, and the figures that the verdict is held to."""
 
+import json
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,12 @@ from benchmarks.cases.case import Case
 
 # An error below this is rounding, of which no estimate is asked.
 _ROUNDING = 1e-9
+
+
+class Task(NamedTuple):
+    name: str
+    case: Case
+    options: dict
 
 
 class Trial(NamedTuple):
@@ -45,16 +53,29 @@ def trial(name: str, case: Case, **options) -> Trial:
     return Trial(name, options, len(solution.points), true_error(case, solution), estimate, spoke)
 
 
-def generated(seed: int, numbers: Sequence[int]) -> Iterator[Trial]:
+def generated(seed: int, numbers: Sequence[int]) -> Iterator[Task]:
     """Each problem on a count from far too few to plenty, and by default or to an accuracy."""
     for number in numbers:
         name, case = draw(seed, number)
         rng, dimension = np.random.default_rng([seed, number, 1]), len(case.problem.domain.axes)
         fewest, most = {1: (12, 400), 2: (60, 5000), 3: (200, 3000)}[dimension]
-        yield trial(name, case, points=int(fewest * (most / fewest) ** rng.random()))
+        yield Task(name, case, {"points": int(fewest * (most / fewest) ** rng.random())})
         if dimension < 3:
             aims = [{}, {"accuracy": 1e-2}, {"accuracy": 1e-4, "points": 10_000}]
-            yield trial(name, case, **aims[rng.choice(3, p=[0.5, 0.3, 0.2])])
+            yield Task(name, case, aims[rng.choice(3, p=[0.5, 0.3, 0.2])])
+
+
+def trials(tasks: Iterable[Task], log: Path | None = None) -> Iterator[Trial]:
+    """Each is added to the `log` as it ends, and those that are in it are not solved again."""
+    lines = log.read_text().splitlines() if log and log.exists() else []
+    done = {(t.name, str(t.options)): t for t in (Trial(*json.loads(line)) for line in lines)}
+    for name, case, options in tasks:
+        if (each := done.get((name, str(options)))) is None:
+            each = trial(name, case, **options)
+            if log:
+                with log.open("a") as file:
+                    print(json.dumps(each), file=file)
+        yield each
 
 
 def figures(trials: Sequence[Trial]) -> dict[str, tuple[list[Trial], int]]:

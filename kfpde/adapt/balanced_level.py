@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -117,7 +117,7 @@ def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndar
     return indicator
 
 
-def with_errors(level: Level, errors: Mapping[str, float]) -> Level:
+def with_errors(level: Level, errors: Callable[[], Mapping[str, float]]) -> Level:
     """The level, with its posterior scaled to these RMS errors if its prior is scale-free."""
     stage = level.course.stages[0]
     if not isinstance(backend := stage.fit.backend, ScaleFreeBackend):

@@ -1,4 +1,4 @@
-"""How far the finest level is from the truth, by its distance from the coarser ones."""
+"""How far the finest level is from the truth, by its distance from finer or coarser ones."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from kfpde.geometry.checks import location
 from kfpde.geometry.regions import without_region
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.residual_indicator import SUSPECT
-from kfpde.nonlinear.spots import spots_of
 from kfpde.solution.joined import joined
 from kfpde.solution.record import ErrorMap
 
@@ -35,6 +34,7 @@ class Estimate(NamedTuple):
 
     `from_points` leaves out what the noise of the data adds, which more points would not lower.
     `where` is the error by place, and `cause` a sentence on any evidence beyond the levels' own.
+    `field` names the worst one, where data may be to blame.
     """
 
     relative: float
@@ -42,21 +42,55 @@ class Estimate(NamedTuple):
     absolute: dict[str, float]
     where: ErrorMap | None = None
     cause: str = ""
+    field: str = ""
 
     def at_least(self, error: float, cause: str) -> Estimate:
         if error <= self.from_points:
             return self._replace(cause=cause) if error > _WORTH_NAMING else self
         factor = max(error / (self.relative + 1e-300), 1.0)
         absolute = {name: factor * each for name, each in self.absolute.items()}
-        return Estimate(max(self.relative, error), error, absolute, self.where, cause)
+        return Estimate(max(self.relative, error), error, absolute, self.where, cause, self.field)
 
 
-def estimate_error(levels: Sequence[Level]) -> Estimate:
-    """Extrapolate from the last three levels. With data, add what their noise leaves unknown."""
-    finest, context, probes = levels[-1], levels[-1].plan.context, levels[-1].plan.probes
+def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estimate:
+    """The last level's distance from a `finer` one, or else extrapolated from the two before."""
+    level = levels[-1]
+    if finer is not None:
+        estimate = measured_against(level, finer)
     # A scale-free posterior has no size to go by.
-    if finest.course.failure or (len(levels) == 1 and finest.structure is not None):
+    elif level.course.failure or (len(levels) == 1 and level.structure is not None):
         return Estimate(math.inf, math.inf, {})
+    else:
+        estimate = _from_coarser(levels)
+    estimate = estimate.at_least(
+        _stagnant_residual(levels[-3:]),
+        "More points do not lower what is left of the equations between them.",
+    )
+    if not len((unseen := level.unseen).places):
+        return estimate
+    cause = (
+        f"The data of {unseen.label} vary near {location(unseen.places[0])}, between the points."
+    )
+    if finer is None:
+        return estimate.at_least(unseen.error, cause)
+    # What the finer solve has met is in the distance already.
+    return estimate.at_least(min(unseen.error, max(finer.unseen.error, estimate.relative)), cause)
+
+
+def measured_against(level: Level, better: Level) -> Estimate:
+    """The variations are the better level's too, since a wild solution's would hide its error."""
+    probes, values = better.plan.probes, level.values
+    if probes is not level.plan.probes:
+        values = probes.values(level.plan.context, level.course)
+    differences = values - better.values
+    errors = np.sqrt(np.mean(differences**2, axis=1))
+    worst = float(np.max(errors / probes.variations(better.values)))
+    return Estimate(worst, worst, probes.by_field(errors), error_map(probes, differences, errors))
+
+
+def _from_coarser(levels: Sequence[Level]) -> Estimate:
+    """With data, it adds what their noise leaves unknown."""
+    finest, context, probes = levels[-1], levels[-1].plan.context, levels[-1].plan.probes
     fields, (X, roots, *_) = joined(finest.course.fields(context)), probes
     errors = from_points = where = None
     if len(levels) > 1:
@@ -70,16 +104,10 @@ def estimate_error(levels: Sequence[Level]) -> Estimate:
     sizes = probes.variations(finest.values)
     own = errors if from_points is None else from_points
     worst, worst_own = float(np.max(errors / sizes)), float(np.max(own / sizes))
-    estimate = Estimate(worst, worst_own, probes.by_field(errors), where).at_least(
-        _stagnant_residual(levels[-3:]),
-        "More points do not lower what is left of the equations between them.",
+    field = next(
+        without_region(n) for n, row in probes.rows.items() if row == np.argmax(errors / sizes)
     )
-    if not len((unseen := finest.unseen).places):
-        return estimate
-    place = location(unseen.places[0])
-    return estimate.at_least(
-        unseen.error, f"The data of {unseen.label} vary near {place}, between the points."
-    )
+    return Estimate(worst, worst_own, probes.by_field(errors), where, field=field)
 
 
 def error_map(probes: Probes, differences: np.ndarray, errors: np.ndarray) -> ErrorMap:
@@ -89,8 +117,12 @@ def error_map(probes: Probes, differences: np.ndarray, errors: np.ndarray) -> Er
     return ErrorMap(probes.X, {without_region(n): sizes[row] for n, row in probes.rows.items()})
 
 
+def _has_spots(level: Level) -> bool:
+    return any(kernel.spots for kernel in level.plan.kernels.values())
+
+
 def _highest_order(level: Level) -> float:
-    if not spots_of(level.plan.kernels):
+    if not _has_spots(level):
         return _SMOOTH_ORDER
     return _EVEN_ORDER if level.plan.context.settings.accuracy is None else _GRADED_ORDER
 
@@ -146,7 +178,7 @@ def _stagnant_residual(levels: Sequence[Level]) -> float:
     Without balance rows the levels may then agree on a wrong answer, about as far off as this.
     """
     finest, rules = levels[-1], levels[-1].plan.context.formulation.rules
-    if len(levels) < 3 or finest.structure is not None or spots_of(finest.plan.kernels):
+    if len(levels) < 3 or finest.structure is not None or _has_spots(finest):
         return 0.0
     if any(rule.is_interior and rule.slack for rule in rules) or rms(finest.residuals) < FAINT:
         return 0.0

@@ -24,7 +24,9 @@ from kfpde.solution.joined import joined
 # A solve warns if its estimated error is above this, which leaves room for the estimate's own.
 # What noisy data leave unknown is known better, and warns only from the error that is promised.
 _UNRESOLVED, _PROMISED = 0.01, 0.03
-# On fewer points than this, the estimate costs little.
+# A forecast below this clears a solve, which then needs no finer one to check it.
+_CLEARED = 1e-3
+# On fewer points than this, the forecast costs little.
 _SMALL = 2500
 # A default solve warns if it misses its aim by more than the estimate's own uncertainty.
 _MISSED = 3.0
@@ -38,6 +40,7 @@ def warnings_about(
     goal: Goal,
     level: Level,
     estimate: Callable[[], Estimate],
+    forecast: Callable[[], Estimate],
     obstacle: str | None,
     found: Survey | None,
     coarse: DiscreteSolution | None,
@@ -56,7 +59,8 @@ def warnings_about(
         if goal.is_default and obstacle and goal.accuracy:
             doubts.append(_missed(level, estimate(), goal.accuracy, obstacle))
         elif goal.accuracy is None and (level.structure or _is_doubtful(level, coarse)):
-            doubts.append(unresolved(context, estimate()))
+            if forecast().relative > _CLEARED:
+                doubts.append(unresolved(context, estimate()))
         elif level.structure and context.formulation.has_data:
             doubts.append(_uncertain(estimate()))
     return [doubt for doubt in doubts if doubt]
@@ -207,8 +211,9 @@ def _missed(level: Level, estimate: Estimate, aim: float, obstacle: str) -> str 
 def _uncertain(estimate: Estimate) -> str | None:
     if estimate.relative <= max(_PROMISED, 1.1 * estimate.from_points):
         return None
+    where = f" in {estimate.field}" if estimate.field else ""
     return (
-        f"The data leave the solution uncertain: {described(estimate)} See .std, and add "
+        f"The data leave the solution uncertain{where}: {described(estimate)} See .std, and add "
         "observations where it is large."
     )
 

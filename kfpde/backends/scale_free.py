@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -141,11 +141,16 @@ class ScaleFreeBackend(SparseBackend):
         neighbors: Mapping[str, int],
         roughness: Mapping[str, np.ndarray],
         solver: str = "direct",
-        errors: Mapping[str, float] | None = None,
+        errors: Mapping[str, float] | Callable[[], Mapping[str, float]] | None = None,
         factors: PointFactors | None = None,
     ) -> None:
         super().__init__(fields, neighbors, solver)
-        self.roughness, self.errors, self._factors = dict(roughness), dict(errors or {}), factors
+        self.roughness, self._errors, self._factors = dict(roughness), errors or {}, factors
+
+    @cached_property
+    def errors(self) -> dict[str, float]:
+        """They may cost a solve, so they can be given as a function."""
+        return dict(self._errors() if callable(self._errors) else self._errors)
 
     def settings(self) -> dict[str, Any]:
         settings = {"neighbors": self._neighbors, "solver": self._solver}

@@ -154,7 +154,8 @@ def _doubts(goal: Goal, result: Result) -> list[str]:
     found, coarse = (
         (planner.found, planner.guess) if isinstance(planner, MaternPlanner) else (None, None)
     )
-    return warnings_about(goal, result.best, result.estimate, result.obstacle, found, coarse)
+    errors = result.estimate, result.forecast
+    return warnings_about(goal, result.best, *errors, result.obstacle, found, coarse)
 
 
 def _solution(result: Result, converged: bool, doubts: list[str]) -> Solution:

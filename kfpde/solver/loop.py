@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from kfpde.adapt.balanced_level import with_errors
-from kfpde.adapt.estimate import Estimate, estimate_error
+from kfpde.adapt.estimate import Estimate
 from kfpde.adapt.goal import AT_CAP, Goal, best_of, is_idle, wanted_count
 from kfpde.adapt.levels import Level, Plan
 from kfpde.adapt.parameter_errors import with_drift, with_noise
@@ -17,10 +17,11 @@ from kfpde.errors import Error
 from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.default_kernels import default_kernels, starting_kernels
 from kfpde.runtime.progress import Progress
+from kfpde.solver.level_error import LevelError
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 from kfpde.solver.scale_free_plans import ScaleFreePlanner, suits_scale_free
-from kfpde.solver.witness import Witness, corroborated
+from kfpde.solver.witness import Witness
 
 _log = logging.getLogger("kfpde")
 
@@ -28,18 +29,22 @@ _log = logging.getLogger("kfpde")
 _CONCLUSIVE = 800
 # Levels that stall below this error have met rounding, and need no more patience.
 _ROUNDING = 1e-7
+# A forecast is seldom this many times too low.
+_CLEAR = 5.0
 _WITNESS = Goal(5000, 5e-3, is_default=True)
 
 
 class Result(NamedTuple):
     """The `best` of the levels, and the `obstacle` that kept it from the accuracy, if any.
 
-    `estimate` may have coarser levels still to solve, so it is called only when needed.
+    `estimate` may have other levels still to solve, so it is called only when needed. `forecast`
+    is extrapolated from coarser levels alone, and tells whether it is.
     """
 
     levels: list[Level]
     best: Level
     estimate: Callable[[], Estimate]
+    forecast: Callable[[], Estimate]
     planner: Planner
     obstacle: str | None = None
 
@@ -53,42 +58,38 @@ def solve_levels(context: SolveContext, goal: Goal) -> Result:
 
 def _levels_of(planner: Planner, goal: Goal, ask: Callable[[], Witness | None]) -> Result:
     levels: list[Level] = []
-    estimates: list[Callable[[], Estimate]] = []
+    estimates: list[LevelError] = []
     plan: Plan | str | None = planner.first()
     while isinstance(plan, Plan):
         level = planner.solve(plan, levels)
         if (plan := planner.revised(level)) is not None:
             continue
         levels.append(level)
-        estimate = functools.partial(_estimate, planner, levels.copy(), estimates.copy(), ask)
-        estimates.append(functools.cache(estimate))
+        estimates.append(LevelError(planner, levels.copy(), estimates.copy(), ask))
         if isinstance(judgement := _judged(goal, planner, levels, estimates), int):
             planner = planner.successor(levels, judgement)
             plan = planner.finer(levels, judgement)
         else:
             plan = judgement
-    best = best_of([each().relative for each in estimates]) if goal.chooses_points else -1
-    if goal.accuracy is not None and estimates[best]().relative <= goal.accuracy:
+    best = best_of([each.so_far.relative for each in estimates]) if goal.chooses_points else -1
+    level, own = levels[best], estimates[best]
+    if goal.accuracy is not None and plan is not None and _meets(goal, own):
         plan = None
-    level, estimated = levels[best], estimates[best]
+    estimate, forecast = own.estimate, own.forecast
     if level.structure is not None:
-        estimated = functools.cache(lambda: with_noise(levels[best], estimates[best]()))
-        level = with_errors(level, estimates[best]().absolute)
+        estimate = functools.cache(lambda: with_noise(levels[best], own.estimate()))
+        forecast = estimate if level.plan.context.formulation.has_data else forecast
+        level = with_errors(level, lambda: own.estimate().absolute)
         level = with_drift(level, levels[:best][-1]) if levels[:best] else level
-    return Result(levels, level, estimated, planner, plan)
+    return Result(levels, level, estimate, forecast, planner, plan)
 
 
-def _estimate(
-    planner: Planner,
-    levels: list[Level],
-    before: list[Callable[[], Estimate]],
-    ask: Callable[[], Witness | None],
-) -> Estimate:
-    balanced = [(level, own) for level, own in zip(levels, before, strict=False) if level.structure]
-    known = None
-    if balanced and levels[-1].structure is None:
-        known = balanced[-1][0], balanced[-1][1]().relative
-    return corroborated(estimate_error(planner.comparable(levels)), levels[-1], known, ask)
+def _meets(goal: Goal, error: LevelError) -> bool:
+    """A promise rests on the forecast alone only if that clears it by far."""
+    assert goal.accuracy is not None
+    if goal.is_promise and _CLEAR * error.forecast().relative > goal.accuracy:
+        return error.estimate().relative <= goal.accuracy
+    return error.forecast().relative <= goal.accuracy
 
 
 def _witness(context: SolveContext) -> Witness | None:
@@ -100,12 +101,12 @@ def _witness(context: SolveContext) -> Witness | None:
         result = _levels_of(planner, _WITNESS, lambda: None)
     except Error:
         return None
-    error = result.estimate().relative
+    error = result.forecast().relative
     return (result.best, error) if error < math.inf else None
 
 
 def _judged(
-    goal: Goal, planner: Planner, levels: list[Level], estimates: list[Callable[[], Estimate]]
+    goal: Goal, planner: Planner, levels: list[Level], estimates: list[LevelError]
 ) -> int | str | None:
     """The count of points to go on to, or the obstacle to going on, or None at the goal."""
     level, context = levels[-1], levels[-1].plan.context
@@ -115,10 +116,13 @@ def _judged(
         is_hopeless = level.course.failure and level.size > _CONCLUSIVE * context.formulation.width
         return (AT_CAP if goal.accuracy else None) if is_last or is_hopeless else int(goal.cap)
     assert goal.accuracy is not None
+    aim = goal.accuracy / goal.margin / planner.caution(levels)
     with context.monitor.phase("error estimates", absorb=True):
-        errors = [each().relative for each in estimates]
+        is_near = estimates[-1].forecast().relative <= aim
+        is_met = is_near and _meets(goal, estimates[-1])
+        errors = [each.so_far.relative for each in estimates]
     _log.info("%d points: estimated error %.1e", level.size, errors[-1])
-    if errors[-1] <= goal.accuracy / goal.margin / planner.caution(levels):
+    if is_met:
         return None
     if level.size > 0.75 * min(goal.cap, context.domain.size or math.inf):
         return AT_CAP

@@ -128,6 +128,17 @@ class MaternPlanner(Planner):
             self._coarser.append(coarser)
         return chosen
 
+    def beyond(self, levels: Sequence[Level], count: int) -> Plan:
+        return super().beyond(levels, count)._replace(points=self._spread_like(levels[-1], count))
+
+    def _spread_like(self, level: Level, count: int) -> int | Points:
+        context, kernels = level.plan.context, level.plan.kernels
+        if self._goal.chooses_points:
+            return graded_points(context, kernels, count)
+        if isinstance(level.plan.points, Points):
+            return fewer_points(context, level.course.points(), kernels, level.size / count)
+        return count
+
     def _below(self, levels: Sequence[Level]) -> Level | None:
         finest, plan = levels[-1], levels[-1].plan
         tolerance = None if self._goal.accuracy is None else plan.context.settings.tolerance
@@ -138,11 +149,7 @@ class MaternPlanner(Planner):
             context = context.aside(backend=Sparse())
         # Far fewer points would lose a growing mode, and with it any likeness to this solve.
         count = max(levels[0].size // (2 if context.growth else step_ratio(context)), 1)
-        fewer: int | Points = count
-        if self._goal.chooses_points:
-            fewer = graded_points(context, plan.kernels, count)
-        elif isinstance(plan.points, Points):
-            fewer = fewer_points(context, finest.course.points(), plan.kernels, finest.size / count)
+        fewer = self._spread_like(finest, count)
         guess = finest.guess if self._goal.accuracy or not finest.course.handovers else None
         try:
             level = self.solve(Plan(context, fewer, plan.kernels, plan.probes, guess), [])

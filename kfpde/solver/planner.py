@@ -24,6 +24,10 @@ class Planner(ABC):
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         """The next plan on the way to so many points, or why there can be none."""
 
+    def beyond(self, levels: Sequence[Level], count: int) -> Plan:
+        """A plan on so many points, whatever the goal allows, to check the last level by."""
+        return levels[-1].plan._replace(points=count, guess=levels[-1].guess)
+
     def caution(self, levels: Sequence[Level]) -> float:
         """A further factor by which the last level's estimate must beat the goal."""
         return 1.0

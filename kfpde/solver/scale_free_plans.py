@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+import numpy as np
+
 from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
@@ -163,6 +165,17 @@ class ScaleFreePlanner(Planner):
             return "More points would not fit in memory. Ask for less."
         return self._plan(count, last) if is_even else self._graded(last, count)
 
+    def beyond(self, levels: Sequence[Level], count: int) -> Plan:
+        last, found = levels[-1], levels[-1].structure
+        assert found is not None
+        # Points that the user gave may be graded too.
+        closest, widest = np.quantile(found.spacing, [0.02, 0.98])
+        if self._stays_even(levels) and widest < 2.5 * closest:
+            return self._plan(count, last)
+        plan = self._graded(last, count, math.inf)
+        assert isinstance(plan, Plan)
+        return plan
+
     def _on_the_way(self, levels: Sequence[Level], count: int) -> Plan | str:
         """To the points that were asked for."""
         last, asked = levels[-1], self._goal.points
@@ -192,7 +205,7 @@ class ScaleFreePlanner(Planner):
     def _fits(self, levels: Sequence[Level], count: int) -> bool:
         return self._cost(levels, count)[1] < _MEMORY_SHARE * available_bytes()
 
-    def _graded(self, last: Level, count: int) -> Plan | str:
+    def _graded(self, last: Level, count: int, cap: float | None = None) -> Plan | str:
         X, found, context = last.course.points().coordinates, last.structure, self._context
         if found is None:
             return f"On more points the solve failed: {last.course.failure}"
@@ -203,7 +216,7 @@ class ScaleFreePlanner(Planner):
                 indicator[near] = _UNSEEN_WEIGHT * (indicator.max() or 1.0)
             where = context.domain, X, scales, found.spacing, indicator
             greed = GREEDY if found.change < _AGREEING else WARY
-            points = refined(*where, count, self._goal.cap, greed, context.settings.seed)
+            points = refined(*where, count, cap or self._goal.cap, greed, context.settings.seed)
         return self._plan(points, last)._replace(is_graded=True)
 
     def _has_missed_data(self, level: Level) -> bool:

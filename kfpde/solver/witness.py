@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
-from kfpde.adapt.estimate import Estimate, error_map
+from kfpde.adapt.estimate import Estimate, measured_against
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 
@@ -29,14 +27,10 @@ def corroborated(
     cause = f"Its equations are out of balance by {imbalance:.0e} of what passes."
     if (witness := known or ask()) is None:
         return estimate.at_least(imbalance, cause)
-    other, probes = witness[0], witness[0].plan.probes
-    differences = probes.values(level.plan.context, level.course) - other.values
-    errors = np.sqrt(np.mean(differences**2, axis=1))
-    distance = float(np.max(errors / probes.variations(other.values)))
-    if distance <= max(_BEYOND_DOUBT * witness[1], estimate.relative):
+    measured = measured_against(level, witness[0])
+    if measured.relative <= max(_BEYOND_DOUBT * witness[1], estimate.relative):
         return estimate
     cause = "It is that far from a solve that keeps the balances."
     if known is None:
         cause += " Leave the kernels, `learn` and `cache` to the solver, which then keeps them."
-    where = error_map(probes, differences, errors)
-    return Estimate(distance, distance, probes.by_field(errors), where, estimate.cause or cause)
+    return measured._replace(cause=estimate.cause or cause)

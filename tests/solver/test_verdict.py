@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kfpde as kf
-from benchmarks.calibration.trials import figures, generated
+from benchmarks.calibration.trials import figures, generated, trials
 from benchmarks.cases import singular, solids
 from benchmarks.cases.case import Case, unit_square
 
@@ -101,7 +101,7 @@ def test_the_report_has_the_balance_and_a_file_keeps_it(kernel, most, tmp_path):
 
 
 def test_a_slice_of_the_calibration():
-    found = figures(list(generated(0, [7, 29, 32, 36])))
+    found = figures(list(trials(generated(0, [7, 29, 32, 36]))))
     silent, wrong = found["silent, with an error above 3%"]
     assert not silent and wrong >= 3
     for fault in "warned, with an error within 0.3%", "accuracy met, but 3× off", "raised":
@@ -129,5 +129,5 @@ def test_a_round_hole_is_no_thin_gap_under_unequal_scales():
 
 
 def test_a_small_residual_near_a_resonance_is_no_proof():
-    silent, wrong = figures([next(generated(1, [102]))])["silent, with an error above 3%"]
+    silent, wrong = figures([next(trials(generated(1, [102])))])["silent, with an error above 3%"]
     assert (silent, wrong) == ([], 1)

@@ -1,0 +1,100 @@
+"""A level's error: forecast from coarser levels, and measured against finer ones if it is small.
+
+The distance from a coarser level measures that coarser one, and leaves the order of convergence to
+be guessed. That will do to steer by, and to clear a solve that is far better than it need be.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from kfpde.adapt.estimate import Estimate, estimate_error, measured_against
+from kfpde.adapt.levels import Level
+from kfpde.errors import Error
+from kfpde.nonlinear.backend_choice import is_dense
+from kfpde.runtime.progress import Progress
+from kfpde.solver.planner import Planner
+from kfpde.solver.witness import Witness, corroborated
+
+# Enough for the finer solve's own error to be the smaller part of the distance.
+_GROWTH = 1.8
+# A level is small up to so many points times fields, and so many operations in a factorisation.
+_SMALL, _SMALL_IF_DENSE, _FEW_FLOPS = 10_000, 2500, 1e11
+# Beyond this distance the finer solve may resolve as little, so more follow while they are cheap.
+_UNRESOLVED, _CHEAP = 0.1, 2000
+
+
+class LevelError:
+    """That of the last of the `levels`. `before` are those of the others."""
+
+    def __init__(
+        self,
+        planner: Planner,
+        levels: list[Level],
+        before: list[LevelError],
+        ask: Callable[[], Witness | None],
+    ) -> None:
+        self._planner, self._levels, self._before, self._ask = planner, levels, before, ask
+        self._forecast: Estimate | None = None
+        self._estimate: Estimate | None = None
+
+    def forecast(self) -> Estimate:
+        """From the coarser levels alone."""
+        self._forecast = self._forecast or self._against(None)
+        return self._forecast
+
+    def estimate(self) -> Estimate:
+        if self._estimate is None:
+            finer = self._finer() if _is_small(self._levels[-1]) else None
+            self._estimate = self.forecast() if finer is None else self._against(finer)
+        return self._estimate
+
+    @property
+    def so_far(self) -> Estimate:
+        """The best that needs no finer solve."""
+        return self._estimate or self.forecast()
+
+    def _against(self, finer: Level | None) -> Estimate:
+        level, known = self._levels[-1], None
+        pairs = zip(self._levels, self._before, strict=False)
+        if level.structure is None and (balanced := [pair for pair in pairs if pair[0].structure]):
+            known = balanced[-1][0], balanced[-1][1].forecast().relative
+        estimate = estimate_error(self._planner.comparable(self._levels), finer)
+        return corroborated(estimate, level, known, self._ask)
+
+    def _finer(self) -> Level | None:
+        """The finest of the solves beyond the level, if any converged."""
+        level, finer = self._levels[-1], list[Level]()
+        while (following := self._following([*self._levels, *finer])) is not None:
+            finer.append(following)
+            apart = measured_against(level, following).relative
+            if apart < _UNRESOLVED or _size(following) > _CHEAP:
+                break
+            if len(finer) > 1 and measured_against(finer[-2], following).relative < apart / 3:
+                break
+        return finer[-1] if finer else None
+
+    def _following(self, levels: list[Level]) -> Level | None:
+        context = self._levels[-1].plan.context.aside().but(monitor=Progress(False), store=None)
+        try:
+            plan = self._planner.beyond(levels, int(_GROWTH * levels[-1].size))
+            level = self._planner.solve(plan._replace(context=context), levels)
+        except Error:
+            return None
+        # The rounding floor may allow no more points.
+        return None if level.course.failure or level.size < 1.3 * levels[-1].size else level
+
+
+def _size(level: Level) -> int:
+    return level.size * level.plan.context.formulation.width
+
+
+def _is_small(level: Level) -> bool:
+    """Whether a finer solve is possible, and takes seconds at most. A cache asks for speed."""
+    context = level.plan.context
+    if level.course.failure or context.formulation.has_data or context.domain.size:
+        return False
+    if level.structure is not None:
+        return _size(level) <= _SMALL and level.structure.flops <= _FEW_FLOPS
+    dense = is_dense(context, level.plan.kernels, _GROWTH * level.size)
+    return context.store is None and _size(level) <= (_SMALL_IF_DENSE if dense else _SMALL)
