@@ -63,7 +63,7 @@ def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estim
     else:
         estimate = _from_coarser(levels)
     estimate = estimate.at_least(
-        _stagnant_residual(levels[-3:]),
+        stagnant_residual(levels),
         "More points do not lower what is left of the equations between them.",
     )
     if not len((unseen := level.unseen).places):
@@ -172,7 +172,7 @@ def _scale_free_order(levels: Sequence[Level], seen: np.ndarray | None) -> float
     return usual if seen is None else (3 * usual + np.clip(seen, 0, _SMOOTH_ORDER + 1)) / 4
 
 
-def _stagnant_residual(levels: Sequence[Level]) -> float:
+def stagnant_residual(levels: Sequence[Level]) -> float:
     """The residual between the points, if more points do not lower it, or else zero.
 
     Without balance rows the levels may then agree on a wrong answer, about as far off as this.
@@ -182,5 +182,5 @@ def _stagnant_residual(levels: Sequence[Level]) -> float:
         return 0.0
     if any(rule.is_interior and rule.slack for rule in rules) or rms(finest.residuals) < FAINT:
         return 0.0
-    is_stagnant = np.median(finest.residuals) > 0.5 * np.median(levels[0].residuals)
+    is_stagnant = np.median(finest.residuals) > 0.5 * np.median(levels[-3].residuals)
     return rms(finest.residuals) if is_stagnant else 0.0

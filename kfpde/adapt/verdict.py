@@ -60,7 +60,7 @@ def warnings_about(
             doubts.append(_missed(level, estimate(), goal.accuracy, obstacle))
         elif goal.accuracy is None and (level.structure or _is_doubtful(level, coarse)):
             if forecast().relative > _CLEARED:
-                doubts.append(unresolved(context, estimate()))
+                doubts.append(_unresolved(context, estimate()))
         elif level.structure and context.formulation.has_data:
             doubts.append(_uncertain(estimate()))
     return [doubt for doubt in doubts if doubt]
@@ -202,9 +202,13 @@ def _digits(X: np.ndarray) -> int:
 def _missed(level: Level, estimate: Estimate, aim: float, obstacle: str) -> str | None:
     if estimate.from_points <= _MISSED * aim:
         return _uncertain(estimate)
+    return _short_of(level, estimate, aim, obstacle)
+
+
+def _short_of(level: Level, estimate: Estimate, aim: float, remedy: str) -> str:
     return (
         f"The {level.size:,} points do not resolve the solution to {aim:g}: "
-        f"{described(estimate)} {obstacle}"
+        f"{described(estimate)} {remedy}"
     )
 
 
@@ -218,7 +222,16 @@ def _uncertain(estimate: Estimate) -> str | None:
     )
 
 
-def unresolved(context: SolveContext, estimate: Estimate) -> str | None:
+def second_thoughts(goal: Goal, level: Level, estimate: Estimate) -> str | None:
+    """About a solve that passed without its estimate, once that is asked for."""
+    if goal.accuracy is None:
+        return _unresolved(level.plan.context, estimate)
+    if estimate.from_points <= goal.accuracy * (_MISSED if goal.is_default else 1):
+        return None
+    return _short_of(level, estimate, goal.accuracy, "Pass a smaller accuracy=.")
+
+
+def _unresolved(context: SolveContext, estimate: Estimate) -> str | None:
     if estimate.from_points <= _UNRESOLVED:
         return _uncertain(estimate)
     cause = "the problem may have no smooth solution."

@@ -115,7 +115,7 @@ class Solution:
 
     @cached_property
     def error_estimate(self) -> float:
-        """The worst field's RMS error over its variation. It may first solve on fewer points."""
+        """The worst field's RMS error over its variation. It may first solve on other points."""
         with limited_blas():
             return self._estimate_error()
 
@@ -199,7 +199,7 @@ class Solution:
     def plot_error(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw where the error of a field, by default the first, is estimated to be.
 
-        That is its distance from the coarser solve, scaled to `error_estimate`. A solution that has
+        That is its distance from another solve, scaled to `error_estimate`. A solution that has
         none, such as one that was loaded, shows its `.std`. `at` fixes axes, for a slice.
         """
         name = self._to_plot(field)

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from kfpde.adapt.goal import DEFAULT_ACCURACY, Goal
-from kfpde.adapt.verdict import undetermined, unresolved, warnings_about
+from kfpde.adapt.verdict import second_thoughts, undetermined, warnings_about
 from kfpde.backends.options import Dense, Sparse, whole_number
 from kfpde.errors import AccuracyWarning, ConvergenceError, ProblemError
 from kfpde.geometry import Points
@@ -94,9 +94,9 @@ def _by_levels(context: SolveContext, points: int | Points | None) -> Outcome:
     result = reconciled(context, goal, solve_levels(context, goal))
     if failure := _failure(goal, result):
         message = " ".join(filter(None, [undetermined(result.best.course), failure]))
-        return Outcome(_solution(result, False, []), message, [])
+        return Outcome(_solution(goal, result, False, []), message, [])
     doubts = _doubts(goal, result)
-    return Outcome(_solution(result, True, doubts), None, doubts)
+    return Outcome(_solution(goal, result, True, doubts), None, doubts)
 
 
 def _goal(context: SolveContext, points: int | Points | None) -> Goal:
@@ -158,7 +158,7 @@ def _doubts(goal: Goal, result: Result) -> list[str]:
     return warnings_about(goal, result.best, *errors, result.obstacle, found, coarse)
 
 
-def _solution(result: Result, converged: bool, doubts: list[str]) -> Solution:
+def _solution(goal: Goal, result: Result, converged: bool, doubts: list[str]) -> Solution:
     context, course = result.best.plan.context, result.best.course
     history = tuple(step for stage in course.stages for step in stage.history)
     notes, balances = [*context.notes.values(), *doubts], result.best.balances
@@ -167,9 +167,8 @@ def _solution(result: Result, converged: bool, doubts: list[str]) -> Solution:
     estimate, given = result.estimate, context.formulation.given
 
     def error() -> float:
-        # A large solve is estimated only when it is suspect, or asked. Either way it may warn.
-        is_unjudged = converged and not doubts and context.settings.accuracy is None
-        if is_unjudged and (doubt := unresolved(context, estimate())):
+        # A solve is estimated only when it is suspect, or asked. Either way it may warn.
+        if converged and not doubts and (doubt := second_thoughts(goal, result.best, estimate())):
             warnings.warn(doubt, AccuracyWarning, stacklevel=4)
         return estimate().relative
 

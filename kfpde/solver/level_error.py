@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from kfpde.adapt.estimate import Estimate, estimate_error, measured_against
+from kfpde.adapt.estimate import Estimate, estimate_error, measured_against, stagnant_residual
 from kfpde.adapt.levels import Level
 from kfpde.errors import Error
+from kfpde.learning.principal_part import is_boundary_value_problem
 from kfpde.nonlinear.backend_choice import is_dense
 from kfpde.runtime.progress import Progress
 from kfpde.solver.planner import Planner
@@ -22,6 +23,8 @@ _GROWTH = 1.8
 _SMALL, _SMALL_IF_DENSE, _FEW_FLOPS = 10_000, 2500, 1e11
 # Beyond this distance the finer solve may resolve as little, so more follow while they are cheap.
 _UNRESOLVED, _CHEAP = 0.1, 2000
+# A finer solve starts near its solution. If it needs more steps than this, it has left the level's.
+_STEPS = 15
 
 
 class LevelError:
@@ -45,7 +48,7 @@ class LevelError:
 
     def estimate(self) -> Estimate:
         if self._estimate is None:
-            finer = self._finer() if _is_small(self._levels[-1]) else None
+            finer = self._finer() if _is_small(self._levels[-1]) and self._gains() else None
             self._estimate = self.forecast() if finer is None else self._against(finer)
         return self._estimate
 
@@ -62,6 +65,12 @@ class LevelError:
         estimate = estimate_error(self._planner.comparable(self._levels), finer)
         return corroborated(estimate, level, known, self._ask)
 
+    def _gains(self) -> bool:
+        """Whether more points bring the truth nearer. In a steady problem they do in the end."""
+        if is_boundary_value_problem(self._levels[-1].plan.context):
+            return True
+        return not stagnant_residual(self._planner.comparable(self._levels))
+
     def _finer(self) -> Level | None:
         """The finest of the solves beyond the level, if any converged."""
         level, finer = self._levels[-1], list[Level]()
@@ -75,7 +84,8 @@ class LevelError:
         return finer[-1] if finer else None
 
     def _following(self, levels: list[Level]) -> Level | None:
-        context = self._levels[-1].plan.context.aside().but(monitor=Progress(False), store=None)
+        context = self._levels[-1].plan.context
+        context = context.aside(max_steps=_STEPS).but(monitor=Progress(False), store=None)
         try:
             plan = self._planner.beyond(levels, int(_GROWTH * levels[-1].size))
             level = self._planner.solve(plan._replace(context=context), levels)
