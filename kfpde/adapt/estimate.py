@@ -23,6 +23,8 @@ _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
 # The power of the mean spacing that a scale-free level's error usually falls with: on graded
 # points, on even ones that share the error, and on even ones where it gathers at a few places.
 _USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
+# And the power that it usually falls with under Matérn kernels.
+_MATERN_ORDER = 3.5
 _TRIMMED = 4
 _WORTH_NAMING = 0.03
 # A singularity that the prior does not allow for leaves at least this relative residual.
@@ -56,7 +58,7 @@ def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estim
     """The last level's distance from a `finer` one, or else extrapolated from the two before."""
     level = levels[-1]
     if finer is not None:
-        estimate = measured_against(level, finer)
+        estimate = from_finer(level, finer)
     # A scale-free posterior has no size to go by.
     elif level.course.failure or (len(levels) == 1 and level.structure is not None):
         return Estimate(math.inf, math.inf, {})
@@ -77,13 +79,20 @@ def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estim
     return estimate.at_least(min(unseen.error, max(finer.unseen.error, estimate.relative)), cause)
 
 
-def measured_against(level: Level, better: Level) -> Estimate:
+def from_finer(level: Level, finer: Level) -> Estimate:
+    """The finer level errs in the same way, so their distance is only most of the error."""
+    order = _MATERN_ORDER if finer.structure is None else _SMOOTH_ORDER
+    kept = (level.size / finer.size) ** (order / level.plan.probes.X.shape[1])
+    return measured_against(level, finer, 1 - kept)
+
+
+def measured_against(level: Level, better: Level, share: float = 1.0) -> Estimate:
     """The variations are the better level's too, since a wild solution's would hide its error."""
     probes, values = better.plan.probes, level.values
     if probes is not level.plan.probes:
         values = probes.values(level.plan.context, level.course)
     differences = values - better.values
-    errors = np.sqrt(np.mean(differences**2, axis=1))
+    errors = np.sqrt(np.mean(differences**2, axis=1)) / share
     worst = float(np.max(errors / probes.variations(better.values)))
     return Estimate(worst, worst, probes.by_field(errors), error_map(probes, differences, errors))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from kfpde.adapt.estimate import Estimate, estimate_error, measured_against, stagnant_residual
+from kfpde.adapt.estimate import Estimate, estimate_error, from_finer, stagnant_residual
 from kfpde.adapt.levels import Level
 from kfpde.errors import Error
 from kfpde.learning.principal_part import is_boundary_value_problem
@@ -76,10 +76,10 @@ class LevelError:
         level, finer = self._levels[-1], list[Level]()
         while (following := self._following([*self._levels, *finer])) is not None:
             finer.append(following)
-            apart = measured_against(level, following).relative
+            apart = from_finer(level, following).relative
             if apart < _UNRESOLVED or _size(following) > _CHEAP:
                 break
-            if len(finer) > 1 and measured_against(finer[-2], following).relative < apart / 3:
+            if len(finer) > 1 and from_finer(finer[-2], following).relative < min(apart, 1) / 3:
                 break
         return finer[-1] if finer else None
 
