@@ -36,7 +36,8 @@ class Estimate(NamedTuple):
 
     `from_points` leaves out what the noise of the data adds, which more points would not lower.
     `where` is the error by place, and `cause` a sentence on any evidence beyond the levels' own.
-    `field` names the worst one, where data may be to blame.
+    `field` names the worst one, where data may be to blame. It `is_measured` against a better solve,
+    or else extrapolated.
     """
 
     relative: float
@@ -45,13 +46,15 @@ class Estimate(NamedTuple):
     where: ErrorMap | None = None
     cause: str = ""
     field: str = ""
+    is_measured: bool = False
 
     def at_least(self, error: float, cause: str) -> Estimate:
         if error <= self.from_points:
             return self._replace(cause=cause) if error > _WORTH_NAMING else self
         factor = max(error / (self.relative + 1e-300), 1.0)
         absolute = {name: factor * each for name, each in self.absolute.items()}
-        return Estimate(max(self.relative, error), error, absolute, self.where, cause, self.field)
+        relative = max(self.relative, error)
+        return self._replace(relative=relative, from_points=error, absolute=absolute, cause=cause)
 
 
 def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estimate:
@@ -82,19 +85,23 @@ def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estim
 def from_finer(level: Level, finer: Level) -> Estimate:
     """The finer level errs in the same way, so their distance is only most of the error."""
     order = _MATERN_ORDER if finer.structure is None else _SMOOTH_ORDER
-    kept = (level.size / finer.size) ** (order / level.plan.probes.X.shape[1])
-    return measured_against(level, finer, 1 - kept)
+    share = 1 - (level.size / finer.size) ** (order / level.plan.probes.X.shape[1])
+    # If only one of them keeps its balances, their quadrature may be all that parts the two.
+    both = finer.values, finer.values_like(level)
+    estimates = [measured(level, finer.plan.probes, each, share) for each in both]
+    return min(estimates, key=lambda each: each.relative)
 
 
-def measured_against(level: Level, better: Level, share: float = 1.0) -> Estimate:
-    """The variations are the better level's too, since a wild solution's would hide its error."""
-    probes, values = better.plan.probes, level.values
-    if probes is not level.plan.probes:
-        values = probes.values(level.plan.context, level.course)
-    differences = values - better.values
-    errors = np.sqrt(np.mean(differences**2, axis=1)) / share
-    worst = float(np.max(errors / probes.variations(better.values)))
-    return Estimate(worst, worst, probes.by_field(errors), error_map(probes, differences, errors))
+def measured(level: Level, probes: Probes, better: np.ndarray, share: float = 1.0) -> Estimate:
+    """Against better values. The variations are theirs, since a wild solution's hide its error."""
+    is_own = probes is level.plan.probes
+    gaps = (level.values if is_own else probes.values(level.plan.context, level.course)) - better
+    errors = np.sqrt(np.mean(gaps**2, axis=1)) / share
+    worst, where = (
+        float(np.max(errors / probes.variations(better))),
+        error_map(probes, gaps, errors),
+    )
+    return Estimate(worst, worst, probes.by_field(errors), where, is_measured=True)
 
 
 def _from_coarser(levels: Sequence[Level]) -> Estimate:

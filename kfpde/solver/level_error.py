@@ -42,13 +42,14 @@ class LevelError:
         self._estimate: Estimate | None = None
 
     def forecast(self) -> Estimate:
-        """From the coarser levels alone."""
+        """From the coarser levels, or from a witness if they leak."""
         self._forecast = self._forecast or self._against(None)
         return self._forecast
 
     def estimate(self) -> Estimate:
         if self._estimate is None:
-            finer = self._finer() if _is_small(self._levels[-1]) and self._gains() else None
+            is_open = not self.forecast().is_measured and _is_small(self._levels[-1])
+            finer = self._finer() if is_open and self._gains() else None
             self._estimate = self.forecast() if finer is None else self._against(finer)
         return self._estimate
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from kfpde.adapt.estimate import Estimate, measured_against
+from kfpde.adapt.estimate import Estimate, measured
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 
@@ -27,10 +27,10 @@ def corroborated(
     cause = f"Its equations are out of balance by {imbalance:.0e} of what passes."
     if (witness := known or ask()) is None:
         return estimate.at_least(imbalance, cause)
-    measured = measured_against(level, witness[0])
-    if measured.relative <= max(_BEYOND_DOUBT * witness[1], estimate.relative):
+    apart = measured(level, witness[0].plan.probes, witness[0].values)
+    if apart.relative <= max(_BEYOND_DOUBT * witness[1], estimate.relative):
         return estimate
     cause = "It is that far from a solve that keeps the balances."
     if known is None:
         cause += " Leave the kernels, `learn` and `cache` to the solver, which then keeps them."
-    return measured._replace(cause=estimate.cause or cause)
+    return apart._replace(cause=estimate.cause or cause)
