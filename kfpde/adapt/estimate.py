@@ -36,8 +36,8 @@ class Estimate(NamedTuple):
 
     `from_points` leaves out what the noise of the data adds, which more points would not lower.
     `where` is the error by place, and `cause` a sentence on any evidence beyond the levels' own.
-    `field` names the worst one, where data may be to blame. It `is_measured` against a better solve,
-    or else extrapolated.
+    `field` names the worst one, where data may be to blame. It `is_measured` against a better
+    solve, or else extrapolated.
     """
 
     relative: float
@@ -83,13 +83,14 @@ def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estim
 
 
 def from_finer(level: Level, finer: Level) -> Estimate:
-    """The finer level errs in the same way, so their distance is only most of the error."""
-    order = _MATERN_ORDER if finer.structure is None else _SMOOTH_ORDER
-    share = 1 - (level.size / finer.size) ** (order / level.plan.probes.X.shape[1])
+    probes = finer.plan.probes
+    if finer.structure is None:
+        # Under the same kernels both err in the same way, and only the rest of the error shows.
+        shared = (level.size / finer.size) ** (_MATERN_ORDER / probes.X.shape[1])
+        return measured(level, probes, finer.values, 1 - shared)
     # If only one of them keeps its balances, their quadrature may be all that parts the two.
-    both = finer.values, finer.values_like(level)
-    estimates = [measured(level, finer.plan.probes, each, share) for each in both]
-    return min(estimates, key=lambda each: each.relative)
+    both = (measured(level, probes, each) for each in (finer.values, finer.values_like(level)))
+    return min(both, key=lambda each: each.relative)
 
 
 def measured(level: Level, probes: Probes, better: np.ndarray, share: float = 1.0) -> Estimate:
