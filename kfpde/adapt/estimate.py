@@ -121,9 +121,7 @@ def _from_coarser(levels: Sequence[Level]) -> Estimate:
     sizes = probes.variations(finest.values)
     own = errors if from_points is None else from_points
     worst, worst_own = float(np.max(errors / sizes)), float(np.max(own / sizes))
-    field = next(
-        without_region(n) for n, row in probes.rows.items() if row == np.argmax(errors / sizes)
-    )
+    field = probes.worst_field(errors / sizes)
     return Estimate(worst, worst_own, probes.by_field(errors), where, field=field)
 
 

@@ -61,6 +61,9 @@ class Probes(NamedTuple):
         values = [fields.values(name, value, self.X) for name in fields.shapes]
         return np.where(self.roots > 0, self.roots * values, 0)
 
+    def worst_field(self, shares: np.ndarray) -> str:
+        return next(without_region(n) for n, row in self.rows.items() if row == shares.argmax())
+
     def by_field(self, values: np.ndarray) -> dict[str, float]:
         return {name: float(values[row]) for name, row in self.rows.items()}
 

@@ -36,6 +36,8 @@ def with_noise(level: Level, estimate: Estimate) -> Estimate:
         fit = dataclasses.replace(stage.fit, coefficients=stage.fit.coefficients + shift)
         moved = SlabSolutions([dataclasses.replace(stage, fit=fit)], [])
         squares += np.mean((probes.values(level.plan.context, moved) - level.values) ** 2, axis=1)
-    share = np.max(np.sqrt(squares) / probes.variations(level.values))
-    where = estimate.where if share < estimate.relative else None
-    return estimate._replace(relative=float(np.hypot(estimate.relative, share)), where=where)
+    shares = np.sqrt(squares) / probes.variations(level.values)
+    relative = float(np.hypot(estimate.relative, shares.max()))
+    if shares.max() < estimate.relative:
+        return estimate._replace(relative=relative)
+    return estimate._replace(relative=relative, where=None, field=probes.worst_field(shares))

@@ -41,7 +41,7 @@ def test_a_faint_coefficient_lies_in_its_band_at_any_noise(kernel):
         assert len(solution.history) <= 15
         assert 0.1 < rms(missed) / rms(deviation) < 3
         if noise >= 1e-2:
-            assert "leave the solution uncertain" in said
+            assert "leave the solution uncertain in q:" in said
         else:
             assert rms(missed) < 0.01 and not said
     assert np.mean(covered) >= 0.85
@@ -108,7 +108,7 @@ def conductivity(noise, stated):
 
 
 @pytest.mark.parametrize(
-    "noise, message", [(1e-9, ""), (0.3, "The data leave the solution uncertain")]
+    "noise, message", [(1e-9, ""), (0.3, "The data leave the solution uncertain in u")]
 )
 def test_a_parameters_band_allows_for_the_points_and_for_the_noise(noise, message):
     solution, said = conductivity(noise, noise)
