@@ -52,15 +52,19 @@ _INSTANTS_TRIED = 32
 _GOLDEN_RATIO = 0.6180339887
 
 
-def formulate(problem: Problem) -> Formulation:
-    """Trace the user's functions, and refuse a statement that cannot fix its solution."""
+def formulate(problem: Problem, reach: float = np.inf) -> Formulation:
+    """Trace the user's functions, and refuse a statement that cannot fix its solution.
+
+    Point sources are made narrow beside `reach`, which is how far their effect spreads.
+    """
     if not isinstance(problem, Problem):
         raise ProblemError(f"The problem is {problem!r}. Give kf.Problem(domain, conditions).")
     domain, fields = problem.domain, regional_fields(problem)
     axes = Axes(domain.axes, len(domain.space_axes))
     repeating = {each.axis for each in problem.conditions if isinstance(each, Periodic)}
     periodic = tuple(sorted(map(domain.axes.index, repeating)))
-    bumps = Bumps(domain, [c.points for c in problem.conditions if isinstance(c, Observations)])
+    observed = [c.points for c in problem.conditions if isinstance(c, Observations)]
+    bumps = Bumps(domain, observed, reach)
     rules = tuple(regional_rules(problem, axes, bumps))
     priors = {name: Prior(name, field, domain.axes) for name, field in fields.items()}
     model = Model(axes, priors, problem.parameters)
@@ -77,7 +81,7 @@ def formulate(problem: Problem) -> Formulation:
     if sources:
         rules = tuple(regional_rules(problem, axes, bumps))
     stated = domain, fields, problem.parameters, periodic, rules, model
-    return Formulation(*stated, domain, problem.given, potentials)
+    return Formulation(*stated, domain, problem.given, potentials, problem=problem)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +101,7 @@ class Formulation:
     given: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     potentials: Mapping[str, Potentials] = dataclasses.field(default_factory=dict)
     notices: Notices = dataclasses.field(default_factory=Notices)
+    problem: Problem | None = None
 
     @property
     def width(self) -> int:

@@ -19,7 +19,7 @@ from kfpde.geometry.checks import location
 from kfpde.geometry.regions import regions_of
 from kfpde.geometry.search import normalized, norms
 
-# The radius, as a share of the shortest side of space, unless something is in the way.
+# The radius, as a share of the shortest side of space or of the reach, unless something is in the way.
 _USUAL_RADIUS = 0.02
 # A place with less room than this share of that side is on the boundary.
 _LEAST_RADIUS = 2e-5
@@ -67,9 +67,9 @@ class Bump(NamedTuple):
 class Bumps:
     """The bump of each source, which keeps clear of the boundary, of interfaces and of `points`."""
 
-    def __init__(self, domain: Domain, points: Sequence[np.ndarray]) -> None:
+    def __init__(self, domain: Domain, points: Sequence[np.ndarray], reach: float = np.inf) -> None:
         self._space = domain.space if isinstance(domain, SpaceTime) else domain
-        self._points, self._known = points, dict[Source, Bump]()
+        self._points, self._reach, self._known = points, reach, dict[Source, Bump]()
 
     def __getitem__(self, source: Source) -> Bump:
         if source not in self._known:
@@ -90,7 +90,7 @@ class Bumps:
                 f"The source {source} is outside the domain. Check its units, and that its "
                 f"coordinates are {', '.join(space.axes)}."
             )
-        side = float(np.ptp(space.bounds, axis=0).min())
+        side = min(float(np.ptp(space.bounds, axis=0).min()), self._reach)
         wanted, least = source.radius or _USUAL_RADIUS * side, _LEAST_RADIUS * side
         gaps = [norms(X[:, : len(center)] - center) for X in self._points]
         if source.radius is None:
