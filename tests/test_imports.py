@@ -23,7 +23,7 @@ ALLOWED = {
     "backends": ["kernels", "factor", "cholesky", "geometry.spacing", "runtime.capacity"],
     "io": ["geometry"],
     "solution": ["geometry", "kernels", "factor", "backends", "io", "problem"],
-    "runtime": ["factor"],
+    "runtime": ["factor", "kernels.ranks", "kernels.threads"],
 }
 # Each of these may import every part before it.
 for _part in "discretize", "nonlinear", "learning", "adapt", "stepping", "solver":

@@ -35,7 +35,7 @@ def measured_balances(context: SolveContext, stage: DiscreteSolution) -> tuple[B
     formulation, domain = context.formulation, context.domain
     if domain.size or not (laws := balance_laws(formulation)):
         return ()
-    count = int(np.clip(len(stage.points), _FEWEST_POINTS, _MOST_POINTS))
+    count = int(np.clip(stage.size, _FEWEST_POINTS, _MOST_POINTS))
     points, scales = context.sample(count, stage.kernels), context.scales(stage.kernels)
     try:
         collocation = collocated_with_balances(formulation, points, laws, scales)

@@ -129,9 +129,9 @@ class Level:
     course: SlabSolutions
     structure: Structure | None = None
 
-    @cached_property
+    @property
     def size(self) -> int:
-        return len(self.course.points())
+        return self.course.size
 
     @property
     def is_even(self) -> bool:
@@ -169,7 +169,11 @@ class Level:
         means = probes.by_field(np.mean(self.values * probes.roots, axis=1))
         sizes = probes.by_field(probes.variations(self.values))
         parameters = dict(zip(found.names, found.in_own_units(found.estimates), strict=True))
-        where = self.plan.context, self.plan.kernels, self.course.points(), probes.data
+        stage, points, data = self.course.stages[0], self.course.points(), probes.data
+        if stage.ranks.size > 1 and data is not None:
+            is_finer = self.size > len(data)  # The probes would see little more.
+            points, data = (points, None) if is_finer else (stage.all_points(), data)
+        where = self.plan.context, self.plan.kernels, points, data
         return unseen_data(*where, means, sizes, parameters, self.is_even)
 
     @property

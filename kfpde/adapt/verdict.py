@@ -91,9 +91,10 @@ def _contradicted(level: Level, estimate: Callable[[], Estimate]) -> list[str]:
 def _thin_gap(context: SolveContext, stage: DiscreteSolution) -> str | None:
     domain, scales = context.domain, context.scales(stage.kernels)
     # Unequal scales flatten a round hole, which does not make it a gap.
-    if (gap := domain.thin_gap(stage.points, scales)) is None:
+    points, first = stage.with_whole_boundary(), stage.ranks.first
+    if (gap := first(domain.thin_gap(points, scales))) is None:
         return None
-    if not domain.time_axis and domain.thin_gap(stage.points, np.ones(len(scales))) is None:
+    if not domain.time_axis and first(domain.thin_gap(points, np.ones(len(scales)))) is None:
         return None
     return (
         f"The boundary faces itself across a thin gap near {tuple(gap.round(6).tolist())}. "
@@ -152,13 +153,13 @@ def _is_suspect(context: SolveContext, course: SlabSolutions, bar: float) -> boo
 
 def _has_drifted(context: SolveContext, course: SlabSolutions, coarse: DiscreteSolution) -> bool:
     """Whether the solution is far from a coarse one. Growing modes hide behind a small residual."""
-    if len(course.points()) > _DRIFT ** (-len(context.extents) / 2) * len(coarse.points):
+    if course.size > _DRIFT ** (-len(context.extents) / 2) * coarse.size:
         return False
     X, value = context.domain.sample_inside(300), (0,) * len(context.extents)
     both = [joined(each.fields(context)) for each in (course, SlabSolutions([coarse], []))]
     values = (np.array([each.values(name, value, X) for each in both]) for name in both[0].shapes)
     pairs = (each[:, ~np.isnan(each[0])] for each in values)
-    gain = max(len(course.points()) / len(coarse.points), 1) ** (2 / len(context.extents))
+    gain = max(course.size / coarse.size, 1) ** (2 / len(context.extents))
     return any(rms(a - b) > _DRIFT * gain * variation(a) for a, b in pairs if len(a))
 
 

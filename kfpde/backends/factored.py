@@ -12,26 +12,34 @@ from kfpde.backends.direct import Whitener
 from kfpde.backends.interface import Measured, Rows, row_deviations, scaled_matrix, slices_of
 from kfpde.factor.blockwise import BlockFactor, rows_in_order
 from kfpde.factor.conditional import ROUNDING_NUGGET
-from kfpde.factor.pattern import Pattern, build_pattern, default_growth
+from kfpde.factor.divided import factor_of
+from kfpde.factor.divided_pattern import DividedPattern, pattern_of
+from kfpde.factor.halo import bounds_of
+from kfpde.factor.pattern import Pattern, default_growth
 from kfpde.factor.prior import describe_prior
 from kfpde.kernels.covariance import metric_of, radial
 from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.ranks import ALONE, Ranks
 
 
 class FactoredPrior:
-    """Entry k of its vectors is z[order[k]] / deviations[order[k]]."""
+    """Entry k of its vectors is z[order[k]] / deviations[order[k]], of this rank's part of z."""
 
     def __init__(
-        self, fields: Mapping[str, Measured], deviations: np.ndarray, neighbors: Mapping[str, int]
+        self,
+        fields: Mapping[str, Measured],
+        deviations: np.ndarray,
+        neighbors: Mapping[str, int],
+        ranks: Ranks = ALONE,
     ) -> None:
         self.fields, self.neighbors, self.deviations = fields, neighbors, deviations
-        self.slices = slices_of(fields)
+        self.slices, self.ranks = slices_of(fields), ranks
         self.points = next(each.points for k, each in fields.values() if not k.constant_along)
 
     @cached_property
-    def patterns(self) -> dict[str, Pattern]:
+    def patterns(self) -> dict[str, Pattern | DividedPattern]:
         """Fields on the same points, whose kernels differ only in size, share one."""
-        shared: dict[tuple, Pattern] = {}
+        shared: dict[tuple, Pattern | DividedPattern] = {}
         patterns = {}
         for name, (covariance, functionals) in self.fields.items():
             points, support = self.unit[name].points, functionals.support().tobytes()
@@ -39,8 +47,8 @@ class FactoredPrior:
             growth = default_growth(len(shape), radial(covariance).smoothness)
             key = (self.neighbors[name], growth, support, covariance.constant_along, *shape)
             if key not in shared:
-                embedded = covariance.embed(points, points[0])
-                shared[key] = build_pattern(embedded, self.neighbors[name], growth=growth)
+                embedded = covariance.embed(points, self.ranks.min(bounds_of(points)[0]))
+                shared[key] = pattern_of(embedded, self.neighbors[name], None, growth, self.ranks)
             patterns[name] = shared[key]
         return patterns
 
@@ -48,7 +56,7 @@ class FactoredPrior:
     def order(self) -> np.ndarray:
         return np.concatenate(
             [
-                where.start + rows_in_order(self.patterns[name], self.unit[name].owner)[0]
+                where.start + rows_in_order(self.patterns[name].order, self.unit[name].owner)[0]
                 for name, where in self.slices.items()
             ]
         )
@@ -66,7 +74,7 @@ class FactoredPrior:
         prior = describe_prior(
             [kernel], [unit.operators], ROUNDING_NUGGET, True, self.neighbors[name]
         )
-        return BlockFactor(
+        return factor_of(
             prior,
             self.patterns[name],
             unit.points,
@@ -99,6 +107,8 @@ class FactoredPrior:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws from the prior, in the user's order and units."""
+        if self.ranks.size > 1:
+            rng = rng.spawn(self.ranks.size)[self.ranks.rank]
         x = rng.normal(size=(len(self.order), count))
         for name, where in self.slices.items():
             _store(x[where], self.factors[name].colour(x[where]))

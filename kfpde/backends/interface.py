@@ -10,13 +10,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from kfpde.kernels.covariance import Covariance
 from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.ranks import ALONE, Ranks
 
 # The kinds of rows.
 BOUNDARY, DATA, INTERIOR, BALANCE = range(4)
@@ -92,6 +93,8 @@ class Backend(ABC):
 
     # Whether observations move the fields, or else only the parameters.
     heeds_data = True
+    # Those among whom the points are divided. Each has its own part of z, and its own rows.
+    ranks: Ranks = ALONE
 
     def __init__(self, fields: Mapping[str, Measured]) -> None:
         self.fields = dict(fields)
@@ -107,6 +110,12 @@ class Backend(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle leaves out the factors, which are large and can be built again."""
         return partial(type(self), **self.settings()), (self.fields,)
+
+    def light(self, fields: Mapping[str, Measured]) -> Self:
+        """The same back end for these fields, without its large parts."""
+        light = type(self)(fields, **self.settings())
+        light.ranks = self.ranks
+        return light
 
     def by_field(self, function: Callable[[str, slice], np.ndarray]) -> np.ndarray:
         """The results for each field and its slice of z, stacked."""

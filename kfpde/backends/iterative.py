@@ -11,9 +11,11 @@ from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
 from kfpde.backends.krylov import conjugate_gradients, dots
 from kfpde.backends.threaded import ThreadedMatrix
-from kfpde.factor.blockwise import BlockFactor
 from kfpde.factor.conditional import ROUNDING_NUGGET
-from kfpde.factor.pattern import Pattern, build_pattern, default_growth
+from kfpde.factor.divided import factor_of
+from kfpde.factor.divided_pattern import DividedPattern, pattern_of
+from kfpde.factor.halo import bounds_of
+from kfpde.factor.pattern import Pattern, default_growth
 from kfpde.factor.prior import describe_prior
 from kfpde.kernels.covariance import metric_of, radial
 
@@ -21,7 +23,7 @@ from kfpde.kernels.covariance import metric_of, radial
 class RowPattern(NamedTuple):
     """The pattern of the points that have rows, and for each row of one point, which it is."""
 
-    pattern: Pattern
+    pattern: Pattern | DividedPattern
     points: np.ndarray
     owner: np.ndarray
 
@@ -45,7 +47,8 @@ def row_pattern(prior: FactoredPrior, rows: Rows) -> RowPattern:
     covariances = [field.covariance for field in prior.fields.values()]
     metric = metric_of(covariances)
     growth = default_growth(dimension, max(radial(each).smoothness for each in covariances))
-    pattern = build_pattern(metric.embed(points, points[0]), neighbors, stages, growth=growth)
+    embedded = metric.embed(points, prior.ranks.min(bounds_of(points)[0]))
+    pattern = pattern_of(embedded, neighbors, stages, growth, prior.ranks)
     return RowPattern(pattern, points, (np.cumsum(has_rows) - 1)[rows.owner[local]])
 
 
@@ -61,7 +64,7 @@ class IterativeSystem:
         jacobian = rows.jacobian[local] if len(spread) else rows.jacobian
         kernels = [radial(field.covariance).radial for field in prior.fields.values()]
         operators = [unit.operators for unit in prior.unit.values()]
-        self._local = BlockFactor(
+        self._local = factor_of(
             describe_prior(kernels, operators, ROUNDING_NUGGET, True),
             layout.pattern,
             layout.points,
@@ -94,6 +97,9 @@ class IterativeSystem:
         image = self._jacobian @ values
         return image if self._noise is None else image + self._noise @ multipliers
 
+    def _dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self._prior.ranks.sum(dots(left, right))
+
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         if self._spread is None:
             return self._local.apply(residual)
@@ -103,7 +109,7 @@ class IterativeSystem:
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
         with self.monitor.phase("conjugate gradients"):
             targets = targets[self._order] * self._factors
-            reference = dots(targets, self._precondition(targets))
+            reference = self._dots(targets, self._precondition(targets))
             multipliers, values, residual = self._start(targets, reference, similar)
             # The multipliers are huge, and one product by Θ at the end would lose the digits of
             # the values. So those are summed step by step.
@@ -117,8 +123,9 @@ class IterativeSystem:
                 tolerance,
                 self.patience,
                 self.monitor.update,
+                self._dots,
             )
-            energy = np.einsum("ij,ik->jk", targets, multipliers)
+            energy = self._prior.ranks.sum(np.einsum("ij,ik->jk", targets, multipliers))
             restart = self._transposed, self._factors, multipliers, values
             z = self._prior.restored(values)
         return Step(z, z, (energy + energy.T) / 2, iterations, restart)
@@ -135,5 +142,5 @@ class IterativeSystem:
         change = self._transposed @ multipliers - transposed @ earlier
         values = values + self._prior.apply(change)
         image = self._image(values, multipliers)
-        helps = dots(targets - image, self._precondition(targets - image)) < reference
+        helps = self._dots(targets - image, self._precondition(targets - image)) < reference
         return helps * multipliers, helps * values, targets - helps * image

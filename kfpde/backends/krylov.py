@@ -30,6 +30,7 @@ def conjugate_gradients(
     tolerance: float,
     patience: int,
     report: Callable[[str], None],
+    dots: Callable[[np.ndarray, np.ndarray], np.ndarray] = dots,
 ) -> int:
     """Improve the solution in place until rᵀ P r ≤ tolerance² × reference. Returns the iterations.
 

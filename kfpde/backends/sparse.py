@@ -24,10 +24,12 @@ from kfpde.backends.interface import (
 from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
 from kfpde.backends.krylov import Stalled
 from kfpde.cholesky import Analysis
+from kfpde.factor.divided_prediction import DividedPredictor
 from kfpde.factor.prediction import LocalPredictor
 from kfpde.kernels.compiled import beside
 from kfpde.kernels.covariance import radial
 from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.runtime.capacity import check_fits
 
 _log = logging.getLogger("kfpde")
@@ -45,7 +47,10 @@ _PATIENCE, _LAST_PATIENCE = 250, 1000
 
 
 class SparseBackend(Backend):
-    """With `may_turn`, the direct solver takes over if conjugate gradients stall."""
+    """With `may_turn`, the direct solver takes over if conjugate gradients stall.
+
+    Only conjugate gradients can be divided among `ranks`.
+    """
 
     def __init__(
         self,
@@ -53,10 +58,12 @@ class SparseBackend(Backend):
         neighbors: Mapping[str, int],
         solver: str = "cg",
         may_turn: bool = False,
+        ranks: Ranks = ALONE,
     ) -> None:
         super().__init__(fields)
         self._neighbors, self._solver, self._may_turn = dict(neighbors), solver, may_turn
-        self._predictors: dict[str, LocalPredictor] = {}
+        self.ranks = ranks
+        self._predictors: dict[str, LocalPredictor | DividedPredictor] = {}
         self._layout: RowPattern | None = None
         self._analysis: Analysis | None = None
         self._last: tuple[Rows, IterativeSystem | DirectSystem] | None = None
@@ -82,7 +89,7 @@ class SparseBackend(Backend):
 
     @cached_property
     def prior(self) -> FactoredPrior:
-        return FactoredPrior(self._stationary, self.deviations, self._neighbors)
+        return FactoredPrior(self._stationary, self.deviations, self._neighbors, self.ranks)
 
     def linearize(self, rows: Rows, monitor: Monitor) -> _SparseSystem:
         return _SparseSystem(self, rows, monitor)
@@ -91,10 +98,11 @@ class SparseBackend(Backend):
         """The system of these rows. That of a linear problem is built only once."""
         if self._last is not None:
             before, system = self._last
-            if not _same_points(before, rows):
+            if not self.ranks.all(_same_points(before, rows)):
                 self._layout = self._analysis = None
-            elif same_matrix(before.jacobian, rows.jacobian) and same_matrix(
-                before.noise, rows.noise
+            elif self.ranks.all(
+                same_matrix(before.jacobian, rows.jacobian)
+                and same_matrix(before.noise, rows.noise)
             ):
                 system.monitor = monitor
                 return system
@@ -108,8 +116,10 @@ class SparseBackend(Backend):
 
     def _iterative(self, rows: Rows, monitor: Monitor) -> IterativeSystem:
         prior = self.prior
-        # The maximin order is serial, so the two patterns are built side by side.
         with monitor.phase("order and pattern"):
+            if self.ranks.size > 1:  # Ranks must keep to one order of messages.
+                _ = prior.order
+            # The maximin order is serial, so the two patterns are built side by side.
             layout = beside(lambda: prior.order, lambda: self._layout or row_pattern(prior, rows))
         with monitor.phase("factor"):
             factors = prior.factors
@@ -144,10 +154,12 @@ class SparseBackend(Backend):
         self._solver, self._last = "direct", None
         return True
 
-    def _predictor(self, name: str) -> LocalPredictor:
+    def _predictor(self, name: str) -> LocalPredictor | DividedPredictor:
         if name not in self._predictors:
             covariance, known = self._stationary[name]
-            predictor = LocalPredictor(radial(covariance), known.compacted(), self._neighbors[name])
+            own = radial(covariance), known.compacted(), self._neighbors[name]
+            is_whole = self.ranks.size == 1
+            predictor = LocalPredictor(*own) if is_whole else DividedPredictor(*own, self.ranks)
             self._predictors[name] = predictor
         return self._predictors[name]
 
@@ -167,7 +179,7 @@ class SparseBackend(Backend):
 
     def _draws(self, rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws from the prior, less the most probable z that has the same rows."""
-        working = SparseBackend(self.fields, **self.settings())
+        working = self.light(self.fields)
         system, batches = working.linearize(rows, Unmonitored()), []
         for start in range(0, count, _DRAWS):
             draws = working.prior.draw(min(_DRAWS, count - start), rng)
@@ -220,7 +232,8 @@ class SampledPosterior:
 
     @cached_property
     def _draws(self) -> np.ndarray:
-        batches = min(max(_AFFORDABLE // self._backend.size, 1), _MOST_BATCHES)
+        size = int(self._backend.ranks.sum(self._backend.size))
+        batches = min(max(_AFFORDABLE // size, 1), _MOST_BATCHES)
         return self._sampler(batches * _DRAWS, self._rng)
 
     def variance(self, name: str, asked: Functionals) -> np.ndarray:

@@ -25,11 +25,16 @@ _FARTHEST_PARENT = 1.5
 
 
 class Cut(NamedTuple):
-    """Block b is the members order[bounds[b]:bounds[b + 1]], and tile t starts at tiles[t]."""
+    """Block b is the members order[bounds[b]:bounds[b + 1]], and tile t starts at tiles[t].
+
+    The blocks' `keys` rise, as do the tiles' `colours`, and are the same on every rank.
+    """
 
     order: np.ndarray
     bounds: np.ndarray
+    keys: np.ndarray
     tiles: np.ndarray
+    colours: np.ndarray
 
 
 def cut_anywhere(members: np.ndarray, reach: float) -> Cut:
@@ -44,7 +49,9 @@ def cut_anywhere(members: np.ndarray, reach: float) -> Cut:
     sequence = np.lexsort((shuffle, *tile, *(tile % 2)))
     sizes = np.diff(bounds)[sequence]
     tiles = np.flatnonzero(np.diff(tile[:, sequence], prepend=-1).any(axis=0))
-    return Cut(index[ranges(bounds[sequence], sizes)], np.append(0, np.cumsum(sizes)), tiles)
+    colours = 2 ** np.arange(len(tile)) @ (tile[:, sequence[tiles]] % 2)
+    order, bounds = index[ranges(bounds[sequence], sizes)], np.append(0, np.cumsum(sizes))
+    return Cut(order, bounds, np.arange(len(sizes)), tiles, colours)
 
 
 class Cells:
@@ -67,6 +74,9 @@ class Cells:
         radius, extent = reach / (periods * lengths), lattice.shape // self._side + 2
         self._tile = np.minimum(np.ceil(_TILE_SIDE * radius), extent).astype(np.int64)
         self._window = np.minimum(np.ceil(_FARTHEST_PARENT * radius), extent).astype(np.int64)
+        # The sides of a tile, and how far along each axis a block's fingerprint sees.
+        self.tile_sides = self._tile * self._side * steps
+        self.sight = (self._window + 1) * self._side * steps
 
     def cut(self, members: Lattice) -> Cut:
         """The order of tiles, blocks and points repeats itself every two tiles.
@@ -90,22 +100,28 @@ class Cells:
                 weight *= len(values)
         keys = members.summed(tables)
         index = np.argsort(keys, kind="stable")
-        _, per_cell, _, per_tile, _ = weights
+        _, per_cell, _, per_tile, per_colour = weights
         starts = np.flatnonzero(np.diff(keys[index] // per_cell, prepend=-1))
-        tiles = np.flatnonzero(np.diff(keys[index[starts]] // per_tile, prepend=-1))
-        return Cut(index, np.append(starts, len(index)), tiles)
+        keys = keys[index[starts]]
+        tiles = np.flatnonzero(np.diff(keys // per_tile, prepend=-1))
+        return Cut(index, np.append(starts, len(index)), keys, tiles, keys[tiles] // per_colour)
 
-    def models(self, members: Lattice, pool: Lattice, firsts: np.ndarray) -> np.ndarray:
-        """For each block, the first whose surroundings are the same but for a translation.
+    def prints(self, members: Lattice, pool: Lattice, firsts: np.ndarray, rank: int) -> np.ndarray:
+        """For each block, a number that it shares with those whose surroundings are its translates.
 
         Block b begins with the member firsts[b]. Its fingerprint sums its place among the tiles and
         the contents of the cells around it, modulo 2⁶⁴. A clash would only cost it some parents.
         """
-        rng, margins = np.random.default_rng(0), self._window
-        lines = [members.lines(axis) for axis in range(len(margins))]
-        cells = [each // side for each, side in zip(lines, self._side, strict=True)]
-        cells = [each - each[0] + margin for each, margin in zip(cells, margins, strict=True)]
-        shape = np.array([each[-1] for each in cells]) + 1 + margins
+        if not len(firsts):
+            return firsts
+        rng, margins, blocks = np.random.default_rng(0), self._window, members.take(firsts)
+        # Only the cells round these blocks are kept apart. One more layer takes all the rest.
+        low = blocks.nodes.min(axis=1) // self._side - margins - 1
+        shape = blocks.nodes.max(axis=1) // self._side + margins + 2 - low
+        cells = [
+            np.clip(members.lines(axis) // side - low[axis], 0, shape[axis] - 1)
+            for axis, side in enumerate(self._side)
+        ]
         strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         places = [each * stride for each, stride in zip(cells, strides, strict=True)]
 
@@ -114,15 +130,13 @@ class Cells:
             pairs = zip(members.shape, periods, strict=True)
             return [np.resize(rng.integers(2**40, size=min(n, period)), n) for n, period in pairs]
 
-        contents = np.zeros(math.prod(shape), np.int64)
+        contents, unique = np.zeros(math.prod(shape), np.int64), np.random.default_rng(1 + rank)
         for points in pool, members:
             mark = points.summed(marks(self._side))
-            mark[~points.is_node] = rng.integers(2**40, size=np.count_nonzero(~points.is_node))
+            mark[~points.is_node] = unique.integers(2**40, size=np.count_nonzero(~points.is_node))
             # Squared, or points that swapped one coordinate would leave the sum as it is.
             np.add.at(contents, points.summed(places), (mark * mark) >> 8)
-        blocks = members.take(firsts)
         prints, place = blocks.summed(marks(2 * self._tile * self._side)), blocks.summed(places)
         for offset in itertools.product(*(range(-each, each + 1) for each in margins)):
             prints += contents[place + np.dot(offset, strides)] * (rng.integers(2**62) | 1)
-        _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
-        return first[kind]
+        return prints

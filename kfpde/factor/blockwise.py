@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,10 +11,10 @@ from kfpde.factor.assembly import Solved, allocate, assemble, list_columns
 from kfpde.factor.batched import Batch
 from kfpde.factor.conditional import Source, workspace_for
 from kfpde.factor.congruence import Groups, originals
-from kfpde.factor.lattice import find_lattice, in_steps
+from kfpde.factor.lattice import Lattice, find_lattice, in_steps
 from kfpde.factor.pattern import Pattern
 from kfpde.factor.prior import Prior, in_units
-from kfpde.factor.schedule import MOST_IN_STEP, run, schedules
+from kfpde.factor.schedule import MOST_IN_STEP, Schedule, run, schedules
 from kfpde.factor.single import PRECISION, PULL, PUSH
 from kfpde.factor.sweeps import sweep
 from kfpde.kernels.compiled import in_threads, thread_count
@@ -27,10 +27,10 @@ _THREADED_BYTES = 8e6
 _WORK_PER_CALL, _LINKS_PER_CALL = 1e9, 8192
 
 
-def rows_in_order(pattern: Pattern, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rows_in_order(order: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The functionals by their point's position, and where each position's start."""
-    counts = np.bincount(owner, minlength=len(pattern.order))
-    starts, counts = (np.cumsum(counts) - counts)[pattern.order], counts[pattern.order]
+    counts = np.bincount(owner, minlength=len(order))
+    starts, counts = (np.cumsum(counts) - counts)[order], counts[order]
     rows = np.argsort(owner, kind="stable")[ranges(starts, counts)]
     return rows, np.concatenate([[0], np.cumsum(counts)])
 
@@ -53,23 +53,36 @@ class BlockFactor:
         precision: bool = False,
         dtype: type = np.float32,
     ) -> None:
-        self.order, first = rows_in_order(pattern, owner)
-        self.precision = precision
-        if (lattice := find_lattice(points)) is not None:
-            points, prior = in_steps(points, lattice), in_units(prior, lattice.steps)
+        self.order, first = rows_in_order(pattern.order, owner)
         source = Source(
             points=points.take(pattern.order, axis=0),
             first=first,
             weights=np.hstack([each.toarray() for each in weights]).take(self.order, axis=0),
             noise=np.zeros(len(owner)) if noise is None else noise[self.order],
         )
+        self._build(prior, pattern, source, find_lattice(points), precision, dtype)
+
+    def _build(
+        self,
+        prior: Prior,
+        pattern: Pattern,
+        source: Source,
+        lattice: Lattice | None,
+        precision: bool,
+        dtype: type,
+        phases: np.ndarray | None = None,
+    ) -> None:
+        self.precision = precision
+        if lattice is not None:
+            source = source._replace(points=in_steps(source.points, lattice))
+            prior = in_units(prior, lattice.steps)
         original = np.arange(len(pattern.bounds) - 1)
         if lattice is not None:
             groups = Groups(pattern.parents, pattern.parent_bounds, pattern.bounds)
             original = originals(source, groups)
         anchors = len(prior.polynomials.anchored) if dtype == np.float32 else 0
-        self.blocks = blocks = allocate(pattern, first, original, anchors, dtype)
-        self._forward, self._backward = schedules(pattern, blocks.matrix)
+        self.blocks = blocks = allocate(pattern, source.first, original, anchors, dtype)
+        self._forward, self._backward = schedules(pattern, blocks.matrix, phases)
         own = np.diff(blocks.rows)
         self.sizes = own + np.diff(blocks.column_bounds)
         self._tallest, self._widest = int(own.max()) + 4, int(self.sizes.max()) + 4
@@ -135,15 +148,17 @@ class BlockFactor:
             return self._swept(x[:, None], modes)[:, 0]
         if x.shape[1] > 1 and (spare := -x.shape[1] % LANES):
             return self._swept(np.pad(x, ((0, 0), (0, spare))), modes)[:, :-spare]
-        x = np.ascontiguousarray(x, dtype=float)
+        return self._sweeps(np.ascontiguousarray(x, dtype=float), modes)
+
+    def _sweeps(self, x: np.ndarray, modes: list[int]) -> np.ndarray:
         out = np.zeros_like(x) if self.precision else x
+        sweep_through = self._sweeper(x, out)
         for mode in modes:
-            self._sweep(mode, x, out)
+            sweep_through(mode, self._backward if mode == PUSH else self._forward)
         return out
 
-    def _sweep(self, mode: int, x: np.ndarray, out: np.ndarray) -> None:
+    def _sweeper(self, x: np.ndarray, out: np.ndarray) -> Callable[[int, Schedule], None]:
         threads = thread_count() if self.swept_bytes * x.shape[1] > _THREADED_BYTES else 1
-        schedule = self._backward if mode == PUSH else self._forward
         uses = max(x.shape[1], MOST_IN_STEP)
         shapes = (self._tallest, self._widest), (self._widest, uses), (self._tallest, uses)
         buffers = [
@@ -151,7 +166,10 @@ class BlockFactor:
             for _ in range(threads)
         ]
 
-        def work(thread: int, counters: np.ndarray, ticket: int) -> int:
-            return sweep(self.blocks, mode, x, out, schedule, buffers[thread], counters, ticket)
+        def sweep_through(mode: int, schedule: Schedule) -> None:
+            def work(thread: int, counters: np.ndarray, ticket: int) -> int:
+                return sweep(self.blocks, mode, x, out, schedule, buffers[thread], counters, ticket)
 
-        run(work, threads)
+            run(work, min(threads, len(schedule.after)))
+
+        return sweep_through

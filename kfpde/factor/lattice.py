@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.kernels.ranks import ALONE, Ranks
+
 # Fewer points than this make too few blocks for any to repeat.
 _FEWEST_POINTS = 1000
 # The share of the points that must be nodes, and of the nodes that must be points.
@@ -33,6 +35,11 @@ class Lattice(NamedTuple):
         nodes = self.nodes.take(index, axis=1)
         return self._replace(nodes=nodes, is_node=self.is_node[index], place=self.place[index])
 
+    def locate(self, points: np.ndarray) -> Lattice:
+        """The same lattice, for other points within its box."""
+        nodes, is_node = _rounded(np.ascontiguousarray(points.T), self.origin, self.steps)
+        return _lattice(self.origin, self.steps, nodes, is_node, self.low, self.shape)
+
     def lines(self, axis: int) -> np.ndarray:
         """The numbers of the nodes along an axis."""
         return self.low[axis] + np.arange(self.shape[axis])
@@ -43,33 +50,54 @@ class Lattice(NamedTuple):
         return np.sum([table.take(nodes - low) for table, nodes, low in parts], axis=0)
 
 
-def find_lattice(points: np.ndarray) -> Lattice | None:
-    """None unless most points are nodes of a lattice along the axes, and fill much of it."""
-    if len(points) < _FEWEST_POINTS or points.shape[1] < 2:
+def find_lattice(points: np.ndarray, ranks: Ranks = ALONE) -> Lattice | None:
+    """None unless most of all ranks' points are nodes of a lattice along the axes, and fill it."""
+    if (count := ranks.sum(len(points))) < _FEWEST_POINTS or points.shape[1] < 2:
         return None
     columns = np.ascontiguousarray(points.T)
-    if None in (rulers := [_ruler(column) for column in columns]):
+    if None in (rulers := [_ruler(column, ranks) for column in columns]):
         return None
     origin, steps = np.array(rulers).T
+    nodes, is_node = _rounded(columns, origin, steps)
+    low = ranks.min(nodes.min(axis=1, initial=np.inf))
+    shape = ranks.max(nodes.max(axis=1, initial=-np.inf)) - low + 1
+    if ranks.sum(is_node.sum()) < _LEAST_SHARE * count or count < _LEAST_FILL * shape.prod():
+        return None
+    return _lattice(origin, steps, nodes, is_node, low, shape)
+
+
+def _rounded(
+    columns: np.ndarray, origin: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     exact = (columns - origin[:, None]) / steps[:, None]
     rounded = np.rint(exact)
-    low, shape = rounded.min(axis=1), np.ptp(rounded, axis=1) + 1
-    is_node = (np.abs(exact - rounded) < _NEAR).all(axis=0)
-    if is_node.mean() < _LEAST_SHARE or len(points) < _LEAST_FILL * shape.prod():
-        return None
-    nodes, low, shape = (each.astype(np.int64) for each in (rounded, low, shape))
-    place = np.ravel_multi_index(tuple(nodes - low[:, None]), shape)
+    return rounded, (np.abs(exact - rounded) < _NEAR).all(axis=0)
+
+
+def _lattice(
+    origin: np.ndarray,
+    steps: np.ndarray,
+    nodes: np.ndarray,
+    is_node: np.ndarray,
+    low: np.ndarray,
+    shape: np.ndarray,
+) -> Lattice:
+    nodes, low, shape = (each.astype(np.int64) for each in (nodes, low, shape))
+    place = np.ravel_multi_index(tuple(nodes - low[:, None]), tuple(shape))
     on_node = np.flatnonzero(is_node)
-    tenant = np.empty(shape.prod(), np.int64)
-    tenant[place[on_node]] = on_node
-    is_node[on_node] = tenant[place[on_node]] == on_node
+    # Points seldom share a node. A stable sort is quick on the long runs that a lattice has.
+    on_node = on_node[np.argsort(place[on_node], kind="stable")]
+    is_node[on_node[:-1][np.diff(place[on_node]) == 0]] = False
     return Lattice(origin, steps, nodes, is_node, low, shape, place)
 
 
-def _ruler(coordinates: np.ndarray) -> tuple[float, float] | None:
+def _ruler(coordinates: np.ndarray, ranks: Ranks) -> tuple[float, float] | None:
     """The first of the evenly spaced values that many points share, and their spacing."""
     values, counts = np.unique(coordinates, return_counts=True)
-    typical = float(counts @ counts) / len(coordinates)
+    if ranks.size > 1:
+        values, which = np.unique(ranks.joined(values), return_inverse=True)
+        counts = np.bincount(which, ranks.joined(counts)).astype(np.int64)
+    typical = float(counts @ counts) / counts.sum()
     if len(lines := values[counts >= max(typical / 4, 3)]) < 4:
         return None
     middle = len(lines) // 2

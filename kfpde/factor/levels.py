@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.factor.halo import Territories, pooled
 from kfpde.factor.lattice import Lattice
-from kfpde.factor.ordering import distances_to, maximin_order, widest_first
+from kfpde.factor.ordering import distances_to, widest_first
+from kfpde.kernels.ranks import ALONE, Ranks
 
 # In a level's spacings: a node nearer than this to an earlier point waits for a finer level,
 _CROWDED = 0.55
@@ -18,65 +20,87 @@ _UNCOVERED = 0.85
 
 
 class Level(NamedTuple):
-    """On a lattice, the members repeat every `period` nodes, with `per_period` of them in each."""
+    """On a lattice, the members repeat every `period` nodes, with `per_period` of them in each.
+
+    A rank has only its own members. All ranks' follow each other by `turns`, and then by place.
+    """
 
     members: np.ndarray
     spacing: float
     period: np.ndarray | None = None
     per_period: int = 1
+    turns: np.ndarray | None = None
 
 
-def maximin_levels(points: np.ndarray, given: np.ndarray, neighbors: int) -> Iterator[Level]:
-    """Runs of the maximin order after the points `given`. The first holds a whole neighbourhood."""
-    order, spacing = maximin_order(points, given)
+def maximin_levels(
+    points: np.ndarray,
+    given: np.ndarray,
+    neighbors: int,
+    ranks: Ranks = ALONE,
+    key: np.ndarray | None = None,
+) -> Iterator[Level]:
+    """Runs of the maximin order after the points `given`. The first holds a whole neighbourhood.
+
+    The order is serial, so each rank finds it for the points of all, which `key` may sort.
+    """
+    points, own = pooled(points, ranks, key)
+    order, spacing = widest_first(points, ranks.min(distances_to(given, points)))
     finer = np.maximum(spacing[neighbors:], 1e-150)
     number = np.floor(2 * np.log2(finer[:1] / finer) + 1e-6)
     edges = [0, *(neighbors + 1 + np.flatnonzero(np.diff(number))), len(order)]
     for start, stop in zip(edges, edges[1:], strict=False):
-        yield Level(order[start:stop], spacing[stop - 1])
+        members = own[order[start:stop]]
+        yield Level(members[members >= 0], spacing[stop - 1], turns=np.flatnonzero(members >= 0))
 
 
 def lattice_levels(
-    points: np.ndarray, lattice: Lattice, given: np.ndarray, neighbors: int
+    points: np.ndarray, lattice: Lattice, given: np.ndarray, neighbors: int, ranks: Ranks = ALONE
 ) -> Iterator[Level]:
     """The maximin order of an endless lattice, mended where the points leave the lattice.
 
-    Gaps can open only at the rim, so only there is the distance to the earlier points kept. The
-    `irregular` points are those placed out of the lattice's turn, which may crowd its nodes.
+    Gaps can open only at the rim, so only there is the distance to the earlier points kept, by all
+    ranks. The `irregular` points are those placed out of the lattice's turn, which may crowd it.
     """
     waiting, postponed = np.ones(len(points), bool), np.zeros(0, np.int64)
-    rim, irregular = _rim(lattice), given
-    gaps = distances_to(given, points[rim])
-    for number, level in enumerate(_sublattices(lattice, neighbors)):
+    own_rim, irregular = _rim(lattice, ranks), ranks.joined(given)
+    rim, own = pooled(points[own_rim], ranks, lattice.place[own_rim])
+    gaps = distances_to(irregular, rim)
+    for number, level in enumerate(_sublattices(lattice, neighbors, ranks)):
         offered = np.concatenate([postponed, level.members])
-        offered = offered[waiting[offered]]
+        offered = offered[waiting[offered] if number else np.argsort(lattice.place[offered])]
         least = _CROWDED * level.spacing
         is_clear = distances_to(irregular, points.take(offered, axis=0), least) >= least
         members, postponed = offered[is_clear], offered[~is_clear]
         waiting[members] = False
 
-        gaps = np.minimum(gaps, distances_to(points.take(members, axis=0), points[rim]))
+        limit = float(gaps.max()) if 0 < gaps.max() < np.inf else None
+        gaps = np.minimum(gaps, ranks.min(distances_to(points.take(members, axis=0), rim, limit)))
         least = _UNCOVERED * level.spacing
-        order, lengths = widest_first(points[rim[gaps >= least]], gaps[gaps >= least])
-        joining = rim[gaps >= least][order[lengths >= least]]
-        gaps = np.minimum(gaps, distances_to(points[joining], points[rim]))
-        waiting[joining], irregular = False, np.vstack([irregular, points[joining]])
+        order, lengths = widest_first(rim[gaps >= least], gaps[gaps >= least])
+        joining = np.flatnonzero(gaps >= least)[order[lengths >= least]]
+        gaps = np.minimum(gaps, distances_to(rim[joining], rim))
+        irregular, turns = np.vstack([irregular, rim[joining]]), np.flatnonzero(own[joining] >= 0)
+        joining = own_rim[own[joining[turns]]]
+        waiting[joining] = False
 
-        if len(members := np.concatenate([members, joining])):
-            yield level._replace(members=members, period=level.period if number else None)
-    if len(rest := np.flatnonzero(waiting)):
-        for level in maximin_levels(points[rest], np.vstack([given, points[~waiting]]), 0):
+        turns = np.concatenate([np.full(len(members), -1, np.int32), turns], dtype=np.int32)
+        if ranks.sum(len(members := np.concatenate([members, joining]))):
+            period = level.period if number else None
+            yield level._replace(members=members, period=period, turns=turns)
+    if ranks.sum(len(rest := np.flatnonzero(waiting))):
+        given = np.vstack([given, points[~waiting]])
+        for level in maximin_levels(points[rest], given, 0, ranks, lattice.place[rest]):
             yield level._replace(members=rest[level.members])
 
 
-def _sublattices(lattice: Lattice, neighbors: int) -> list[Level]:
+def _sublattices(lattice: Lattice, neighbors: int, ranks: Ranks) -> list[Level]:
     """The nodes from coarse to fine: each cell gains its centre, and then the rest of its halves.
 
     Only the axes of the shortest steps are halved together, so that the cells tend to cubes.
     """
     stride, levels = np.ones(len(lattice.steps), np.int64), []
     left = np.flatnonzero(lattice.is_node)
-    while len(left) > 2 * neighbors:
+    while ranks.sum(len(left)) > 2 * neighbors:
         lengths = stride * lattice.steps
         halved = np.flatnonzero(lengths < 1.4142 * lengths.min())
         odd = np.sum([lattice.nodes[axis, left] & stride[axis] > 0 for axis in halved], axis=0)
@@ -94,12 +118,22 @@ def _sublattices(lattice: Lattice, neighbors: int) -> list[Level]:
     return [Level(left, (stride * lattice.steps).min()), *reversed(levels)]
 
 
-def _rim(lattice: Lattice) -> np.ndarray:
+def _rim(lattice: Lattice, ranks: Ranks) -> np.ndarray:
     """The points that are not nodes, or that lack a next node in some direction."""
-    filled = np.zeros(lattice.shape, bool)
-    filled.ravel()[lattice.place[lattice.is_node]] = True
+    nodes, is_node = lattice.nodes, lattice.is_node
+    if ranks.size > 1:
+        near = Territories(nodes.T.astype(float), ranks).near(nodes.T, 1)
+        came = ranks.exchange({rank: nodes[:, at[is_node[at]]] for rank, at in near.items()})
+        nodes = np.hstack([nodes, *came.values()])
+        is_node = np.append(is_node, np.ones(nodes.shape[1] - len(is_node), bool))
+    if not len(is_node):
+        return np.zeros(0, np.int64)
+    nodes = nodes - nodes.min(axis=1, keepdims=True)
+    filled = np.zeros(nodes.max(axis=1) + 1, bool)
+    place = np.ravel_multi_index(tuple(nodes), filled.shape)
+    filled.ravel()[place[is_node]] = True
     padded, inner = np.pad(filled, 1), filled.copy()
     for axis in range(filled.ndim):
         for shift in -1, 1:
             inner &= np.roll(padded, shift, axis)[(slice(1, -1),) * filled.ndim]
-    return np.flatnonzero(~(inner.ravel()[lattice.place] & lattice.is_node))
+    return np.flatnonzero(~(inner.ravel()[place[: len(lattice.place)]] & lattice.is_node))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.factor.halo import View, nudged
 from kfpde.kernels.compiled import compiled, compiled_part, in_threads
 from kfpde.kernels.functionals import ranges
 from kfpde.kernels.kdtree import KDTree
@@ -30,21 +31,43 @@ def nearest(tree: KDTree, queries: np.ndarray, count: int) -> tuple[np.ndarray, 
     return distance.reshape(-1, count), index.reshape(-1, count).astype(np.int32)
 
 
+class Wanted(NamedTuple):
+    """The `blocks` to search for, and their `numbers` among those of all ranks.
+
+    `owned` are all the blocks that this rank answers for. If the level `is_whole`, it has them all.
+    """
+
+    blocks: np.ndarray
+    numbers: np.ndarray
+    owned: np.ndarray
+    is_whole: bool
+
+
 class Surroundings:
-    """The points of earlier levels that a level sees, and how far its neighbourhoods reach."""
+    """The points of earlier levels that a level sees, and how far its neighbourhoods reach.
+
+    All that shapes the search is agreed among the ranks, so that each finds what one alone would.
+    """
 
     def __init__(
-        self, members: np.ndarray, pool: np.ndarray, positions: np.ndarray, neighbors: int
+        self,
+        members: np.ndarray,
+        probes: np.ndarray,
+        pool: np.ndarray,
+        positions: np.ndarray,
+        neighbors: int,
+        view: View,
     ) -> None:
         self._tree, self._positions = KDTree(pool) if len(pool) else None, positions
-        self._neighbors = neighbors
+        self._neighbors, self._view = neighbors, view
         trees = filter(None, [KDTree(members), self._tree])
-        probes = members[:: max(1, len(members) // 32)]
         distances = np.sort(np.hstack([nearest(tree, probes, neighbors + 1)[0] for tree in trees]))
-        self.reach = float(np.median(distances[:, min(neighbors, distances.shape[1] - 1)]))
+        reaches = distances[:, min(neighbors, distances.shape[1] - 1)]
+        view.needs(probes, reaches[:, None] + (0 if distances.shape[1] > neighbors else np.inf))
+        self.reach = float(np.median(view.ranks.joined(reaches)))
 
-    def parents(self, placed: np.ndarray, bounds: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """A row for each of the `wanted` blocks among placed[bounds[b]:bounds[b + 1]].
+    def parents(self, placed: np.ndarray, bounds: np.ndarray, wanted: Wanted) -> np.ndarray:
+        """A row for each of the wanted blocks among placed[bounds[b]:bounds[b + 1]].
 
         It holds positions in rising order, with NONE between them.
         """
@@ -52,16 +75,24 @@ class Surroundings:
         centers = np.add.reduceat(members, starts[:-1]) / sizes[:, None]
         offsets = members - np.repeat(centers, sizes, axis=0)
         radii = np.sqrt(np.maximum.reduceat(np.einsum("ij,ij->i", offsets, offsets), starts[:-1]))
+        (own, numbers, owned, is_whole), view = wanted, self._view
+        totals = [len(own), len(owned), sizes[owned].sum(), radii[owned].sum()]
+        searches, count, size, radius = view.ranks.sum(np.array(totals))
+        is_sample = numbers % max(1, int(searches) // 16) == 0
 
         # The neighbourhoods of a block's points lie within a larger one of its centre.
-        around, reach = centers[wanted], radii[wanted] + self.reach
-        fewest = 3 * (1 + self._neighbors * len(sizes) // len(members))
-        blocks = _within(KDTree(centers), around, reach + _BLOCK_MARGIN * radii.mean(), fewest)
-        found = [_members(np.where(blocks < wanted[:, None], blocks, NONE), bounds)]
+        around, reach = nudged(centers[own], self.reach), radii[own] + self.reach
+        fewest = 3 * (1 + self._neighbors * int(count) // int(size))
+        wider = reach + _BLOCK_MARGIN * radius / count
+        blocks, farthest = self._within(KDTree(centers), around, wider, fewest, is_sample)
+        if not is_whole:
+            view.needs(around, farthest[:, None] + 2 * radii[owned].max(initial=0))
+        found = [_members(np.where(blocks < own[:, None], blocks, NONE), bounds)]
         if self._tree is not None:
-            near = _within(self._tree, around, reach, self._neighbors + 2)
+            near, farthest = self._within(self._tree, around, reach, self._neighbors + 2, is_sample)
+            view.needs(around, farthest[:, None])
             found.append(np.where(near < NONE, self._positions.take(near, mode="clip"), NONE))
-        search = _Search(bounds[wanted], bounds[wanted + 1], np.sort(np.hstack(found)))
+        search = _Search(bounds[own], bounds[own + 1], np.sort(np.hstack(found)))
         chosen: np.ndarray = np.zeros(search.candidates.shape, bool)
 
         def choose(start: int, stop: int) -> None:
@@ -71,20 +102,25 @@ class Surroundings:
         in_threads(choose, len(chosen), 2048)
         return np.where(chosen, search.candidates, NONE)
 
-
-def _within(tree: KDTree, centers: np.ndarray, radii: np.ndarray, fewest: int) -> np.ndarray:
-    """For each centre, at least the points within its radius, and padding."""
-    most, step = 10 * fewest, max(1, len(centers) // 16)
-    needed = np.sum(nearest(tree, centers[::step], most)[0] <= radii[::step, None], axis=1)
-    count = max(int(np.sort(needed)[3 * len(needed) // 4]) + 1, fewest)
-    distances, found = nearest(tree, centers, count)
-    short = np.flatnonzero(distances[:, -1] < radii)
-    while len(short) and count < min(tree.n, most):
-        count += count // 3 + 1
-        distances, index = nearest(tree, centers[short], count)
-        found = np.pad(found, ((0, 0), (0, index.shape[1] - found.shape[1])), constant_values=NONE)
-        found[short], short = index, short[distances[:, -1] < radii[short]]
-    return found
+    def _within(
+        self, tree: KDTree, centers: np.ndarray, radii: np.ndarray, fewest: int, sample: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each centre, at least the points within its radius, and how far it has looked."""
+        most = 10 * fewest
+        needed = np.sum(nearest(tree, centers[sample], most)[0] <= radii[sample, None], axis=1)
+        needed = self._view.ranks.joined(needed)
+        count = max(int(np.sort(needed)[3 * len(needed) // 4]) + 1, fewest)
+        distances, found = nearest(tree, centers, count)
+        farthest = np.maximum(distances[:, -1], radii)
+        short = np.flatnonzero(distances[:, -1] < radii)
+        while len(short) and count < min(tree.n, most):
+            count += count // 3 + 1
+            distances, index = nearest(tree, centers[short], count)
+            more = (0, 0), (0, index.shape[1] - found.shape[1])
+            found = np.pad(found, more, constant_values=NONE)
+            found[short], farthest[short] = index, np.maximum(distances[:, -1], radii[short])
+            short = short[distances[:, -1] < radii[short]]
+        return found, farthest + (0 if count <= tree.n else np.inf)
 
 
 def _members(blocks: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -93,7 +129,7 @@ def _members(blocks: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     listed = blocks[row, column]
     sizes = np.diff(bounds)[listed]
     counts = np.bincount(row, sizes, len(blocks))
-    members = np.full((len(blocks), int(counts.max())), NONE, np.int32)
+    members = np.full((len(blocks), int(counts.max(initial=0))), NONE, np.int32)
     members[np.arange(members.shape[1]) < counts[:, None]] = ranges(bounds[listed], sizes)
     return members
 

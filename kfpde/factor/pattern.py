@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.factor.blocking import Cells, cut_anywhere
+from kfpde.factor.blocking import Cells, Cut, cut_anywhere
+from kfpde.factor.halo import FEWEST_SORTED, View
 from kfpde.factor.lattice import Lattice, find_lattice
 from kfpde.factor.levels import Level, lattice_levels, maximin_levels
-from kfpde.factor.parents import NONE, Surroundings
+from kfpde.factor.parents import NONE, Surroundings, Wanted
+from kfpde.factor.translation import translated_parents
+from kfpde.kernels.ranks import ALONE, Ranks
 
 # Beyond this, fewer neighbours save more in building the factor than they cost in iterations.
 _MANY_POINTS = 120_000
@@ -20,6 +23,11 @@ _FINEST_VISIBLE = 0.35
 _MOST_GROWTH = 2.0
 # The dyadic order doubles a lattice's shortest step until it matches the longest, in integers.
 _MOST_STRETCH = 1e12
+# The members at which a level's reach is measured, and an odd number that scatters them.
+_PROBES, _SCATTERING = 32, np.uint64(0x9E3779B97F4A7C15)
+
+# Some of the points, with their own number of neighbours.
+Stages = Sequence[tuple[np.ndarray, int]]
 
 
 class Pattern(NamedTuple):
@@ -30,6 +38,15 @@ class Pattern(NamedTuple):
     parents: np.ndarray
     parent_bounds: np.ndarray
     tiles: np.ndarray
+    neighbors: int
+
+
+class Layer(NamedTuple):
+    """A level of some `stage`, with the `size` of all ranks' members, and each one's neighbours."""
+
+    level: Level
+    stage: int
+    size: int
     neighbors: int
 
 
@@ -53,10 +70,7 @@ def default_growth(dimension: int, smoothness: int) -> float:
 
 
 def build_pattern(
-    points: np.ndarray,
-    neighbors: int,
-    stages: Sequence[tuple[np.ndarray, int]] | None = None,
-    growth: float = 0.0,
+    points: np.ndarray, neighbors: int, stages: Stages | None = None, growth: float = 0.0
 ) -> Pattern:
     """Order the points by maximin, and give each its nearest `neighbors` earlier ones as parents.
 
@@ -65,86 +79,123 @@ def build_pattern(
     A stage is some of the points, with their own number of neighbours; it is ordered after the
     stages before it. A level that has 1/k of the points so far takes k^growth times as many.
     """
-    lattice = find_lattice(points)
-    if lattice is not None and lattice.steps.max() > _MOST_STRETCH * lattice.steps.min():
-        lattice = None
-    builder = _Builder(points, lattice)
-    stages = [(np.arange(len(points)), neighbors)] if stages is None else stages
-    for stage, least in (each for each in stages if len(each[0])):
-        staged, own = builder.done, points.take(stage, axis=0)
-        if lattice is not None and np.count_nonzero(lattice.is_node[stage]) > len(points) / 3:
-            levels = lattice_levels(own, lattice.take(stage), builder.placed[:staged], least)
-        else:
-            levels = maximin_levels(own, builder.placed[:staged], least)
-        for level in levels:
-            share = (builder.done - staged + len(level.members)) / len(stage)
-            wanted = round(least * min(share**-growth, _MOST_GROWTH))
-            builder.add(level._replace(members=stage[level.members]), staged, wanted)
+    lattice, layers = layers_of(points, neighbors, stages, growth, ALONE)
+    builder = Builder(points, lattice, np.ones(len(points), bool), View())
+    for layer in layers:
+        builder.add(layer)
     return builder.pattern(neighbors)
 
 
-class _Builder:
-    """A pattern that grows level by level. The first `done` positions are filled."""
+def layers_of(
+    points: np.ndarray, neighbors: int, stages: Stages | None, growth: float, ranks: Ranks
+) -> tuple[Lattice | None, list[Layer]]:
+    """The lattice of all ranks' points, and the levels of this rank's."""
+    lattice, total = find_lattice(points, ranks), ranks.sum(len(points))
+    if lattice is not None and lattice.steps.max() > _MOST_STRETCH * lattice.steps.min():
+        lattice = None
+    stages = [(np.arange(len(points)), neighbors)] if stages is None else stages
+    layers = []
+    for number, (stage, least) in enumerate(stages):
+        if not (count := ranks.sum(len(stage))):
+            continue
+        given = points[np.concatenate([stage[:0], *(each for each, _ in stages[:number])])]
+        own, done = points.take(stage, axis=0), 0
+        if lattice is not None and ranks.sum(lattice.is_node[stage].sum()) > total / 3:
+            levels = lattice_levels(own, lattice.take(stage), given, least, ranks)
+        else:
+            key = np.zeros(len(own), np.int8) if total >= FEWEST_SORTED else None
+            levels = maximin_levels(own, given, least, ranks, key)
+        for level in levels:
+            done += (size := int(ranks.sum(len(level.members))))
+            wanted = round(least * min((done / count) ** -growth, _MOST_GROWTH))
+            layers.append(Layer(level._replace(members=stage[level.members]), number, size, wanted))
+    return lattice, layers
 
-    def __init__(self, points: np.ndarray, lattice: Lattice | None) -> None:
-        self._points, self._lattice, self.done = points, lattice, 0
-        self._order, self.placed = np.empty(len(points), np.int64), np.empty(points.shape)
+
+class Builder:
+    """A pattern that grows level by level. The first `done` positions are filled.
+
+    Among ranks, the points are those that `is_home` marks, and a halo. Only the tiles whose middle
+    is one of the former get their parents here, and `colours` is −1 for the others.
+    """
+
+    def __init__(
+        self, points: np.ndarray, lattice: Lattice | None, is_home: np.ndarray, view: View
+    ) -> None:
+        self._points, self._lattice, self._is_home, self._view = points, lattice, is_home, view
+        self._order, self._placed = np.empty(len(points), np.int64), np.empty(points.shape)
         self._spacings = np.empty(len(points))
+        self.done = self._stage = self._staged = 0
         self._ends: list[np.ndarray] = []
         self._parents: list[np.ndarray] = []
         self._counts: list[np.ndarray] = []
         self._tiles: list[np.ndarray] = []
+        self.colours: list[np.ndarray] = []
 
-    def add(self, level: Level, staged: int, neighbors: int) -> None:
-        """Place a level. The first `staged` positions belong to earlier stages."""
-        hidden = np.flatnonzero(self._spacings[:staged] < _FINEST_VISIBLE * level.spacing)
+    def add(self, layer: Layer, is_undivided: bool = False) -> None:
+        """Place a level. If it `is_undivided`, all its tiles are the first rank's."""
+        level, view, lattice = layer.level, self._view, self._lattice
+        if layer.stage != self._stage:
+            self._stage, self._staged = layer.stage, self.done
+        hidden = np.flatnonzero(self._spacings[: self._staged] < _FINEST_VISIBLE * level.spacing)
         visible = np.delete(np.arange(self.done, dtype=np.int32), hidden)
-        members = self._points.take(level.members, axis=0)
-        around = Surroundings(members, self.placed.take(visible, axis=0), visible, neighbors)
-        if self._lattice is None or level.period is None:
+        members, pool = self._points.take(level.members, axis=0), self._placed.take(visible, axis=0)
+        probes = self._points[self._probes(level)]
+        around = Surroundings(members, probes, pool, visible, layer.neighbors, view)
+        is_whole = len(members) == layer.size
+        if lattice is None or level.period is None:
             reach = around.reach if around.reach > 0 and len(visible) else np.inf
             cut = cut_anywhere(members, reach)
-            bounds = self._place(level, cut.order, cut.bounds)
-            parents = around.parents(self.placed, bounds, np.arange(len(bounds) - 1))
+            bounds, owned = self._place(level, cut, is_undivided)
+            parents = around.parents(self._placed, bounds, Wanted(owned, owned, owned, is_whole))
         else:
-            nodes = self._lattice.take(level.members)
-            pool = self._lattice.take(self._order[visible])
+            nodes = lattice.take(level.members)
             cells = Cells(level, nodes, around.reach)
             cut = cells.cut(nodes)
-            bounds = self._place(level, cut.order, cut.bounds)
-            models = cells.models(nodes, pool, cut.order[cut.bounds[:-1]])
-            parents = self._translated_parents(self._lattice, around, bounds, models)
+            bounds, owned = self._place(level, cut, is_undivided)
+            starts, firsts = bounds[owned], cut.order[cut.bounds[owned]]
+            prints = cells.prints(
+                nodes, lattice.take(self._order[visible]), firsts, view.ranks.rank
+            )
+            view.needs(self._placed[starts], cells.sight)
+            if view.window is not None and not is_whole:
+                view.needs(members[self._is_home[level.members]], cells.tile_sides)
+
+            def search(models: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+                wanted = Wanted(owned[models], numbers, owned, is_whole)
+                return around.parents(self._placed, bounds, wanted)
+
+            placed = lattice.take(self._order[: self.done])
+            parents = translated_parents(placed, starts, cut.keys[owned], prints, search, view)
         self._tiles.append(sum(map(len, self._ends)) + cut.tiles)
         self._ends.append(bounds[1:])
         self._parents.append(parents[parents < NONE])
-        self._counts.append(np.count_nonzero(parents < NONE, axis=1))
+        self._counts.append(np.zeros(len(bounds) - 1, np.int64))
+        self._counts[-1][owned] = np.count_nonzero(parents < NONE, axis=1)
 
-    def _place(self, level: Level, index: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-        """Give the members their positions, and return the blocks' bounds among those."""
-        new = slice(self.done, self.done + len(index))
-        self._order[new], self._spacings[new] = level.members[index], level.spacing
-        self.placed[new], self.done = self._points.take(self._order[new], axis=0), new.stop
-        return new.start + bounds
+    def _probes(self, level: Level) -> np.ndarray:
+        """This rank's among a few members from all over the level."""
+        if self._lattice is None or level.period is None:
+            probes = level.members[:: max(1, len(level.members) // _PROBES)]
+            return probes[self._is_home[probes]]
+        members = level.members[self._is_home[level.members]]
+        lots = self._lattice.place[members].astype(np.uint64) * _SCATTERING
+        lowest = np.partition(lots, _PROBES)[:_PROBES] if len(lots) > _PROBES else lots
+        return members[lots <= np.sort(self._view.ranks.joined(lowest))[:_PROBES][-1]]
 
-    def _translated_parents(
-        self, lattice: Lattice, around: Surroundings, bounds: np.ndarray, models: np.ndarray
-    ) -> np.ndarray:
-        """Only the models' parents are searched for. The other blocks take theirs, shifted."""
-        searched, model = np.unique(models, return_inverse=True)
-        found = np.sort(around.parents(self.placed, bounds, searched))
-        found = found[:, : np.count_nonzero(found < NONE, axis=1).max()]
-        order = self._order[: self.done]
-        place, is_node = lattice.place[order], lattice.is_node[order]
-        positions = np.full(lattice.shape.prod() + 1, NONE, np.int32)
-        positions[place[is_node]] = np.flatnonzero(is_node)
-        # However it is shifted, padding is clipped to the last position, which is no node's.
-        beyond = 2 * len(positions)
-        targets = np.where(found < NONE, place.take(found, mode="clip"), beyond)[model]
-        targets += (place[bounds[:-1]] - place[bounds[models]])[:, None]
-        parents = positions.take(targets, mode="clip")
-        parents[parents >= bounds[:-1, None]] = NONE
-        parents[searched] = found
-        return parents
+    def _place(self, level: Level, cut: Cut, is_undivided: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Give the members their positions. Returns the blocks' bounds, and this rank's blocks."""
+        new = slice(self.done, self.done + len(cut.order))
+        self._order[new], self._spacings[new] = level.members[cut.order], level.spacing
+        self._placed[new], self.done = self._points.take(self._order[new], axis=0), new.stop
+        bounds = new.start + cut.bounds
+        # A tile's last block begins near its middle.
+        ends = np.append(cut.tiles[1:], len(cut.keys))
+        is_own = self._is_home[self._order[bounds[ends - 1]]]
+        if is_undivided:
+            is_own[:] = self._view.ranks.rank == 0
+        self.colours.append(np.where(is_own, cut.colours, -1))
+        return bounds, np.flatnonzero(np.repeat(is_own, ends - cut.tiles))
 
     def pattern(self, neighbors: int) -> Pattern:
         bounds = np.concatenate([[0], *self._ends])

@@ -11,8 +11,9 @@ import numpy as np
 
 from kfpde.factor.conditional import ROUNDING_NUGGET, Source, workspace_for
 from kfpde.factor.congruence import Groups, originals
+from kfpde.factor.halo import FEWEST_SORTED, bounds_of, nudged, pooled
 from kfpde.factor.interpolation import Jobs, interpolate
-from kfpde.factor.lattice import find_lattice, in_steps
+from kfpde.factor.lattice import Lattice, find_lattice, in_steps
 from kfpde.factor.parents import nearest
 from kfpde.factor.prior import Prior, describe_prior, in_units
 from kfpde.factor.splitting import compact_groups, group_centers
@@ -20,8 +21,11 @@ from kfpde.kernels.compiled import in_threads
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import Functionals, Operator, ranges
 from kfpde.kernels.kdtree import KDTree
+from kfpde.kernels.ranks import ALONE
 from kfpde.kernels.simd import padded_zeros
 
+# For each neighbour: the points of a cell, and those that its queries are conditioned on.
+_POINTS_PER_NEIGHBOR, PARENTS_PER_NEIGHBOR = 0.4, 1.7
 # A query farther out in its cell's neighbourhood than this gets one of its own.
 _CENTRAL = 0.65
 # Variances need the queries' own rows too, whose cost grows with the square of their number.
@@ -29,22 +33,34 @@ _QUERIES_PER_JOB, _QUERIES_WITH_VARIANCE = 256, 96
 
 
 class LocalPredictor:
-    """The conditional distribution of a field, given measurements that are sorted by point."""
+    """The conditional distribution of a field, given measurements that are sorted by point.
 
-    def __init__(self, covariance: RadialCovariance, known: Functionals, neighbors: int) -> None:
+    If they are a part of more, `frame` is the lowest corner and the lattice of the whole.
+    """
+
+    def __init__(
+        self,
+        covariance: RadialCovariance,
+        known: Functionals,
+        neighbors: int,
+        frame: tuple[np.ndarray, Lattice | None] | None = None,
+    ) -> None:
         self._covariance, self._known, self._neighbors = covariance, known, neighbors
         self._counts = np.bincount(known.owner, minlength=len(known.points))
         self._first = np.cumsum(self._counts) - self._counts
-        self._embedded = covariance.embed(known.points, known.points[0])
-        self._tree = KDTree(self._embedded)
-        index, bounds = compact_groups(self._embedded, max(2, round(0.4 * neighbors)))
-        self._centers = group_centers(self._embedded, index, bounds)
-        self._cell = np.empty(len(index), np.int32)
-        self._cell[index] = np.repeat(np.arange(len(self._centers)), np.diff(bounds))
-        self._lattice = find_lattice(known.points)
-        self._points = known.points
-        if self._lattice is not None:
-            self._points = in_steps(known.points, self._lattice)
+        frame = frame or (bounds_of(known.points)[0], find_lattice(known.points))
+        self._origin, self._lattice = frame
+        self._embedded = covariance.embed(known.points, self._origin)
+        self._tree, self._points = KDTree(self._embedded), known.points
+        size = max(2, round(_POINTS_PER_NEIGHBOR * neighbors))
+        if self._lattice is None:
+            self._cell, centers = _compact_cells(self._embedded, size)
+            self._spacing = float(np.ptp(self._embedded)) / len(known.points)
+        else:
+            steps = self._lattice.steps / covariance.scales
+            self._cell, centers = _lattice_cells(self._embedded, self._lattice, steps, size)
+            self._points, self._spacing = in_steps(known.points, self._lattice), float(steps.min())
+        self._centers = nudged(centers, self._spacing)
         self._priors: dict[tuple[Operator, ...], Prior] = {}
 
     def mean(self, data: np.ndarray, asked: Functionals) -> np.ndarray:
@@ -103,21 +119,49 @@ class LocalPredictor:
 
     def _cells(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each query point, and the parents of each cell."""
-        queries = self._covariance.embed(points, self._known.points[0])
-        closest = nearest(self._tree, queries, 1)[1][:, 0]
+        queries = self._covariance.embed(points, self._origin)
+        closest = nearest(self._tree, nudged(queries, self._spacing), 1)[1][:, 0]
         used, cell = _renumbered(self._cell[closest], len(self._centers))
-        count = round(1.7 * self._neighbors)
+        count = round(PARENTS_PER_NEIGHBOR * self._neighbors)
         distances, parents = nearest(self._tree, self._centers[used], count)
         offsets = queries - self._centers[used][cell]
         far = np.einsum("ij,ij->i", offsets, offsets) > (_CENTRAL * distances[cell, -1]) ** 2
         if far.any():
             alone, number = np.unique(closest[far], return_inverse=True)
             cell[far] = len(used) + number
-            parents = np.vstack([parents, nearest(self._tree, self._embedded[alone], count)[1]])
+            around = nudged(self._embedded[alone], self._spacing)
+            parents = np.vstack([parents, nearest(self._tree, around, count)[1]])
         if self._lattice is not None:  # Congruent cells must list their parents alike.
             by_place = np.argsort(self._lattice.place[parents], kind="stable")
             parents = np.take_along_axis(parents, by_place, axis=1)
         return cell, parents
+
+
+def _compact_cells(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's cell, and each cell's centre."""
+    is_large = len(points) >= FEWEST_SORTED
+    in_order, own = pooled(points, ALONE, np.zeros(len(points)) if is_large else None)
+    index, bounds = compact_groups(in_order, size)
+    cell = np.empty(len(index), np.int32)
+    cell[own[index]] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    return cell, group_centers(in_order, index, bounds)
+
+
+def _lattice_cells(
+    points: np.ndarray, lattice: Lattice, steps: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for equal boxes of nodes, which any part of the lattice can tell for itself."""
+    sides = np.ones(len(steps), np.int64)
+    while True:
+        longer = sides + (np.arange(len(steps)) == np.log(sides * steps).round(6).argmin())
+        if longer.prod() > size + 1:
+            break
+        sides = longer
+    boxes = lattice.nodes // sides[:, None]
+    boxes -= boxes.min(axis=1, keepdims=True)
+    shape = boxes.max(axis=1) + 1
+    cell = _renumbered(np.ravel_multi_index(tuple(boxes), shape), shape.prod())[1]
+    return cell, np.column_stack([np.bincount(cell, x) / np.bincount(cell) for x in points.T])
 
 
 def _kinds(known: Source, parents: np.ndarray) -> np.ndarray:

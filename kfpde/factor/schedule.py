@@ -37,6 +37,12 @@ class Schedule(NamedTuple):
     after: np.ndarray
     step: int
 
+    def part(self, start: int, stop: int) -> Schedule:
+        """These tickets by themselves. They must be whole waves."""
+        tickets = slice(start, stop)
+        bounds, after = self.bounds[start : stop + 1], self.after[tickets] - start
+        return Schedule(self.firsts, bounds, self.lengths[tickets], after, self.step)
+
 
 @compiled
 def _number_waves(pattern: Pattern, last_touched: np.ndarray, waves: np.ndarray) -> None:
@@ -51,10 +57,17 @@ def _number_waves(pattern: Pattern, last_touched: np.ndarray, waves: np.ndarray)
             last_touched[point] = waves[tile]
 
 
-def schedules(pattern: Pattern, matrix: np.ndarray) -> tuple[Schedule, Schedule]:
-    """The schedule from coarse to fine, and its reverse. `matrix` numbers each block's W."""
-    waves = np.zeros(len(pattern.tiles) - 1, np.int32)
+def schedules(
+    pattern: Pattern, matrix: np.ndarray, phases: np.ndarray | None = None
+) -> tuple[Schedule, Schedule]:
+    """The schedule from coarse to fine, and its reverse. `matrix` numbers each block's W.
+
+    If the tiles have `phases`, those follow each other, and each has its own waves.
+    """
+    waves: np.ndarray = np.zeros(len(pattern.tiles) - 1, np.int32)
     _number_waves(pattern, np.zeros(len(pattern.order), np.int32), waves)
+    if phases is not None:
+        waves = np.unique(phases * (waves.max() + 1) + waves, return_inverse=True)[1]
     keys = waves * np.int64(len(waves)) + _congruent_tiles(pattern.tiles, matrix)
     _, kind, totals = np.unique(keys, return_inverse=True, return_counts=True)
     tiles, rank = np.argsort(kind, kind="stable"), ranges(np.zeros_like(totals), totals)

@@ -22,6 +22,7 @@ from kfpde.geometry.lattice import (
 from kfpde.geometry.mesh import BoxMesh
 from kfpde.geometry.points import Contacts, Points
 from kfpde.geometry.shape import Shape
+from kfpde.geometry.territory import Territory
 from kfpde.geometry.usage import usage
 
 
@@ -106,6 +107,16 @@ class Box(Solid):
     def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
         check_capacity(3.0 ** len(self.axes))
         return self._lattice(lattice_counts(self._extent / scales, count))
+
+    def _sample_share(self, M: int, scales: np.ndarray, seed: int, territory: Territory) -> Points:
+        counts = lattice_counts(self._extent / scales, M)
+        ticks = [np.linspace(a, b, int(n)) for a, b, n in zip(*self.bounds, counts, strict=True)]
+        inner = [each[1:-1] for each in ticks]
+        faces = [[*inner[:k], each[[0, -1]], *ticks[k + 1 :]] for k, each in enumerate(ticks)]
+        sides = zip(inner, territory.low, territory.high, strict=True)
+        own = [each[(low <= each) & (each < high)] for each, low, high in sides]
+        check_capacity(np.prod([len(each) for each in own], dtype=float))
+        return self._with_faces(np.concatenate([tensor(each) for each in (*faces, own)]))
 
     def _sample_uniform(
         self, count: int, on_boundary: int | None, rng: np.random.Generator

@@ -11,26 +11,32 @@ from kfpde.geometry.search import clearance, thin
 
 
 def fit_count(
-    build: Callable[[float], Points], count: int, step: float, widest: float, dimension: int
+    build: Callable[[float], Points],
+    count: int,
+    step: float,
+    widest: float,
+    dimension: int,
+    size: Callable[[Points], int] = len,
 ) -> Points:
     """The largest of `build(step)` found with at most `count` points, or else the smallest.
 
     The search starts at `step`, stays below `widest`, and expects counts like step^-dimension.
+    `size` counts a sample, of which `build` may give only a share.
     """
     too_fine, too_wide = 0.0, np.inf
-    best = None
+    best, best_size = None, 0
     for attempt in range(14):
         step = min(step, widest)
-        points = build(step)
-        if best is None or _misfit(len(points), count) < _misfit(len(best), count):
-            best = points
-        if len(points) > count:
+        found = size(points := build(step))
+        if best is None or _misfit(found, count) < _misfit(best_size, count):
+            best, best_size = points, found
+        if found > count:
             too_fine = step
         else:
             too_wide = step
-        if 0.97 * count <= len(points) <= count or too_fine >= min(widest, too_wide / 1.01):
+        if 0.97 * count <= found <= count or too_fine >= min(widest, too_wide / 1.01):
             break
-        change = (max(len(points), 0.25) / (0.985 * count)) ** (1 / max(dimension, 1))
+        change = (max(found, 0.25) / (0.985 * count)) ** (1 / max(dimension, 1))
         if too_wide == np.inf:
             # Corners and holes hold their points at any spacing, so the count may hardly move.
             change = max(change, 1.01) ** (2.5 if attempt else 1)

@@ -23,6 +23,7 @@ from kfpde.geometry.lattice import (
     proportions,
 )
 from kfpde.geometry.points import Contacts, Points, as_points
+from kfpde.geometry.territory import Territory
 
 State = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -114,6 +115,10 @@ class Domain(ABC):
         check_capacity(count)
         scales = checks.axis_scales(scales, self.axes)
         return self._sample_even(count, scales, checks.generator(seed))
+
+    def _sample_share(self, M: int, scales: np.ndarray, seed: int, territory: Territory) -> Points:
+        """Those points of `sample_scaled` that lie in the territory, or on the boundary."""
+        return territory.share_of(self.sample_scaled(M, scales, seed))
 
     def sample_graded(self, spacing: Spacing, scales: Any, seed: int = 0) -> Points:
         """Points whose spacing in x / scales follows `spacing(X)`, for X within the bounds."""
@@ -222,6 +227,7 @@ class Domain(ABC):
         count: int,
         scales: np.ndarray,
         dimension: int | None = None,
+        size: Callable[[Points], int] = len,
     ) -> Points:
         """Search for the steps, in proportion to `scales`, at which `build` meets the count."""
         lengths = proportions(self._extent / scales)
@@ -233,7 +239,7 @@ class Domain(ABC):
             return build(self._extent / np.maximum(np.floor(lengths / step + stagger), fewest - 1))
 
         guess = even_step(lengths, 0.985 * count / self.fill, fewest)
-        return fit_count(build_at, count, guess, 1 / (fewest - 1), dimension or len(lengths))
+        return fit_count(build_at, count, guess, 1 / (fewest - 1), dimension or len(lengths), size)
 
     def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
         """A lattice and its boundary, evenly spaced in x / scales, with nearly `count` points."""

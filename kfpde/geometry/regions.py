@@ -19,6 +19,7 @@ from kfpde.geometry.overlay import OUTSIDE, Overlay
 from kfpde.geometry.points import Contacts, Points
 from kfpde.geometry.shape import Shape
 from kfpde.geometry.spacetime import SpaceTime
+from kfpde.geometry.territory import Territory
 from kfpde.geometry.usage import usage
 
 # However small a region is, it has this many spacings along its longest side.
@@ -199,8 +200,10 @@ class Regions(Shape):
         spacing: Spacing | None,
         rng: np.random.Generator,
         resolve_holes: bool = True,
+        territory: Territory | None = None,
     ) -> Points:
-        return self._with_other_sides(super()._sample_cells(cells, spacing, rng, resolve_holes))
+        points = super()._sample_cells(cells, spacing, rng, resolve_holes, territory)
+        return self._with_other_sides(points)
 
     def _draw_boundary(self, count: int, rng: np.random.Generator) -> Points:
         return self._with_other_sides(super()._draw_boundary(count, rng))

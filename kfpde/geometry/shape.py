@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from kfpde.geometry.checks import generator
 from kfpde.geometry.curves import Curves, Ruler, segments
 from kfpde.geometry.domain import Domain
 from kfpde.geometry.faces import Faces
@@ -16,6 +18,7 @@ from kfpde.geometry.outline import Outline
 from kfpde.geometry.points import Contacts, Points
 from kfpde.geometry.search import clearance, nearest, norms
 from kfpde.geometry.surfaces import Surface
+from kfpde.geometry.territory import Territory
 
 # How fast the spacing widens with the distance from a small hole.
 _GROWTH = 0.5
@@ -98,21 +101,33 @@ class Shape(Domain):
         return self._sample_cells(np.maximum(np.round(self._extent / steps), 2), None, rng)
 
     def _sample_even(self, count: int, scales: np.ndarray, rng: np.random.Generator) -> Points:
+        return self._fitted(count, scales, rng, None)
+
+    def _sample_share(self, M: int, scales: np.ndarray, seed: int, territory: Territory) -> Points:
+        if len(self.axes) > 3:
+            return super()._sample_share(M, scales, seed, territory)
+        return self._fitted(M, scales, generator(seed), territory)
+
+    def _fitted(
+        self, count: int, scales: np.ndarray, rng: np.random.Generator, territory: Territory | None
+    ) -> Points:
         steps_of: dict[int, np.ndarray] = {}
+        size: Callable[[Points], int] = len if territory is None else territory.count
 
         def build(steps: np.ndarray, resolve_holes: bool) -> Points:
-            points = self._sample_cells(np.round(self._extent / steps), None, rng, resolve_holes)
-            steps_of[len(points)] = steps
+            cells = np.round(self._extent / steps)
+            points = self._sample_cells(cells, None, rng, resolve_holes, territory)
+            steps_of[size(points)] = steps
             return points
 
-        points = self._fit(lambda steps: build(steps, True), count, scales)
-        steps = steps_of[len(points)]
+        points = self._fit(lambda steps: build(steps, True), count, scales, size=size)
+        steps = steps_of[size(points)]
         starved = self.fill * np.prod(self._extent / steps + 1) < count / 2
         if starved and self._resolving_holes(steps, None) is not None:
             # Small holes must not take the points that the rest needs: exceed the count instead.
-            plain = self._fit(lambda steps: build(steps, False), max(count // 2, 1), scales)
-            if steps_of[len(plain)].prod() < steps.prod():
-                return build(steps_of[len(plain)], True)
+            plain = self._fit(lambda s: build(s, False), max(count // 2, 1), scales, size=size)
+            if (wider := steps_of[size(plain)]).prod() < steps.prod():
+                return build(wider, True)
         return points
 
     def _sample_graded(
@@ -127,6 +142,7 @@ class Shape(Domain):
         spacing: Spacing | None,
         rng: np.random.Generator,
         resolve_holes: bool = True,
+        territory: Territory | None = None,
     ) -> Points:
         """Points on a lattice of so many cells, refined where `spacing`, in cells, is below 1."""
         steps = self._extent / cells
@@ -145,7 +161,7 @@ class Shape(Domain):
         rim = self._points(*edges)
         if len(cells) == 3:
             rim = rim.joined(self._on_faces(*self._surface.sample(steps, spacing, edges, rng)))
-        return rim._with_interior(self._interior(rim, cells, spacing))
+        return rim._with_interior(self._interior(rim, cells, spacing, territory))
 
     def _fine_spots(self, steps: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Sets of places that the steps would miss, each place with the spacing that it needs."""
@@ -173,8 +189,10 @@ class Shape(Domain):
 
         return resolved
 
-    def _interior(self, rim: Points, cells: np.ndarray, spacing: Spacing | None) -> np.ndarray:
-        """The lattice's points that are inside and clear of the boundary points `rim`."""
+    def _interior(
+        self, rim: Points, cells: np.ndarray, spacing: Spacing | None, territory: Territory | None
+    ) -> np.ndarray:
+        """The lattice's points that are inside, in the territory, and clear of those of `rim`."""
         origin, steps = self.bounds[0], self._extent / cells
         rim_ticks = (rim.coordinates - origin) / steps
         # The boundary strays up to a spacing from its points, and half a spacing must stay free.
@@ -185,7 +203,14 @@ class Shape(Domain):
             far = distance[:, 0] > size * np.sqrt(len(cells)) / 2 + margin[index[:, 0]]
             deep = far.copy()
             deep[far] = self._contains(origin + centers[far] * steps)
-            return deep | ~far, deep
+            if territory is None:
+                return deep | ~far, deep
+            # Cells across the territory's edge are surveyed again, so that none grows beyond it.
+            beyond = np.maximum(
+                (territory.low - origin) / steps - centers,
+                centers - (territory.high - origin) / steps,
+            ).max(axis=1)
+            return (deep | ~far) & (beyond < size), deep & (beyond < -size / 2)
 
         local = None if spacing is None else lambda ticks: spacing(origin + ticks * steps)
         ticks, keep = refine(cells, local, survey)
@@ -194,4 +219,4 @@ class Shape(Domain):
         shallow = shallow[self._contains(X[shallow])]
         size = spacing(X[shallow]) if spacing else 1.0
         keep[shallow] = clear_of_boundary(rim, X[shallow], steps, size)
-        return X.compress(keep, axis=0)
+        return X.compress(keep if territory is None else keep & territory.holds(X), axis=0)

@@ -7,13 +7,15 @@ and each array's name, type and shape; the arrays, little-endian in C order; a C
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import os
 import re
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -35,9 +37,18 @@ _PORTABLE_TYPES = re.compile(r"\|[biu]1|<[iuf][248]|<c8|<c16|<U[1-9]\d{0,5}")
 _Layout = list[tuple[str, np.dtype, tuple[int, ...]]]
 
 
+@dataclass(frozen=True)
+class Streamed:
+    """An array that is never held whole. Its `pieces` follow each other along the first axis."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    pieces: Iterator[np.ndarray]
+
+
 def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write to exactly `path`. An earlier file there stays whole until the new one is."""
-    stored = {name: _portable(name, array) for name, array in arrays.items()}
+    stored = {name: _streamed(name, array) for name, array in arrays.items()}
     layout = [[name, array.dtype.str, array.shape] for name, array in stored.items()]
     try:
         index = json.dumps({"header": dict(header), "arrays": layout}, default=_plain).encode()
@@ -46,12 +57,13 @@ def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str
             f"The header cannot be saved: {error}. Keep to numbers, text, lists and dicts."
         ) from error
     target = as_path(path)
-    _check_limits(target, len(index), sum(array.nbytes for array in stored.values()))
+    sizes = (each.dtype.itemsize * math.prod(each.shape) for each in stored.values())
+    _check_limits(target, len(index), sum(sizes))
     preamble = _PREAMBLE.pack(_SIGNATURE, FORMAT_VERSION, len(index))
-    pieces: list[bytes | memoryview] = [preamble, index, *map(_bytes_of, stored.values())]
+    data = (_bytes_of(piece) for each in stored.values() for piece in each.pieces)
     checksum = 0
     with replacing(target) as file:
-        for piece in pieces:
+        for piece in itertools.chain(map(memoryview, [preamble, index]), data):
             file.write(piece)
             checksum = zlib.crc32(piece, checksum)
         file.write(_CHECKSUM.pack(checksum))
@@ -76,6 +88,15 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
             raise _damaged(source, f"it is {fault}, with {size:,} bytes in place of {expected:,}")
         _check_limits(source, index_bytes, array_bytes)
         return header, _read_arrays(source, file, layout, zlib.crc32(preamble + index))
+
+
+def _streamed(name: str, values: Any) -> Streamed:
+    if isinstance(values, Streamed):
+        dtype = values.dtype.newbyteorder("<")
+        pieces = (each.astype(dtype, copy=False) for each in values.pieces)
+        return Streamed(dtype, values.shape, pieces)
+    array = _portable(name, values)
+    return Streamed(array.dtype, array.shape, iter([array]))
 
 
 def _portable(name: str, values: Any) -> np.ndarray:

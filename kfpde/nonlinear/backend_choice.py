@@ -23,6 +23,8 @@ from kfpde.runtime.capacity import (
 _DENSE_ROWS, _DENSE_MEASUREMENTS = 2100, 9000
 # The direct solver's time grows faster than its memory: this much takes a minute or so.
 _LARGEST_DIRECT_BYTES = 4e9
+# The fewest points that are divided among ranks: in all, and for each.
+FEWEST_DIVIDED, _FEWEST_FOR_A_RANK = 2500, 400
 
 
 def most_dense_points(context: SolveContext) -> int:
@@ -59,6 +61,32 @@ def is_direct(context: SolveContext) -> bool:
     return isinstance(context.settings.backend, Sparse) and context.settings.backend.is_direct
 
 
+def undivided_part(context: SolveContext) -> str | None:
+    """What keeps this problem from being divided among ranks, at any size."""
+    formulation, domain = context.formulation, context.domain
+    parts = {
+        "time": domain.time_axis,
+        "observations": formulation.has_data,
+        "unknown parameters": formulation.parameters,
+        "regions": domain.regions,
+        "point sources": formulation.bumps,
+        "fields of fewer axes": formulation.has_partial_fields,
+        "a single axis": len(domain.axes) == 1,
+        "the dense back end": isinstance(context.settings.backend, Dense),
+        "the direct solver": is_direct(context),
+    }
+    return next((name for name, is_present in parts.items() if is_present), None)
+
+
+def is_divided(context: SolveContext, kernels: Kernels, count: float) -> bool:
+    """Whether the ranks divide a level of so many points."""
+    size = context.ranks.size
+    if size == 1 or count < max(FEWEST_DIVIDED, _FEWEST_FOR_A_RANK * size):
+        return False
+    is_stationary = not any(kernel.spots or kernel.warps for kernel in kernels.values())
+    return is_stationary and not (undivided_part(context) or is_dense(context, kernels, count))
+
+
 def bytes_needed(
     context: SolveContext, kernels: Kernels, count: float, load: SizePerPoint | None = None
 ) -> float:
@@ -71,7 +99,8 @@ def bytes_needed(
     # No two blocks are alike under such kernels, and a periodic axis is no line of a lattice.
     if any(each.spots or each.warps or any(each.periods) for each in kernels.values()):
         load = load._replace(off_lattice=1.0)
-    return sparse_bytes(load, count, neighbors, is_direct(context))
+    share = count / context.ranks.size if is_divided(context, kernels, count) else count
+    return sparse_bytes(load, share, neighbors, is_direct(context))
 
 
 def check_capacity(
@@ -85,6 +114,17 @@ def check_capacity(
         remedy = "Use fewer points, or solver='cg'."
     what = f"A {'dense' if dense else 'sparse'} solve on {count:,} points"
     check_fits(bytes_needed(context, kernels, count, load), what, remedy)
+
+
+def divided_backend(context: SolveContext, fields: Mapping[str, Measured], count: int) -> Backend:
+    """For this rank's measurements of `count` points in all. The ranks agree on the operators."""
+    ranks, shared = context.ranks, {}
+    for name, (covariance, own) in fields.items():
+        lists = sorted(ranks.gather(own.operators), key=len, reverse=True)
+        operators = tuple(dict.fromkeys(each for some in lists for each in some))
+        shared[name] = Measured(ranks.gather(covariance)[0], own.over(operators))
+    kernels = {name: each.covariance for name, each in shared.items()}
+    return SparseBackend(shared, _neighbors(context, kernels, count), ranks=ranks)
 
 
 def make_backend(

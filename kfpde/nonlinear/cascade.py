@@ -7,9 +7,11 @@ import numpy as np
 from kfpde.backends.options import Sparse
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
-from kfpde.nonlinear.backend_choice import check_capacity, is_dense, most_dense_points
+from kfpde.kernels.ranks import ALONE
+from kfpde.nonlinear.backend_choice import check_capacity, is_dense, is_divided, most_dense_points
 from kfpde.nonlinear.context import Kernels, SolveContext, count_of
 from kfpde.nonlinear.discrete_solution import DiscreteSolution, solve_stage
+from kfpde.nonlinear.division import shared_collocation
 from kfpde.nonlinear.rounding_floor import most_points, thinned
 from kfpde.problem import Collocation
 
@@ -55,28 +57,51 @@ def final_points(context: SolveContext, request: int | Points, kernels: Kernels)
     if not isinstance(context.settings.backend, Sparse) and is_dense(context, kernels, asked):
         check_capacity(context, kernels, asked)
         return context.sample(request, kernels) if isinstance(request, int) else request
-    count, is_sparse = int(min(asked, most_points(context, kernels))), True
+    count, is_sparse = _above_floor(context, request, kernels), True
     if context.settings.backend is None and count < (most_dense := most_dense_points(context)):
         count, is_sparse = most_dense, False  # The dense back end has no such floor.
     check_capacity(context, kernels, count)
     offered = context.sample(count, kernels) if isinstance(request, int) else request
     points = thinned(context, offered, kernels, None if is_sparse else count)
     never_placed = asked - count if isinstance(request, int) else 0
-    if left_out := never_placed + len(offered) - len(points):
+    _note_floor(context, never_placed + len(offered) - len(points), asked)
+    return points
+
+
+def _final_share(context: SolveContext, request: int | Points, kernels: Kernels) -> Collocation:
+    """At this rank's share of the final points."""
+    check_capacity(context, kernels, count := _above_floor(context, request, kernels))
+    collocation, left_out = shared_collocation(
+        context, count if isinstance(request, int) else request, kernels
+    )
+    never_placed = request - count if isinstance(request, int) else 0
+    _note_floor(context, never_placed + left_out, count_of(request))
+    return collocation
+
+
+def _above_floor(context: SolveContext, request: int | Points, kernels: Kernels) -> int:
+    return int(min(count_of(request), most_points(context, kernels)))
+
+
+def _note_floor(context: SolveContext, left_out: int, asked: int) -> None:
+    if left_out:
         context.notes["floor"] = (
             f"{left_out:,} of {asked:,} points were left out: they lie below the rounding floor, "
             "closer together than double precision can tell apart at this kernel's scale."
         )
-    return points
 
 
 def solve_from_coarse(
     context: SolveContext, request: int | Points, kernels: Kernels, guess: DiscreteSolution | None
 ) -> DiscreteSolution:
     """Solve on the points asked for. `guess` is a converged solve on any other points."""
+    ranks = ALONE
     with context.monitor.phase("points"):
-        collocation = context.formulation.collocate(final_points(context, request, kernels))
-    count = len(collocation.points)
+        if is_divided(context, kernels, _above_floor(context, request, kernels)):
+            collocation, ranks = _final_share(context, request, kernels), context.ranks
+        else:
+            collocation = context.formulation.collocate(final_points(context, request, kernels))
+    count = int(ranks.sum(len(collocation.points)))
     if not is_dense(context, kernels, count):
         with context.monitor.phase("coarse solves", absorb=True):
             for coarse_count in _coarse_counts(context, count, guess):
@@ -88,10 +113,10 @@ def solve_from_coarse(
                 elif stage is not None and coarse_count >= _CONCLUSIVE and _is_stuck(stage):
                     return stage
     needs_guess = guess is not None and not guess.is_linear
-    stage = solve_stage(context, collocation, kernels, guess if needs_guess else None)
+    stage = solve_stage(context, collocation, kernels, guess if needs_guess else None, ranks)
     if stage.failure is not None and guess is not None and count < _CONCLUSIVE and _is_stuck(stage):
         # Too few points can satisfy the conditions with a field that is far from any solution.
-        again = solve_stage(context, collocation, kernels)
+        again = solve_stage(context, collocation, kernels, None, ranks)
         return stage if again.failure else again
     return stage
 
@@ -105,9 +130,15 @@ def _is_stuck(stage: DiscreteSolution) -> bool:
 def _coarse_stage(
     context: SolveContext, count: int, kernels: Kernels, guess: DiscreteSolution | None
 ) -> DiscreteSolution | None:
+    coarse = as_coarse(context, 1e-6)
+    if is_divided(context, kernels, placed := _above_floor(context, count, kernels)):
+        try:
+            share = shared_collocation(context, placed, kernels)[0]
+        except ProblemError:
+            return None
+        return solve_stage(coarse, share, kernels, guess, context.ranks)
     if (collocation := coarse_collocation(context, count, kernels)) is None:
         return None
-    coarse = as_coarse(context, 1e-6)
     if is_dense(coarse.aside(backend=None), kernels, len(collocation.points)):
         coarse = coarse.aside(backend=None)
     return solve_stage(coarse, collocation, kernels, guess)
@@ -118,6 +149,6 @@ def _coarse_counts(context: SolveContext, count: int, guess: DiscreteSolution | 
         max(8 if len(context.domain.axes) == 1 else 16, count**0.25),
         coarsest_count(context),
     )
-    solved = coarsest if guess is None else len(guess.points)
+    solved = coarsest if guess is None else guess.size
     counts = [int(each) for each in count / ratio ** np.arange(7.0, 0, -1) if each > 2 * solved]
     return [coarsest, *counts] if guess is None and count > 3 * coarsest else counts

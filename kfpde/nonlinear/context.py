@@ -13,6 +13,7 @@ import numpy as np
 from kfpde.geometry import Domain, Points
 from kfpde.kernels.covariance import Covariance, metric_of
 from kfpde.kernels.distortion import warped
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.nonlinear.cache import Store
 from kfpde.nonlinear.settings import Settings
 from kfpde.problem import Formulation
@@ -36,6 +37,8 @@ class SolveContext:
 
     `growth` is the rate at which an evolution multiplies disturbances, in e-folds per unit of
     time, if that is fast enough to need time slabs, and otherwise zero.
+
+    The `ranks` divide the large levels of conjugate gradients, and each solves all others whole.
     """
 
     formulation: Formulation
@@ -44,6 +47,7 @@ class SolveContext:
     store: Store | None = None
     notes: dict[str, str] = field(default_factory=dict)
     growth: float = 0.0
+    ranks: Ranks = ALONE
 
     @property
     def domain(self) -> Domain:

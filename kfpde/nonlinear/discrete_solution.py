@@ -12,7 +12,8 @@ from kfpde.backends.sparse import SparseBackend
 from kfpde.factor.pattern import default_neighbors
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import is_scale_free
-from kfpde.nonlinear.backend_choice import check_capacity, make_backend
+from kfpde.kernels.ranks import ALONE, Ranks
+from kfpde.nonlinear.backend_choice import check_capacity, divided_backend, make_backend
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import smoothness_of
 from kfpde.nonlinear.gauss_newton import GaussNewton, Iterate, Outcome
@@ -33,9 +34,13 @@ _WHOLE_SPAN = 0.9
 
 @dataclass(frozen=True, eq=False)
 class DiscreteSolution:
-    """`values` is z about the mean, and `targets` the right-hand side of the fit's rows."""
+    """`values` is z about the mean, and `targets` the right-hand side of the fit's rows.
+
+    If `ranks` divide it, those and the `points` are this rank's, of `size` points in all.
+    """
 
     points: Points
+    size: int
     fit: Fit
     parameters: Parameters
     values: np.ndarray
@@ -50,6 +55,22 @@ class DiscreteSolution:
     @property
     def kernels(self) -> Kernels:
         return {name: field.covariance for name, field in self.fit.backend.fields.items()}
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.fit.backend.ranks
+
+    def all_points(self) -> Points:
+        """Those of all ranks. Only for a solve that is small, or whose points were given."""
+        first, *others = self.ranks.gather(self.points)
+        return first.joined(*others) if others else first
+
+    def with_whole_boundary(self) -> Points:
+        """This rank's points, and the other ranks' on the boundary."""
+        if self.ranks.size == 1:
+            return self.points
+        first, *others = self.ranks.gather(self.points.select(self.points._on_boundary()))
+        return first.joined(*others)._with_interior(self.points.on("interior"))
 
     @property
     def span(self) -> tuple[float, float]:
@@ -90,11 +111,17 @@ def solve_stage(
     collocation: Collocation,
     kernels: Kernels,
     guess: DiscreteSolution | None = None,
+    ranks: Ranks = ALONE,
 ) -> DiscreteSolution:
+    """`ranks` are those that each have a share of the collocation."""
     kernels = focused(context, kernels, collocation.points)
     fields = {
         name: Measured(kernels[name], each) for name, each in collocation.measurements.items()
     }
+    if ranks.size > 1:
+        with ranks.together():  # A caller that goes on after an error must do so on all ranks.
+            backend = divided_backend(context, fields, int(ranks.sum(len(collocation.points))))
+            return solve_with(context, collocation, backend.fields, backend, guess)
     return solve_with(context, collocation, fields, _backend(context, collocation, fields), guess)
 
 
@@ -113,13 +140,14 @@ def solve_with(
     prior = prior._replace(by_misfit=bool(len(theta) and guess and guess.by_misfit))
     loop = GaussNewton(context, collocation, backend, mean, prior)
     start = None if guess is None else _iterate_from(context, loop, kernels, guess)
-    if start is None or not start.finite_rows.all():
+    if start is None or not loop.is_finite(start):
         start = _first_iterate(context, loop, mean)
     outcome, determined = solve_and_judge(loop, start)
 
     now = outcome.iterate
     return DiscreteSolution(
         points=collocation.points,
+        size=int(backend.ranks.sum(len(collocation.points))),
         fit=_fit(outcome, backend, fields, context.settings.seed),
         parameters=Parameters(tuple(parameters), now.theta, prior.positive, determined),
         values=now.values,
@@ -173,7 +201,8 @@ def _local_fit(stage: DiscreteSolution) -> Fit:
         name: round(share * default_neighbors(dimension, smoothness_of(field.covariance)))
         for name, field in fields.items()
     }
-    return replace(stage.fit, backend=SparseBackend(fields, neighbors), coefficients=stage.values)
+    backend = SparseBackend(fields, neighbors, ranks=stage.ranks)
+    return replace(stage.fit, backend=backend, coefficients=stage.values)
 
 
 def _first_iterate(context: SolveContext, loop: GaussNewton, mean: np.ndarray) -> Iterate:
@@ -186,9 +215,10 @@ def _first_iterate(context: SolveContext, loop: GaussNewton, mean: np.ndarray) -
     ]
     # At the mean, the fields often do not yet depend on the unknowns that the data are to find.
     has_hidden = len(theta) > 0 or (context.formulation.has_data and len(backend.fields) > 1)
-    if not open_fields or (not (has_hidden and backend.heeds_data) and start.finite_rows.all()):
+    if not open_fields or (not (has_hidden and backend.heeds_data) and loop.is_finite(start)):
         return start
-    if (known := known_values(collocation)) is None:
+    # A rank may have no known value at all. Divided solves have coarse ones to start from.
+    if backend.ranks.size > 1 or (known := known_values(collocation)) is None:
         return start
     aside = context.aside(max_steps=_FITTING_STEPS, tolerance=1e-3)
     fitting = GaussNewton(aside, known, backend, mean, parameter_prior([], theta[:0]))
@@ -214,5 +244,4 @@ def _fit(outcome: Outcome, backend: Backend, fields: dict[str, Measured], seed: 
     else:
         coefficients = backend.coefficients_of(now.values) if now.values.any() else now.values
     # Without the large parts, and on these fields' own points: a cached back end's may be shifted.
-    light = type(backend)(fields, **backend.settings())
-    return Fit(light, coefficients, outcome.rows, responses, root, seed)
+    return Fit(backend.light(fields), coefficients, outcome.rows, responses, root, seed)

@@ -88,7 +88,7 @@ class GaussNewton:
         prior: ParameterPrior,
     ) -> None:
         self._context, self.collocation, self.backend = context, collocation, backend
-        self._mean, self.prior = mean, prior
+        self._mean, self.prior, self._ranks = mean, prior, backend.ranks
         self._is_inverse = bool(collocation.is_data.any() or len(prior.center))
         default = _INVERSE_TOLERANCE if self._is_inverse else _FORWARD_TOLERANCE
         self._tolerance = max(context.settings.tolerance or default, _ROUNDING)
@@ -108,14 +108,31 @@ class GaussNewton:
             at = self.collocation.linearize(self._mean + values, theta)
         return Iterate(values, theta, errors, at)
 
+    def is_finite(self, now: Iterate) -> bool:
+        return self._ranks.all(now.finite_rows.all())
+
+    def _dot(self, left: np.ndarray, right: np.ndarray) -> float:
+        """Over all ranks, as is everything that the loop decides by."""
+        return float(self._ranks.sum(np.einsum("i,i", left, right)))
+
+    def _rms(self, values: np.ndarray) -> float:
+        own = np.array([np.einsum("i,i", values, values), len(values)])
+        squares, count = self._ranks.sum(own)
+        return math.sqrt(squares / max(count, 1))
+
+    def _worst_row(self, sizes: np.ndarray) -> str | None:
+        """The row of the largest size, unless all are zero."""
+        row = int(np.argmax(sizes))
+        own = float(sizes[row]), self.collocation.describe_row(row) if sizes[row] else None
+        return max(self._ranks.gather(own), key=lambda each: each[0])[1]
+
     def solve(self, now: Iterate) -> Outcome:
         """Iterate from `now`. A failure is returned, with the last iterate, rather than raised."""
         settings, history = self._context.settings, list[Iteration]()
-        if not (finite := now.finite_rows).all():
+        if broken := self._worst_row(~now.finite_rows):
             raise ProblemError(
-                f"{self.collocation.describe_row(int(np.argmin(finite)))} or its derivative is "
-                "not finite at the first guess. Check the data there, or give a better guess with "
-                "kf.Field(initial=...)."
+                f"{broken} or its derivative is not finite at the first guess. Check the data "
+                "there, or give a better guess with kf.Field(initial=...)."
             )
         recent: deque[np.ndarray] = deque(maxlen=_MEMORY)
         proposal, before, size_before, length = None, None, 0.0, 1.0
@@ -129,7 +146,7 @@ class GaussNewton:
                 return Outcome(now, rows, proposal, history, str(error))
             weights = 1 / row_deviations(rows, self.backend.deviations)
             direction = self._relative_step(now, proposal)
-            full, size = self._moved(now, proposal, 1.0), float(np.linalg.norm(direction))
+            full, size = self._moved(now, proposal, 1.0), math.sqrt(self._dot(direction, direction))
             left, is_linear = self._left_to_do(now, full, weights, size, size_before)
             if before is not None and self._is_jitter(direction, before, proposal, history[-1]):
                 left = min(left, self._unforeseen(now, full, weights))
@@ -143,7 +160,7 @@ class GaussNewton:
                     full, rows, proposal, history, failure, is_linear and len(history) == 1
                 )
             recent.append(now.residual)
-            bar = max(rms(weights * each) for each in recent)
+            bar = max(self._rms(weights * each) for each in recent)
             length = self._first_length(direction, before, length, proposal)
             trial = full if length == 1 else self._moved(now, proposal, length)
             while not self._is_acceptable(now, trial, weights, (1 - 1e-4 * length) * bar):
@@ -171,14 +188,14 @@ class GaussNewton:
 
     def _size(self, values: np.ndarray) -> float:
         """In prior deviations. A large mean counts a little, for the rounding that it brings."""
-        return rms(values * self._units) + 1e-4 * rms(self._mean * self._units) + 1e-150
+        return self._rms(values * self._units) + 1e-4 * self._rms(self._mean * self._units) + 1e-150
 
     def _relative_step(self, now: Iterate, to: Proposal) -> np.ndarray:
         """The full step, scaled so that its norm is the relative change of the unknowns."""
         step, least = (to.values - now.values) * self._units, 1e-3 * self._size(to.values)
         for where in self.backend.slices.values():
-            ends = (rms(each.values[where] * self._units[where]) for each in (now, to))
-            step[where] /= max(*ends, least) * math.sqrt(where.stop - where.start)
+            ends = (self._rms(each.values[where] * self._units[where]) for each in (now, to))
+            step[where] /= max(*ends, least) * math.sqrt(self._ranks.sum(where.stop - where.start))
         sizes = np.where(self.prior.positive, 1, np.abs(now.theta) + np.abs(to.change))
         return np.append(step, to.change / (sizes + np.linalg.norm(to.root, axis=1) + 1e-300))
 
@@ -194,11 +211,13 @@ class GaussNewton:
     @np.errstate(all="ignore")
     def _unforeseen(self, now: Iterate, full: Iterate, weights: np.ndarray) -> float:
         """The remainder of the worst condition, relative to the fields."""
-        if not full.finite_rows.all():
+        if not self.is_finite(full):
             return math.inf
         condition = self.collocation.condition
-        squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2)
-        worst = np.max(squares / np.maximum(np.bincount(condition), 1))
+        length = 1 + self._ranks.max(condition.max())
+        squares = np.bincount(condition, (weights * self._remainder(now, full)) ** 2, length)
+        squares, counts = self._ranks.sum(np.array([squares, np.bincount(condition, None, length)]))
+        worst = np.max(squares / np.maximum(counts, 1))
         return math.sqrt(worst) / self._size(full.values)
 
     def _is_jitter(
@@ -236,7 +255,7 @@ class GaussNewton:
         is_linear = np.array_equal(now.at.jacobian.data, full.at.jacobian.data)
         is_linear &= np.array_equal(now.at.parameter_jacobian, full.at.parameter_jacobian)
         # Rounding in a far-off first guess, or a jump in F, can leave something even then.
-        if is_linear and unforeseen <= _FORWARD_TOLERANCE:
+        if self._ranks.all(is_linear) and unforeseen <= _FORWARD_TOLERANCE:
             return 0.0, True
         if not self._is_inverse:
             return min(unforeseen, size), False
@@ -254,39 +273,39 @@ class GaussNewton:
         allowed = min(1.0, _LARGEST_LOG_CHANGE / largest) if largest else 1.0
         if before is None:
             return allowed
-        rate = np.einsum("i,i", direction, before) / max(np.einsum("i,i", before, before), 1e-300)
+        rate = self._dot(direction, before) / max(self._dot(before, before), 1e-300)
         swinging = length / (1 - rate) if rate < 1 else 1.0
         return min(allowed, max(swinging, 0.1)) if swinging < 0.7 else allowed
 
     @np.errstate(all="ignore")
     def _is_acceptable(self, now: Iterate, trial: Iterate, weights: np.ndarray, bar: float) -> bool:
-        if not trial.finite_rows.all():
+        if not self.is_finite(trial):
             return False
-        if rms(weights * trial.residual) <= bar:
+        if self._rms(weights * trial.residual) <= bar:
             return True
         # A step along the constraints must raise a residual that was nearly zero. It is sound
         # while the terms that it changes outweigh what the linearisation missed.
         changed = abs(now.at.jacobian) @ np.abs(trial.values - now.values)
         changed += np.abs(now.at.parameter_jacobian) @ np.abs(trial.theta - now.theta)
         share = 0.3 if self._is_inverse else 0.01
-        return rms(weights * self._remainder(now, trial)) <= share * rms(weights * changed)
+        missed = self._rms(weights * self._remainder(now, trial))
+        return missed <= share * self._rms(weights * changed)
 
     def _record(self, now: Iterate, weights: np.ndarray, to: Proposal, length: float) -> Iteration:
-        residual = rms(weights * now.residual) / self._size(now.values)
+        residual = self._rms(weights * now.residual) / self._size(now.values)
         self._context.monitor.update(f"step of length {length:.2g}, residual {residual:.0e}")
         return Iteration(to.objective, residual, float(length), to.step.iterations)
 
     def _unmoved_row(self, unmoved: np.ndarray) -> str | None:
-        if not unmoved.any():
+        if (row := self._worst_row(unmoved)) is None:
             return None
         return (
-            f"{self.collocation.describe_row(int(np.argmax(unmoved)))} is not met, and does not "
-            "change with the unknowns there, so no step can mend it. Give a first guess at which "
-            "it does, with kf.Field(initial=...)."
+            f"{row} is not met, and does not change with the unknowns there, so no step can mend "
+            "it. Give a first guess at which it does, with kf.Field(initial=...)."
         )
 
     def _failure(self, now: Iterate, weights: np.ndarray, cause: str, remedy: str = "") -> str:
-        worst = self.collocation.describe_row(int(np.argmax(np.abs(weights * now.residual))))
+        worst = self._worst_row(np.abs(weights * now.residual) + 1e-300)
         return (
             f"Gauss-Newton {cause}. The residual is largest for {worst}. The problem may have no "
             "solution. If it has one, give a closer first guess with kf.Field(initial=...)"

@@ -27,6 +27,11 @@ class SlabSolutions(NamedTuple):
     def failure(self) -> str | None:
         return self.stages[-1].failure
 
+    @property
+    def size(self) -> int:
+        """The number of all points, on all ranks."""
+        return sum(stage.size for stage in self.stages)
+
     def fields(self, context: SolveContext) -> Fields:
         domain = context.domain
         if self.failure and len(self.stages) <= len(self.handovers):
@@ -36,7 +41,7 @@ class SlabSolutions(NamedTuple):
         return Fields(domain, context.shapes, fits, self.handovers[: len(fits) - 1])
 
     def points(self) -> Points:
-        """All that were used."""
+        """All that this rank used."""
         first, *later = (stage.points for stage in self.stages)
         return _without_seams(first.joined(*later)) if later else first
 

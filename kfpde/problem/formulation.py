@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -184,9 +184,17 @@ class Formulation:
         ]
 
     def collocate(
-        self, points: Points, *, data_share: int | None = None, boundary_slopes: bool = False
+        self,
+        points: Points,
+        *,
+        data_share: int | None = None,
+        boundary_slopes: bool = False,
+        within: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> Collocation:
-        """The constraints at these points, with at most `data_share` of independent data."""
+        """The constraints at these points, with at most `data_share` of independent data.
+
+        The conditions are settled on all the points, and then kept only `within` a part of them.
+        """
         placement.check_points(points, self.domain)
         points, placed = self._place_rules(resolving(self.bumps, points, self.domain), data_share)
         check_surface_sources(self.rules, points)
@@ -202,6 +210,11 @@ class Formulation:
             check_coverage(own, points, model)
             self.notices.give("surplus", surplus(own, points, model))
         self.notices.give("time", time_in_laplacian(self.rules, self.model.axes))
+        if within is not None:
+            is_kept = within(points.coordinates)
+            points, number = points.select(is_kept), np.cumsum(is_kept) - 1
+            placed = [sites.take(is_kept[sites.point]) for sites in placed]
+            placed = [dataclasses.replace(sites, point=number[sites.point]) for sites in placed]
         active = [sites.pruned() for sites in placed if sites.active.any()]
         return Collocation(points, active, self.model, boundary_slopes=boundary_slopes)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +22,8 @@ _PER_MEASUREMENT, _PER_ROW, _PER_POINT, _FIXED = 260, 300, 170, 3e8
 _SPREAD, _SPREAD_BEYOND = {1: 2.0, 2: 2.9}, 3.5
 # The points whose blocks are stored: for each point off the lattice, and by dimension in any case.
 _UNSHARED_NEAR_ONE, _UNSHARED, _UNSHARED_BEYOND = 15, {1: 0, 2: 15_000}, 170_000
+
+_agreed: ContextVar[float | None] = ContextVar("agreed_bytes", default=None)
 
 
 class SizePerPoint(NamedTuple):
@@ -58,8 +62,20 @@ def sparse_bytes(
     return points * (4 * entries + others) + _FIXED
 
 
+@contextmanager
+def agreed_bytes(count: float) -> Iterator[None]:
+    """Count on this much memory, whatever the machine has left."""
+    token = _agreed.set(count)
+    try:
+        yield
+    finally:
+        _agreed.reset(token)
+
+
 def available_bytes(root: Path = Path("/")) -> float:
     """The memory that can still be had, within a container's limit. Infinite if unknown."""
+    if (agreed := _agreed.get()) is not None:
+        return agreed
     free = _entry(root / "proc/meminfo", "MemAvailable:") * 1024
     if math.isnan(free):
         try:

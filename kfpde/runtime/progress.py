@@ -54,14 +54,15 @@ class Progress:
     """Books time to named phases, and shows the running one.
 
     `enabled=True` always writes to stderr and `False` never writes. `None` shows a status line in
-    a terminal or a notebook once the work has taken a few seconds, and nothing in a pipe.
+    a terminal or a notebook once the work has taken a few seconds, and nothing in a pipe. All
+    ranks but one are muted.
     """
 
-    def __init__(self, enabled: bool | None = None) -> None:
+    def __init__(self, enabled: bool | None = None, is_muted: bool = False) -> None:
         if enabled not in (True, False, None):
             raise ProblemError(f"progress is {enabled!r}. Give True, False or None (automatic).")
         self.phases: dict[str, Phase] = {}
-        self._enabled = enabled
+        self._enabled = False if is_muted else enabled
         self._accounts: list[tuple[str, bool]] = []
         self._booked_until = perf_counter()
         self._name = self._detail = ""

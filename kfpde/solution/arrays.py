@@ -136,3 +136,13 @@ class _NoComponent(ProblemError, IndexError):
 
 def _length(values: np.ndarray) -> np.ndarray:
     return np.linalg.norm(values.reshape(len(values), -1), axis=1)
+
+
+def by_form(
+    forms: Mapping[str, Form], components: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each field's values, from those of its real components."""
+    return {
+        name: form.joined([components[each] for each in form.names(name)])
+        for name, form in forms.items()
+    }

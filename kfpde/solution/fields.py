@@ -15,6 +15,7 @@ from kfpde.geometry import Domain
 from kfpde.kernels.chain_rule import chain_terms
 from kfpde.kernels.covariance import Covariance
 from kfpde.kernels.functionals import Functionals, MultiIndex, derivative
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.solution.fit import Fit
 
 # The points of space at which a slab's uncertainty is averaged as it hands over to the next.
@@ -41,6 +42,11 @@ class Fields:
     def limits_derivatives(self) -> bool:
         """Whether the kernels' smoothness bounds the order of the derivatives."""
         return True
+
+    @property
+    def ranks(self) -> Ranks:
+        """Those among whom the fields are divided."""
+        return self.fits[0].backend.ranks if self.fits else ALONE
 
     @property
     def covariances(self) -> dict[str, Covariance]:

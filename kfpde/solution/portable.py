@@ -70,6 +70,11 @@ def without_functions(fields: Fields) -> Fields:
 
 def _reduced(fields: Fields) -> tuple[type[Fields], tuple]:
     """Pickle the numbers, since a function's variables may have changed after the solve."""
+    if fields.ranks.size > 1:
+        raise ProblemError(
+            "This solution is divided among ranks, so none can pickle it. Let all call .save(), "
+            "and open that file with kf.load."
+        )
     portable = without_functions(fields)
     fits = [dataclasses.replace(fit) for fit in portable.fits]  # Less their cached posteriors.
     return Fields, (portable.domain, portable.shapes, fits, portable.handovers)
@@ -79,12 +84,12 @@ copyreg.pickle(Fields, _reduced)
 
 
 def _latent_values(fields: Fields, name: str, X: np.ndarray) -> np.ndarray:
-    """ξ at X, and at up to 5,000 collocation points of each slab."""
+    """ξ at X, and at up to 5,000 collocation points of each slab and rank."""
     untransformed = {name: Shape(fields.shapes[name].mean, None)}
     latent = dataclasses.replace(fields, shapes=untransformed)
     places = [fit.backend.fields[name].functionals.points for fit in fields.fits]
     places = [each[:: len(each) // 5000 + 1] for each in places]
-    return latent.values(name, (0,) * X.shape[1], np.vstack([X, *places]))
+    return fields.ranks.joined(latent.values(name, (0,) * X.shape[1], np.vstack([X, *places])))
 
 
 def _warn_if_changed(fields: Fields, portable: Fields, name: str, X: np.ndarray) -> None:

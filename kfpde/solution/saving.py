@@ -20,12 +20,14 @@ from kfpde.backends.sparse import SparseBackend
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points, domain_from_state
 from kfpde.io.files import PathLike
-from kfpde.io.storage import read_archive, write_archive
+from kfpde.io.storage import Streamed, read_archive, write_archive
 from kfpde.kernels.covariance import RadialCovariance, ScaleFreeCovariance
 from kfpde.kernels.distortion import Spot, Warp
 from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.problem.potentials import Potentials
 from kfpde.solution.chebyshev import Series
+from kfpde.solution.divided_saving import join_ranks
 from kfpde.solution.fields import Fields, Shape
 from kfpde.solution.fit import Fit
 from kfpde.solution.portable import TabulatedTransform, without_functions
@@ -60,9 +62,10 @@ def check_savable(fields: Fields) -> None:
             )
 
 
-def write(path: PathLike, contents: Contents) -> None:
+def write(path: PathLike, contents: Contents, ranks: Ranks = ALONE) -> None:
+    """The first of the ranks writes the file."""
     fields, parameters, points, record, error, given = contents
-    fields, arrays = without_functions(fields), dict[str, np.ndarray]()
+    fields, arrays = without_functions(fields), dict[str, Any]()
     tree = {
         "domain": list(fields.domain.to_state()),
         "shapes": [[name, *map(_attributes, shape)] for name, shape in fields.shapes.items()],
@@ -80,7 +83,15 @@ def write(path: PathLike, contents: Contents) -> None:
     }
     if isinstance(fields, SteppedFields):
         tree["steps"] = fields.to_tree()
-    write_archive(path, {"solution": _flatten(tree, arrays, {})}, arrays)
+    if fields.ranks.size > 1:
+        join_ranks(tree, fields.fits[0], points)
+    header = {"solution": _flatten(tree, arrays, {})}
+    if ranks.rank == 0:
+        write_archive(path, header, arrays)
+        return
+    for array in arrays.values():
+        if isinstance(array, Streamed):
+            list(array.pieces)  # This sends this rank's.
 
 
 def read(path: PathLike) -> Contents:
@@ -222,9 +233,9 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _flatten(tree: Tree, arrays: dict[str, np.ndarray], names: dict[int, str]) -> Tree:
+def _flatten(tree: Tree, arrays: dict[str, Any], names: dict[int, str]) -> Tree:
     """The tree with {"@": name} for each array, which goes into `arrays`, once."""
-    if isinstance(tree, np.ndarray):
+    if isinstance(tree, np.ndarray | Streamed):
         name = names.setdefault(id(tree), str(len(names)))
         arrays[name] = tree
         return {"@": name}

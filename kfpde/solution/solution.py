@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -13,17 +14,18 @@ from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points
 from kfpde.geometry.search import nearest
 from kfpde.io.animation import animate_field
-from kfpde.io.export import export
 from kfpde.io.files import PathLike
 from kfpde.io.plots import plot_field, plot_history, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.kernels.threads import limited_blas
 from kfpde.problem.components import forms_of
 from kfpde.problem.region_checks import checked_data
 from kfpde.solution import saving
-from kfpde.solution.arrays import assembled
+from kfpde.solution.arrays import assembled, by_form
 from kfpde.solution.evaluation import Quantity
+from kfpde.solution.exporting import columns_at, export_together
 from kfpde.solution.fields import Fields
 from kfpde.solution.joined import JoinedFields, joined
 from kfpde.solution.projected import on_own_axes
@@ -46,7 +48,7 @@ class Solution:
 
     Attributes:
         domain: the problem's domain.
-        points: the `kf.Points` that were used.
+        points: the `kf.Points` that were used. Where ranks divide them, this rank's.
         converged: false only for the solution inside a `kf.ConvergenceError`.
         history: each Gauss–Newton step on the final points, with its `objective`, `residual`,
             `step_length` and `cg_iterations`.
@@ -77,6 +79,23 @@ class Solution:
         self.domain: Domain = fields.domain
         self.converged = record.converged
         self.history: list[Iteration] = list(record.history)
+        self._size = len(points), sum(fit.backend.size for fit in fields.fits)
+        self._ranks, self._sharing = ALONE, ""
+
+    def _share(self, ranks: Ranks, why_undivided: str) -> None:
+        """Make the methods collective."""
+        self._ranks, self._size = (
+            ranks,
+            tuple(self._fields.ranks.sum(np.array(self._size)).tolist()),
+        )
+        self._sharing = f"{ranks.size}, which divide the points"
+        if self._fields.ranks.size == 1:
+            self._sharing = f"{ranks.size}, each of which solved it all: {why_undivided}"
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with self._ranks.together(), limited_blas():
+            yield
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._forms, *self._parameters.names])
@@ -116,19 +135,19 @@ class Solution:
     @cached_property
     def error_estimate(self) -> float:
         """The worst field's RMS error over its variation. It may first solve on other points."""
-        with limited_blas():
+        with self._working():
             return self._estimate_error()
 
     def sample(self, X: Any, count: int = 1, *, seed: int = 0) -> dict[str, np.ndarray]:
         """Joint posterior draws: (count, n) values of each field, (count,) of each parameter."""
-        white, rng = parameter_noise(self._fields, count, seed)
         wanted = dict.fromkeys(self._fields.shapes, (0,) * len(self.domain.axes))
-        with limited_blas():
+        with self._working():
+            white, rng = parameter_noise(self._fields, count, seed)
             draws = self._fields.draws(wanted, inside_only(self._fields, X), white, rng)
         parameters = self._parameters
         drawn = parameters.estimates + (self._fields.parameter_root @ white).T
         drawn = np.where(parameters.determined, parameters.in_own_units(drawn), np.nan)
-        return self._joined(draws) | dict(zip(parameters.names, drawn.T, strict=True))
+        return by_form(self._forms, draws) | dict(zip(parameters.names, drawn.T, strict=True))
 
     def evaluate(
         self,
@@ -143,7 +162,7 @@ class Solution:
         It is written like a residual: `lambda u, k: -k * u.grad`. It sees the problem's given data,
         and any more in `given`. On an interface, `region` names the side.
         """
-        with limited_blas():
+        with self._working():
             return self._quantity(function, given, "The function to evaluate", region).at(X)
 
     def integrate(
@@ -158,9 +177,9 @@ class Solution:
 
         In space and time it runs over time too, unless `at={"t": 1.0}` picks an instant.
         """
-        with limited_blas():
+        with self._working():
             quantity = self._quantity(function, given, "The function to integrate")
-            return quantity.integral(on, at, len(self.points))
+            return quantity.integral(on, at, self._size[0])
 
     def _quantity(
         self, function: Callable[..., Any], given: Any, what: str, region: str | None = None
@@ -177,12 +196,6 @@ class Solution:
         if isinstance(fields, JoinedFields):
             return RegionalQuantity(function, fields, parameters, self._given | more, what)
         return Quantity(function, fields, parameters, self._given | more, what)
-
-    def _joined(self, components: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {
-            name: form.joined([components[each] for each in form.names(name)])
-            for name, form in self._forms.items()
-        }
 
     def _to_plot(self, field: str | None) -> str:
         name = next(iter(self)) if field is None else field
@@ -204,7 +217,7 @@ class Solution:
         """
         name = self._to_plot(field)
         parts = self._forms[name].names(name) if name in self._forms else [name]
-        with limited_blas():
+        with self._working():
             found = self._locate_error() if self._locate_error else None
         domain = self._fields.domain_of(parts[0])
 
@@ -261,36 +274,23 @@ class Solution:
     def export(self, path: PathLike, *, std: bool = False, times: Any = None) -> Path:
         """Write the fields, and with `std` their deviations, to a .vtu, .pvd or .csv file.
 
-        In space and time, VTK output is a series; `times` is its instants or their number.
+        In space and time, VTK output is a series; `times` is its instants or their number. Of a
+        solution that ranks divide, it is a .pvtu file with a piece for each. It returns the path.
         """
-
-        def evaluate(X: np.ndarray) -> dict[str, np.ndarray]:
-            scalars = {name: SolvedField(self._fields, name) for name in self._fields.shapes}
-            columns, deviations = dict[str, np.ndarray](), {}
-            known = {name: field(X, outside=np.nan) for name, field in scalars.items()}
-            for name, values in self._joined(known).items():
-                parts = {f"{name}.real": values.real, f"{name}.imag": values.imag}
-                columns |= parts if self._forms[name].is_complex else {name: values}
-            if std:
-                deviations = self._joined({k: f.std(X, outside=np.nan) for k, f in scalars.items()})
-            for name, deviation in deviations.items():
-                label = f"{name}_std"
-                while label in columns or label in self.domain.axes:
-                    label += "_"
-                columns[label] = np.abs(deviation)
-            return columns
-
-        return export(path, self.domain, self.points, evaluate, times=times)
+        evaluate = partial(columns_at, self._fields, std)
+        with self._working():
+            return export_together(path, self._fields, self.points, evaluate, times, self._ranks)
 
     def save(self, path: PathLike) -> None:
         """Write a file that `kf.load` opens. An earlier file stays whole until this one is."""
-        saving.check_savable(self._solved)
-        parts = self._solved, self._parameters, self.points, self._record, self.error_estimate
-        saving.write(path, saving.Contents(*parts, self._given))
+        with self._working():
+            saving.check_savable(self._solved)
+            parts = self._solved, self._parameters, self.points, self._record, self.error_estimate
+            saving.write(path, saving.Contents(*parts, self._given), self._ranks)
 
     def _report(self) -> Report:
         fits, parameters = self._fields.fits, self._parameters.names
-        size = f"M = {len(self.points):,}, N = {sum(f.backend.size for f in fits):,} measurements"
+        size = "M = {:,}, N = {:,} measurements".format(*self._size)
         if len(fits) > 1:
             size += f", in {len(fits)} time slabs"
         lines = [
@@ -301,6 +301,7 @@ class Solution:
         ]
         if isinstance(self._solved, SteppedFields):
             lines = self._solved.summary()
+        lines += [("ranks", self._sharing)] * bool(self._sharing)
         # The estimate costs a solve, so it is shown only once it has been asked for.
         if "error_estimate" in vars(self):
             lines.append(("error estimate", f"{self.error_estimate:.0e}, relative"))
@@ -312,7 +313,8 @@ class Solution:
         """The estimate needs the compiled problem, so a pickle holds its value, as a file does."""
         estimate = partial(float, self.error_estimate)
         given = {name: saving.without_code(value) for name, value in self._given.items()}
-        return vars(self) | {"_estimate_error": estimate, "_locate_error": None, "_given": given}
+        lost = {"_locate_error": None, "_ranks": ALONE}
+        return vars(self) | lost | {"_estimate_error": estimate, "_given": given}
 
     def __repr__(self) -> str:
         return self._report().as_text()

@@ -94,9 +94,9 @@ class SolvedField:
     @_takes_points
     def sample(self, X: Any, count: int = 1, *, seed: int = 0) -> np.ndarray:
         """Draws from the posterior, of shape (count, n)."""
-        white, rng = parameter_noise(self._fields, count, seed)
-        X = inside_only(self._fields, X, self._name)
-        with limited_blas():
+        with self._fields.ranks.together(), limited_blas():
+            white, rng = parameter_noise(self._fields, count, seed)
+            X = inside_only(self._fields, X, self._name)
             return self._fields.draws({self._name: self._orders}, X, white, rng)[self._name]
 
     def plot(
@@ -161,13 +161,14 @@ class SolvedField:
     def _at(
         self, fields: Fields, function: Callable[..., np.ndarray], X: Any, outside: float | None
     ) -> np.ndarray:
-        X, inside = located(fields, X, self._name)
-        if outside is None:
-            refuse_outside(
-                fields, self._name, X, inside, ", or pass outside=np.nan to get NaN there"
-            )
-        out = np.full(len(X), np.nan if outside is None else float(outside))
-        if inside.any():
-            with limited_blas():
+        with fields.ranks.together(), limited_blas():
+            X, inside = located(fields, X, self._name)
+            if outside is None:
+                remedy = ", or pass outside=np.nan to get NaN there"
+                refuse_outside(fields, self._name, X, inside, remedy)
+            out = np.full(len(X), np.nan if outside is None else float(outside))
+            if inside.any():
                 out[inside] = function(self._name, self._orders, X if inside.all() else X[inside])
+            elif fields.ranks.size > 1:  # The other ranks' points may lie here.
+                function(self._name, self._orders, fields.domain.sample_inside(1))
         return out

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from kfpde.nonlinear.cache import Cache, opened
 from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.settings import Learning, checked_settings
 from kfpde.problem import Problem, formulate
+from kfpde.runtime.mpi import ranks_of
 from kfpde.runtime.progress import Progress
 from kfpde.solution.record import Record
 from kfpde.solution.solution import Solution
+from kfpde.solver.agreement import check_agreement, check_enough_points, why_undivided
 from kfpde.solver.contradictions import reconciled
 from kfpde.solver.loop import Result, solve_levels
 from kfpde.solver.matern_plans import MaternPlanner
@@ -39,6 +42,7 @@ def solve(
     seed: int = 0,
     cache: Cache | None = None,
     time: str | None = None,
+    comm: Any = None,
 ) -> Solution:
     """Find the most probable fields and parameters that meet the problem's conditions.
 
@@ -66,6 +70,8 @@ def solve(
         cache: a `kf.Cache`, to share Matérn kernels and their factors between solves.
         time: "steps" or "slabs", for an initial-value problem; by default the solver chooses. With
             steps, `points` is the most that one instant may have.
+        comm: a communicator of mpi4py. All its ranks make the same call, and divide the large
+            levels of conjugate gradients among them. The solution's methods are then collective.
 
     Examples:
         >>> import kfpde as kf
@@ -74,13 +80,19 @@ def solve(
         >>> solution["u"]([0.25, 0.5]).round(2).tolist()
         [0.75, 1.0]
     """
-    settings = checked_settings(backend, accuracy, learn, max_steps, tolerance, seed)
-    with Progress(progress) as monitor, opened(cache) as store, limited_blas():
-        with monitor.phase("equations"):
-            context = SolveContext(formulate(problem), settings, monitor, store)
-        points = _checked_points(context, points)
-        by_levels = functools.partial(_by_levels, context, points)
-        solution, failure, doubts = solve_in_time(context, points, time, by_levels)
+    with (ranks := ranks_of(comm)).together():
+        settings = checked_settings(backend, accuracy, learn, max_steps, tolerance, seed)
+        monitor = Progress(progress, is_muted=ranks.rank > 0)
+        with monitor, opened(cache) as store, limited_blas():
+            with monitor.phase("equations"):
+                context = SolveContext(formulate(problem), settings, monitor, store, ranks=ranks)
+                points = _checked_points(context, points)
+                check_agreement(context, points, time)
+            check_enough_points(context, points)
+            by_levels = functools.partial(_by_levels, context, points)
+            solution, failure, doubts = solve_in_time(context, points, time, by_levels)
+        if solution is not None and ranks.size > 1:
+            solution._share(ranks, why_undivided(context, solution.history))
     if failure or solution is None:
         raise ConvergenceError(str(failure), solution)
     for doubt in doubts:

@@ -90,6 +90,8 @@ class MaternPlanner(Planner):
         context, kernels, stage = self._context, self._kernels, level.course.stages[0]
         if not self._adaptations or level.course.handovers or not stage.history:
             return None
+        if stage.ranks.size > 1:  # Only stationary kernels are divided.
+            return None
         with context.monitor.phase("refinement", absorb=True):
             adapted = _adapted(context, kernels, stage, self.found)
             was_stale, self._is_amplitude_stale = self._is_amplitude_stale, adapted is not None
@@ -136,7 +138,9 @@ class MaternPlanner(Planner):
         if self._goal.chooses_points:
             return graded_points(context, kernels, count)
         if isinstance(level.plan.points, Points):
-            return fewer_points(context, level.course.points(), kernels, level.size / count)
+            is_divided = level.course.stages[0].ranks.size > 1
+            used = level.plan.points if is_divided else level.course.points()
+            return fewer_points(context, used, kernels, level.size / count)
         return count
 
     def _below(self, levels: Sequence[Level]) -> Level | None:

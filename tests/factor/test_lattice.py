@@ -157,7 +157,7 @@ def test_threads_give_the_same_bits_from_shared_blocks():
 
 
 @pytest.mark.parametrize("name", ["square", "shuffled", "disc"])
-def test_shared_cells_predict_what_separate_ones_do(monkeypatch, name):
+def test_shared_cells_predict_what_separate_ones_do(name):
     known, asked = values_and_slopes(LATTICES[name]), values_and_slopes(0.7 * scattered(5000))
     angle = known.points @ [3, 2]
     data = np.column_stack([np.sin(angle), 3 * np.cos(angle)]).ravel()
@@ -165,6 +165,7 @@ def test_shared_cells_predict_what_separate_ones_do(monkeypatch, name):
     together = shared.mean(data, asked)
     assert relative_error(together[::2], np.sin(asked.points @ [3, 2])) < 1e-7
     assert shared.mean(data, Functionals.everywhere(asked.points[:1], [VALUE])) == together[0]
-    monkeypatch.setattr(prediction, "find_lattice", lambda points: None)
+    # The same cells, each factored by itself and in the points' own coordinates.
     separate = prediction.LocalPredictor(matern(3, 1.0), known, 20)
+    separate._lattice, separate._points = None, known.points
     assert relative_error(together, separate.mean(data, asked)) < 1e-9
