@@ -16,7 +16,8 @@ from kfpde.backends.direct import DirectSystem
 from kfpde.backends.interface import BALANCE, Measured, Rows
 from kfpde.backends.options import Dense, Sparse
 from kfpde.backends.scale_free import PointFactors, ScaleFreeBackend
-from kfpde.discretize.balances import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.balanced_collocation import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.balances import Balancing
 from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
@@ -46,7 +47,7 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         points = points if isinstance(points, Points) else context.sample(points, plan.kernels)
     with context.monitor.phase("balances" if laws else "points"):
         scales = context.scales(plan.kernels)
-        collocation = collocated_with_balances(context.formulation, points, laws, scales)
+        collocation = collocated_with_balances(context.formulation, points, Balancing(laws), scales)
         if plan.guess is None and plan.roughness is None:
             check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kfpde.discretize.balances import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.balanced_collocation import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.balances import Balancing
 from kfpde.errors import ProblemError
 from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.discrete_solution import DiscreteSolution
@@ -38,7 +39,7 @@ def measured_balances(context: SolveContext, stage: DiscreteSolution) -> tuple[B
     count = int(np.clip(stage.size, _FEWEST_POINTS, _MOST_POINTS))
     points, scales = context.sample(count, stage.kernels), context.scales(stage.kernels)
     try:
-        collocation = collocated_with_balances(formulation, points, laws, scales)
+        collocation = collocated_with_balances(formulation, points, Balancing(laws), scales)
     except ProblemError:  # These points miss a condition.
         return ()
     assert isinstance(collocation, BalancedCollocation)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import pinvh
+from scipy.linalg import block_diag, pinvh
 
 from kfpde.backends.factored import FactoredPrior
-from kfpde.backends.interface import BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
+from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
 from kfpde.backends.krylov import conjugate_gradients, dots
 from kfpde.backends.threaded import ThreadedMatrix
+from kfpde.backends.wide_rows import balance_preconditioner
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.divided import factor_of
 from kfpde.factor.divided_pattern import DividedPattern, pattern_of
@@ -61,6 +62,8 @@ class IterativeSystem:
         self._prior, self.patience, self.monitor = prior, patience, monitor
         rows, factors = prior.unit_rows(rows)
         local, spread = np.flatnonzero(rows.owner >= 0), np.flatnonzero(rows.owner < 0)
+        is_balance = rows.kind[spread] == BALANCE
+        spread = spread[np.argsort(is_balance, kind="stable")]
         jacobian = rows.jacobian[local] if len(spread) else rows.jacobian
         kernels = [radial(field.covariance).radial for field in prior.fields.values()]
         operators = [unit.operators for unit in prior.unit.values()]
@@ -80,14 +83,18 @@ class IterativeSystem:
         self._transposed = ThreadedMatrix(jacobian.T.tocsr())
         noisy = rows.noise.count_nonzero() > 0
         self._noise = rows.noise[self._order][:, self._order] if noisy else None
-        self._spread = pinvh(self._last_block(len(spread)), rtol=1e-14) if len(spread) else None
+        blocks = []
+        if not is_balance.all():
+            blocks.append(pinvh(self._block(len(local), np.count_nonzero(~is_balance)), rtol=1e-14))
+        if is_balance.any():
+            blocks.append(balance_preconditioner(prior, rows))
+        self._spread = block_diag(*blocks) if blocks else None
 
-    def _last_block(self, count: int) -> np.ndarray:
-        size = len(self._order)
-        units = (
-            np.eye(size, min(32, size - start), -start) for start in range(size - count, size, 32)
-        )
-        return np.hstack([self._multiply(unit)[0][-count:] for unit in units])
+    def _block(self, first: int, count: int) -> np.ndarray:
+        """Of G, on its diagonal."""
+        size, end = len(self._order), first + count
+        units = (np.eye(size, min(32, end - start), -start) for start in range(first, end, 32))
+        return np.hstack([self._multiply(unit)[0][first:end] for unit in units])
 
     def _multiply(self, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = self._prior.apply(self._transposed @ multipliers)

@@ -9,22 +9,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from kfpde.discretize.cells import hat_values, triangulate
-from kfpde.discretize.gradients import gradient_matrices
+from kfpde.discretize.gradients import completion_matrix, gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
 from kfpde.discretize.splits import split_as_stated
 from kfpde.factor.ordering import maximin_order
-from kfpde.geometry import Points
-from kfpde.geometry.checks import location
-from kfpde.geometry.search import normalized
+from kfpde.geometry.search import nearest, normalized
 from kfpde.geometry.spacing import local_spacing
-from kfpde.problem import Collocation, Formulation, Linearization
+from kfpde.problem import Collocation, Formulation
 from kfpde.problem.fluxes import BalanceLaw, Linearized, State
 from kfpde.problem.jets import Read
 from kfpde.problem.sites import seen_by
@@ -32,10 +30,27 @@ from kfpde.problem.transformed import latent_reads, through_transform
 
 # The hats are at least this many spacings wide, and there are at most so many for each equation.
 _NARROWEST, _MOST_HATS = 2.0, 400
-# The slope by a parameter is a central difference over this share of it.
-_STEP = 1e-4
 # What a flux's mean counts for beside its variation, in the size of what passes.
 _EVEN_SHARE = 0.03
+
+
+class Focus(NamedTuple):
+    """Near each of the `places`, the hats are narrower in proportion to its `density`."""
+
+    places: np.ndarray
+    density: np.ndarray
+
+
+class Balancing(NamedTuple):
+    """The laws to keep, and how.
+
+    A balance is nearly a sum of the equation's own rows. `as_defects` takes that sum off, which
+    states the same, but leaves rows that conjugate gradients can treat as independent.
+    """
+
+    laws: Sequence[BalanceLaw] = ()
+    focus: Focus | None = None
+    as_defects: bool = False
 
 
 class Balances:
@@ -45,10 +60,10 @@ class Balances:
         self,
         formulation: Formulation,
         collocation: Collocation,
-        laws: Sequence[BalanceLaw],
+        balancing: Balancing,
         scales: np.ndarray,
     ) -> None:
-        self._formulation, points = formulation, collocation.points
+        self._formulation, points, laws = formulation, collocation.points, balancing.laws
         rule, index, share = laws[0].rule, np.arange(len(points)), 1.0
         seen, domain = seen_by(rule, points), formulation.domain_of(rule.region)
         if rule.support is not None:
@@ -60,7 +75,11 @@ class Balances:
         spacing = local_spacing(X)
         self._spacing = spacing[:, None] * scales
         cells = triangulate(X, on_boundary, lambda Y: domain.contains(origin + Y * scales))
-        nodes = X[_hat_nodes(X, spacing, round(share * _MOST_HATS))]
+        density = np.ones(len(X))
+        if (focus := balancing.focus) is not None:
+            density = focus.density[nearest((focus.places - origin) / scales, X)[1][:, 0]]
+        nodes = X[_hat_nodes(X, spacing, density, round(share * _MOST_HATS))]
+        self._index, self._scaled = index, X
         self.hats = hat_values(X, nodes, cells.edges)
         contacts = points.contacts._replace(normal=normalized(points.contacts.normal * scales))
         gradient = gradient_matrices(X)
@@ -134,6 +153,18 @@ class Balances:
             shares.append((float(abs(net.sum()) / whole), float(np.abs(net).sum() / patches)))
         return shares
 
+    def quadrature(self, collocation: Collocation) -> sp.csr_array:
+        """From the collocation's residuals to their integrals under the hats, law by law."""
+        position = np.zeros(len(collocation.points), int)
+        position[self._index], parts = np.arange(len(self._index)), []
+        for law in self.laws:
+            rows = collocation.rows_of(law.rule, law.number)
+            known = position[collocation.owner[rows]]
+            weights = self._integrals[-1] @ completion_matrix(self._scaled, known)
+            entries = weights.data, rows[weights.indices], weights.indptr
+            parts.append(sp.csr_array(entries, shape=(weights.shape[0], len(collocation.owner))))
+        return sp.csr_array(sp.vstack(parts, format="csr"))
+
     def center_of(self, hat: int) -> np.ndarray:
         return self._X[np.argmax(self.hats[[hat]].toarray())]
 
@@ -168,72 +199,9 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _hat_nodes(X: np.ndarray, spacing: np.ndarray, most: int) -> np.ndarray:
+def _hat_nodes(X: np.ndarray, spacing: np.ndarray, density: np.ndarray, most: int) -> np.ndarray:
     """The coarsest points, by their own spacing: the hats are narrow where the points are close."""
     order, lengths = maximin_order(X)
     widths = lengths / spacing[order]
-    widest = np.argsort(-widths, kind="stable")[:most]
-    return order[widest[widths[widest] >= _NARROWEST]]
-
-
-def collocated_with_balances(
-    formulation: Formulation, points: Points, laws: Sequence[BalanceLaw], scales: np.ndarray
-) -> Collocation:
-    """Each region has its own. What leaves one enters the next, by the rows of their interface."""
-    collocation = formulation.collocate(points, boundary_slopes=bool(laws))
-    if not laws:
-        return collocation
-    regions = dict.fromkeys(law.rule.region for law in laws)
-    groups = ([law for law in laws if law.rule.region == region] for region in regions)
-    balances = [Balances(formulation, collocation, group, scales) for group in groups]
-    return cast(Collocation, BalancedCollocation(collocation, balances))
-
-
-class BalancedCollocation:
-    """A collocation, with the balance rows after its own. They belong to no point."""
-
-    def __init__(self, collocation: Collocation, balances: Sequence[Balances]) -> None:
-        self.plain, self.balances, count = collocation, balances, sum(map(len, balances))
-        self.laws = [law for each in balances for law in each.laws]
-        self.counts = [each.hats.shape[0] for each in balances for _ in each.laws]
-        conditions = np.repeat([law.rule.number for law in self.laws], self.counts)
-        self.owner = np.append(collocation.owner, np.full(count, -1))
-        self.condition = np.append(collocation.condition, conditions)
-        self.is_interior = np.append(collocation.is_interior, np.ones(count, bool))
-        self.is_data = np.append(collocation.is_data, np.zeros(count, bool))
-        exact = sp.csr_array((count, count))
-        self.noise = sp.csr_array(sp.block_diag([collocation.noise, exact], format="csr"))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.plain, name)
-
-    def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
-        own = self.plain.linearize(z, theta)
-        parameters = self.plain.parameters_at(theta)
-        values, jacobians = zip(
-            *(each.linearize(z, parameters) for each in self.balances), strict=True
-        )
-        by_parameter = np.zeros((sum(map(len, values)), len(theta)))
-        is_own = np.equal(list(parameters.values()), theta) & (theta != 0)  # Not a logarithm.
-        for k, step in enumerate(np.diag(_STEP * np.where(is_own, np.abs(theta), 1))):
-            change = self._values(z, theta + step) - self._values(z, theta - step)
-            by_parameter[:, k] = change / (2 * step[k])
-        return Linearization(
-            np.concatenate([own.residual, *values]),
-            sp.csr_array(sp.vstack([own.jacobian, *jacobians], format="csr")),
-            np.vstack([own.parameter_jacobian, by_parameter]),
-        )
-
-    def _values(self, z: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        parameters = self.plain.parameters_at(theta)
-        laws = (terms for each in self.balances for terms in each.terms(z, parameters))
-        return np.concatenate([terms.sum(axis=0) for terms in laws])
-
-    def describe_row(self, row: int) -> str:
-        if row < len(self.plain.owner):
-            return self.plain.describe_row(row)
-        starts = len(self.plain.owner) + np.cumsum([0, *map(len, self.balances)])
-        balances = self.balances[number := int(np.searchsorted(starts, row, side="right")) - 1]
-        law, hat = divmod(row - starts[number], balances.hats.shape[0])
-        place = location(balances.center_of(hat))
-        return f"the balance of {balances.laws[law].rule.label} near {place}"
+    wide = order[widths >= _NARROWEST]
+    return wide[np.argsort(-widths[widths >= _NARROWEST] * density[wide], kind="stable")[:most]]

@@ -56,6 +56,20 @@ def extrapolation_matrix(X: np.ndarray, normals: np.ndarray, is_known: np.ndarra
     return sp.csr_array(entries, shape=(len(wanted), len(X)))
 
 
+def completion_matrix(X: np.ndarray, known: np.ndarray) -> sp.csr_array:
+    """From values at the `known` points to those at all, the others by a linear fit."""
+    matrix = sp.csr_array(sp.eye_array(len(X), format="csc")[:, known])
+    if not len(wanted := np.flatnonzero(np.diff(matrix.indptr) == 0)):
+        return matrix
+    near = nearest(X[known], X[wanted], 4 * X.shape[1])[1]
+    closest = X[known[near[:, :1]]]
+    step = X[wanted] - closest[:, 0]
+    weights = _fit_weights(X[known[near]] - closest, np.ones(near.shape), 1, step)[:, 0]
+    weights[:, 0] += 1
+    where = wanted.repeat(near.shape[1]), near.ravel()
+    return matrix + sp.csr_array((weights.ravel(), where), shape=matrix.shape)
+
+
 def _fit_weights(
     offsets: np.ndarray, is_used: np.ndarray, degree: int, step: np.ndarray | None = None
 ) -> np.ndarray:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from kfpde.backends.point_elimination import eliminate_by_point
-from kfpde.discretize.balances import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.balanced_collocation import BalancedCollocation, collocated_with_balances
+from kfpde.discretize.balances import Balancing
 from kfpde.errors import ConvergenceError, ProblemError
 from kfpde.problem import Collocation, Formulation
 from kfpde.problem.priors import Profile
@@ -28,7 +29,7 @@ def check_solvable(formulation: Formulation, collocation: Collocation, scales: n
     if np.abs(missing).max() > _MISSING:
         laws, points = collocation.laws, formulation.domain.sample_scaled
         finer = collocated_with_balances(
-            formulation, points(_CONFIRMING_POINTS, scales), laws, scales
+            formulation, points(_CONFIRMING_POINTS, scales), Balancing(laws), scales
         )
         assert isinstance(finer, BalancedCollocation)
         for law, first, second in zip(laws, missing, _missing_shares(finer), strict=True):

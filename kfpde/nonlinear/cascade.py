@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kfpde.backends.options import Sparse
+from kfpde.discretize.balanced_collocation import collocated_with_balances
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.ranks import ALONE
@@ -44,11 +45,19 @@ def coarse_collocation(context: SolveContext, count: int, kernels: Kernels) -> C
     """None if so few points miss a condition. A real fault is left for the final points to name."""
     try:
         points = context.sample(int(min(count, most_points(context, kernels))), kernels)
-        return context.formulation.collocate(
-            thinned(context, points, kernels), data_share=2 * count // 3
-        )
+        return _collocated(context, thinned(context, points, kernels), kernels, 2 * count // 3)
     except ProblemError:
         return None
+
+
+def _collocated(
+    context: SolveContext, points: Points, kernels: Kernels, data_share: int | None = None
+) -> Collocation:
+    formulation, balancing = context.formulation, context.balancing
+    if not balancing.laws:
+        return formulation.collocate(points, data_share=data_share)
+    with context.monitor.phase("balances"):
+        return collocated_with_balances(formulation, points, balancing, context.scales(kernels))
 
 
 def final_points(context: SolveContext, request: int | Points, kernels: Kernels) -> Points:
@@ -100,7 +109,7 @@ def solve_from_coarse(
         if is_divided(context, kernels, _above_floor(context, request, kernels)):
             collocation, ranks = _final_share(context, request, kernels), context.ranks
         else:
-            collocation = context.formulation.collocate(final_points(context, request, kernels))
+            collocation = _collocated(context, final_points(context, request, kernels), kernels)
     count = int(ranks.sum(len(collocation.points)))
     if not is_dense(context, kernels, count):
         with context.monitor.phase("coarse solves", absorb=True):

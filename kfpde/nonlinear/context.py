@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from kfpde.discretize.balances import Balancing
 from kfpde.geometry import Domain, Points
 from kfpde.kernels.covariance import Covariance, metric_of
 from kfpde.kernels.distortion import warped
@@ -36,7 +37,8 @@ class SolveContext:
     """`notes` are sentences for the report, by topic, so that each topic stands once.
 
     `growth` is the rate at which an evolution multiplies disturbances, in e-folds per unit of
-    time, if that is fast enough to need time slabs, and otherwise zero.
+    time, if that is fast enough to need time slabs, and otherwise zero. `balancing` is for solves
+    under Matérn kernels.
 
     The `ranks` divide the large levels of conjugate gradients, and each solves all others whole.
     """
@@ -48,6 +50,7 @@ class SolveContext:
     notes: dict[str, str] = field(default_factory=dict)
     growth: float = 0.0
     ranks: Ranks = ALONE
+    balancing: Balancing = field(default_factory=Balancing)
 
     @property
     def domain(self) -> Domain:

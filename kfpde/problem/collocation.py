@@ -20,6 +20,7 @@ from kfpde.problem.layout import Layout, Need
 from kfpde.problem.priors import Prior
 from kfpde.problem.projection import layout_for
 from kfpde.problem.rows import Filled, Rows, WeightedRows, needs_of
+from kfpde.problem.rules import Rule
 from kfpde.problem.sites import Sites
 from kfpde.problem.unknowns import Parameter
 
@@ -106,6 +107,12 @@ class Collocation:
         """A number for each row, which those of the same residual of the same rule share."""
         counts = _joined([block.sites.active.sum(axis=1) for block in self._blocks], np.int64)
         return np.repeat(np.arange(np.count_nonzero(counts)), counts[counts > 0])
+
+    def rows_of(self, rule: Rule, residual: int) -> np.ndarray:
+        """The rows of one of a rule's residuals."""
+        block = next(k for k, each in enumerate(self._blocks) if each.sites.rule is rule)
+        counts = self._blocks[block].sites.active.sum(axis=1)
+        return self._starts[block] + counts[:residual].sum() + np.arange(counts[residual])
 
     @cached_property
     def noise(self) -> sp.csr_array:

@@ -50,17 +50,25 @@ def first_count(context: SolveContext) -> int:
 
 
 class MaternPlanner(Planner):
-    """It learns the kernels on coarse points, for a first level of `start` points."""
+    """Its first level has `start` points. Without a `pilot`, it learns its kernels on coarse ones."""
 
     def __init__(
-        self, context: SolveContext, goal: Goal, given: Kernels, start: int | Points | None = None
+        self,
+        context: SolveContext,
+        goal: Goal,
+        given: Kernels,
+        start: int | Points | None = None,
+        pilot: KernelsAndGuess | None = None,
     ) -> None:
-        with context.monitor.phase("equations"):
-            self.found = survey(context)
         is_free = start is None and (goal.chooses_points or goal.points is None)
         request = int(min(first_count(context), goal.cap)) if is_free else start or goal.points
         assert request is not None
-        context, (self._kernels, self.guess) = prepare(context, given, request, self.found)
+        self.found = None
+        if pilot is None:
+            with context.monitor.phase("equations"):
+                self.found = survey(context)
+            context, pilot = prepare(context, given, request, self.found)
+        self._kernels, self.guess = pilot
         if context.growth and isinstance(request, int):
             request = int(min(max(request, first_count(context)), goal.cap))
         self._context, self._goal, self._count = context, goal, request
@@ -88,7 +96,12 @@ class MaternPlanner(Planner):
 
     def revised(self, level: Level) -> Plan | None:
         context, kernels, stage = self._context, self._kernels, level.course.stages[0]
-        if not self._adaptations or level.course.handovers or not stage.history:
+        if (
+            self.found is None
+            or not self._adaptations
+            or level.course.handovers
+            or not stage.history
+        ):
             return None
         if stage.ranks.size > 1:  # Only stationary kernels are divided.
             return None

@@ -12,12 +12,15 @@ from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
 from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
+from kfpde.adapt.stationary import focus_of, stationary_kernels
 from kfpde.backends.options import Dense, Sparse
+from kfpde.discretize.balances import Balancing
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
 from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import is_scale_free
 from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
+from kfpde.learning.rounds import KernelsAndGuess
 from kfpde.nonlinear.backend_choice import check_capacity, is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import default_kernels
@@ -181,22 +184,17 @@ class ScaleFreePlanner(Planner):
         last, asked = levels[-1], self._goal.points
         assert asked is not None
         self._check_capacity(levels, count)
-        if last.size > _ENOUGH_TO_TELL and not self._fits(levels, count):
-            # Only the direct solver keeps the balances, so fewer points are placed better.
-            if not self._is_costly(levels, more := int(_GRADED_GROWTH * last.size)):
-                return self._graded(last, more)
-            self._context.notes["points"] = (
-                f"Of the {count:,} points asked for, {last.size:,} were placed, where they matter "
-                "most. The problem needs its balances, and with them more would not fit in memory."
-            )
-            return OVER_BUDGET
-        steps = round(math.log(count / last.size) / math.log(step_ratio(self._context) + 1))
-        # The estimate needs a level that converged.
-        steps = max(steps, 2 * (last.structure is None and count > 1.7 * last.size))
+        steps = self._steps_to(levels, count)
         between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
         if len(levels) == 1 and steps > 1:  # The second level may be the last of its kind.
             between = min(between, int(2.5 * last.size))
         return self._plan(between if steps > 1 else asked, last)
+
+    def _steps_to(self, levels: Sequence[Level], count: int) -> int:
+        last = levels[-1]
+        steps = round(math.log(count / last.size) / math.log(step_ratio(self._context) + 1))
+        # The estimate needs a level that converged.
+        return max(steps, 2 * (last.structure is None and count > 1.7 * last.size))
 
     def _is_costly(self, levels: Sequence[Level], count: int) -> bool:
         flops, memory = self._cost(levels, count)
@@ -273,10 +271,25 @@ class ScaleFreePlanner(Planner):
         may_raise = is_smooth and not (has_tried or is_forced or isinstance(options, Dense))
         if may_raise and goal.chooses_points and suits_high_degree(self._context, goal, levels):
             return HighDegreePlanner(self._context, goal, self, last)
-        if is_forced or (is_open and self._suits_iterations(levels, count)):
-            start = count if goal.chooses_points else goal.points
-            return MaternPlanner(self._context, goal, self._given, start)
+        if is_forced:
+            is_next = not goal.chooses_points and self._steps_to(levels, count) <= 1
+            is_time = is_next or _can_tell(levels) or len(self._context.extents) == 1
+            return self._by_iterations(levels, count) if is_time else self
+        if is_open and _can_tell(levels) and self._suits_iterations(levels, count):
+            return self._by_iterations(levels, count)
         return self
+
+    def _by_iterations(self, levels: Sequence[Level], count: int) -> Planner:
+        context, goal = self._context, self._goal
+        start = count if goal.chooses_points else goal.points
+        usual = [each for each in levels if each.structure and not each.plan.extra_degrees]
+        # Against the noise of data, the kernels' sizes matter and must be learned.
+        if not usual or context.formulation.has_data or len(context.extents) == 1:
+            return MaternPlanner(context, goal, self._given, start)
+        if _would_leak(last := usual[-1]):
+            context = context.but(balancing=Balancing(self._laws, focus_of(last), as_defects=True))
+        pilot = KernelsAndGuess(stationary_kernels(last, count), levels[-1].guess)
+        return MaternPlanner(context, goal, self._given, start, pilot)
 
     def _on_a_line(self, levels: Sequence[Level]) -> Planner:
         """There the direct solver soon meets rounding, so Matérn kernels find the last digits."""
@@ -290,19 +303,25 @@ class ScaleFreePlanner(Planner):
         return MaternPlanner(self._context, goal, self._given) if is_easy else self
 
     def _suits_iterations(self, levels: Sequence[Level], count: int) -> bool:
-        """Conjugate gradients keep no balances, so the levels must show that little would leak."""
-        last, fields, found = levels[-1], self._context.formulation.width, levels[-1].structure
-        if found is None or len(levels) < 2 or not last.is_even:
+        """Their prior is stationary, so a rough solution turns to them only when it must."""
+        last, fields = levels[-1], self._context.formulation.width
+        if (found := last.structure) is None or not last.is_even:
             return False
-        is_large = not self._fits(levels, count)
         is_cheaper = count * fields * _CG_COST < self._cost(levels, count)[0]
         if fields == 1:
             is_cheaper = count > _FEWEST_FOR_CG
-        is_cheaper = is_large or is_cheaper
+        is_large = not self._fits(levels, count)
         if self._goal.chooses_points:
-            return is_cheaper and not found.needs_balances and self._stays_even(levels)
-        if not found.needs_balances or found.gap < _MILD_GAP:
-            return is_cheaper
-        # One field leaks only at its singularities, which Matérn kernels allow for.
-        has_no_choice = fields == 1 or isinstance(self._goal.points, Points)
-        return is_large and has_no_choice and last.size > _ENOUGH_TO_TELL
+            is_smooth = not found.needs_balances and self._stays_even(levels)
+            return is_smooth and (is_large or is_cheaper)
+        return is_large or (self._is_costly(levels, count) if _would_leak(last) else is_cheaper)
+
+
+def _would_leak(level: Level) -> bool:
+    found = level.structure
+    return found is not None and found.needs_balances and found.gap >= _MILD_GAP
+
+
+def _can_tell(levels: Sequence[Level]) -> bool:
+    """Whether the levels show if the solution leaks, and where. On few points every one does."""
+    return len(levels) > 1 and (not _would_leak(levels[-1]) or levels[-1].size > _ENOUGH_TO_TELL)

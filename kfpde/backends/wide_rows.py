@@ -1,0 +1,42 @@
+"""The preconditioner of balance rows, each of which reads many points."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from kfpde.backends.factored import FactoredPrior
+from kfpde.backends.interface import BALANCE, Rows
+from kfpde.backends.point_elimination import eliminate_by_point
+from kfpde.kernels.compiled import serial_blas
+
+# The variances come from so many batches of so many draws, and are then within a factor of two.
+_BATCHES, _DRAWS = 4, 8
+# A combination of the rows that keeps less than this share of its size is not free.
+_FIXED = 1e-12
+
+
+def balance_preconditioner(prior: FactoredPrior, rows: Rows) -> np.ndarray:
+    """Roughly the inverse of the balance rows' covariance. The rows are over unit measurements.
+
+    As defects of a quadrature they see only what is rough, so they are nearly independent of each
+    other and of all other rows. The exception is a total that the conditions fix, such as the flow
+    into a closed box. Its multiplier is held at zero, or the system would be singular.
+    """
+    is_balance, rng = rows.kind == BALANCE, np.random.default_rng(0)
+    wide = rows.jacobian[is_balance]
+    draws = (prior.draw(_DRAWS, rng) / prior.deviations[:, None] for _ in range(_BATCHES))
+    variances = np.mean(np.hstack([wide @ each for each in draws]) ** 2, axis=1)
+    deviations = np.sqrt(variances + rows.noise.diagonal()[is_balance])
+    with serial_blas():
+        fixed = np.linalg.qr(_fixed_combinations(prior, rows, wide) * deviations[:, None])[0]
+        return (np.eye(len(fixed)) - fixed @ fixed.T) / deviations / deviations[:, None]
+
+
+def _fixed_combinations(prior: FactoredPrior, rows: Rows, wide: sp.csr_array) -> np.ndarray:
+    """In columns: those of the wide rows that the exact rows of single points determine."""
+    is_exact = (rows.owner >= 0) & (rows.noise.diagonal() == 0)
+    owner = np.concatenate([field.functionals.owner for field in prior.fields.values()])
+    free = wide @ eliminate_by_point(rows.jacobian[is_exact], rows.owner[is_exact], owner)[1]
+    sizes, directions = np.linalg.eigh((free @ free.T).toarray())
+    return directions[:, sizes < _FIXED]
