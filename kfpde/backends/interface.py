@@ -95,6 +95,8 @@ class Backend(ABC):
     heeds_data = True
     # Those among whom the points are divided. Each has its own part of z, and its own rows.
     ranks: Ranks = ALONE
+    # Whether a step with the same rows as the last costs far less than one with new rows.
+    reuses_systems = False
 
     def __init__(self, fields: Mapping[str, Measured]) -> None:
         self.fields = dict(fields)

@@ -52,6 +52,8 @@ class SparseBackend(Backend):
     Only conjugate gradients can be divided among `ranks`.
     """
 
+    reuses_systems = True
+
     def __init__(
         self,
         fields: Mapping[str, Measured],

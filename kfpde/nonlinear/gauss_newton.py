@@ -24,6 +24,8 @@ _MEMORY = 3
 _LARGEST_LOG_CHANGE = 1.5
 # While the steps are this large, a rough linear solve will do.
 _FAR, _ROUGH_TOLERANCE = 1e-2, 1e-7
+# After a step below the first, which cuts the residual to the second share, the Jacobian is kept.
+_NEAR, _CONTRACTING = 0.1, 0.05
 # The objective before the parameters move, over that after, beyond which rounding shows.
 _CANCELLING = 1e6
 # In tolerances: what may be left to do once the objective has settled.
@@ -168,11 +170,27 @@ class GaussNewton:
                     failure = self._failure(now, weights, "stalled: no step reduces the residual")
                     return Outcome(now, rows, proposal, history, failure)
                 trial = self._moved(now, proposal, length)
+            if length == 1 and self._keeps_jacobian(now, trial, weights, size):
+                trial = trial._replace(at=trial.at._replace(jacobian=now.at.jacobian))
             now, before, size_before = trial, direction, size
             history.append(self._record(now, weights, proposal, length))
         cause = f"did not converge in max_steps={settings.max_steps} (its last step was {size:.0e})"
         failure = self._failure(now, weights, cause, ", more steps")
         return Outcome(now, rows, proposal, history, failure, ran_out_of_steps=True)
+
+    def _keeps_jacobian(
+        self, now: Iterate, trial: Iterate, weights: np.ndarray, size: float
+    ) -> bool:
+        """Whether it still serves, and with it the back end's factors and its last multipliers.
+
+        The result meets the same conditions. Only where the norm is weighed against noise does it
+        depend on the Jacobian by more than a small share of its own error.
+        """
+        is_exact = self._ranks.all(not self.collocation.noise.nnz)
+        if self._is_inverse or not (is_exact and self.backend.reuses_systems):
+            return False
+        before, after = (self._rms(weights * each.residual) for each in (now, trial))
+        return size < _NEAR and after < _CONTRACTING * before
 
     def _propose(self, now: Iterate, rows: Rows, rough: bool, last: Proposal | None) -> Proposal:
         tolerance = max(self._linear_tolerance, _ROUGH_TOLERANCE * rough)

@@ -50,7 +50,7 @@ def first_count(context: SolveContext) -> int:
 
 
 class MaternPlanner(Planner):
-    """Its first level has `start` points. Without a `pilot`, it learns its kernels on coarse ones."""
+    """Its first level has `start` points. Without a `pilot`, it first learns its kernels."""
 
     def __init__(
         self,
