@@ -136,12 +136,17 @@ class BlockFactor:
         lengths = LANES * -(-(n + i // 4 * 4 + 4) // LANES)
         before = np.cumsum(4 * lengths * (i % 4 == 0)) - 4 * lengths
         before += (value_bounds[matrix] - before[rows[:-1]])[block]
-        j = ranges(np.zeros(len(i), int), n + i + 1)
-        row = np.repeat(np.arange(len(i)), n + i + 1)
-        data = values[(before + i % 4 * LANES)[row] + j // LANES * 4 * LANES + j % LANES]
-        inherited = np.append(columns, 0)[np.minimum(column_bounds[block][row] + j, len(columns))]
-        index = np.where(j < n[row], inherited, (rows[block] - n)[row] + j)
-        return sp.csr_array((data, (row, index)), shape=(len(i), len(i)), dtype=float)
+        counts = n + i + 1
+        j = np.arange(counts.max())
+        is_entry = j < counts[:, None]
+        data = values[((before + i % 4 * LANES)[:, None] + j + j // LANES * 3 * LANES)[is_entry]]
+        # A row reads the columns of its block, and then the block's own rows up to itself.
+        listed = np.insert(columns, column_bounds[block + 1], np.arange(len(i))).astype(np.int32)
+        index = listed[ranges((column_bounds + rows)[block], counts)]
+        starts = np.append(0, np.cumsum(counts))
+        root = sp.csr_array((data, index, starts), shape=(len(i), len(i)), dtype=float)
+        root.sum_duplicates()
+        return root
 
     def _swept(self, x: np.ndarray, modes: list[int]) -> np.ndarray:
         if x.ndim == 1:

@@ -28,6 +28,8 @@ from kfpde.kernels.simd import padded_zeros
 _POINTS_PER_NEIGHBOR, PARENTS_PER_NEIGHBOR = 0.4, 1.7
 # A query farther out in its cell's neighbourhood than this gets one of its own.
 _CENTRAL = 0.65
+# In a solid a cell reaches further into its neighbourhood. Free polynomials hold out there too.
+_CENTRAL_IF_SCALE_FREE_SOLID = 0.85
 # Variances need the queries' own rows too, whose cost grows with the square of their number.
 _QUERIES_PER_JOB, _QUERIES_WITH_VARIANCE = 256, 96
 
@@ -125,7 +127,9 @@ class LocalPredictor:
         count = round(PARENTS_PER_NEIGHBOR * self._neighbors)
         distances, parents = nearest(self._tree, self._centers[used], count)
         offsets = queries - self._centers[used][cell]
-        far = np.einsum("ij,ij->i", offsets, offsets) > (_CENTRAL * distances[cell, -1]) ** 2
+        is_free_solid = self._covariance.radial.is_scale_free and points.shape[1] == 3
+        central = _CENTRAL_IF_SCALE_FREE_SOLID if is_free_solid else _CENTRAL
+        far = np.einsum("ij,ij->i", offsets, offsets) > (central * distances[cell, -1]) ** 2
         if far.any():
             alone, number = np.unique(closest[far], return_inverse=True)
             cell[far] = len(used) + number

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ SMOOTHEST_MAGNIFIED = 3
 _INFINITE = 1e6
 # What its blocks are magnified to, and the variance of its polynomials there.
 _FREE_RADIUS, _FREE_VARIANCE = 0.4, 1e6
+# A high degree reaches errors at which that variance would show.
+_HIGH_DEGREE_VARIANCE = 1e9
 
 
 class Polynomials(NamedTuple):
@@ -67,6 +70,18 @@ def describe_prior(
 
     The conditional means reproduce as many polynomials as `reproducing` neighbours determine.
     """
+    return _described(tuple(kernels), tuple(map(tuple, operators)), nugget, magnify, reproducing)
+
+
+@functools.lru_cache(maxsize=64)
+def _described(
+    kernels: Sequence[Radial],
+    operators: Sequence[Sequence[Operator]],
+    nugget: float,
+    magnify: bool,
+    reproducing: int,
+) -> Prior:
+    """Every level of a solve asks for the same few. No one writes to their arrays."""
     dimension, kernels = len(kernels[0].units), [_in_the_limit(each) for each in kernels]
     monomials, first = MonomialList(dimension), 0
     bounds, term_bounds = [0], [0]
@@ -80,6 +95,7 @@ def describe_prior(
             if kernel.is_scale_free or math.comb(k + dimension, k) <= 0.9 * reproducing
         ]
         large = _FREE_VARIANCE if kernel.is_scale_free else LARGE_VARIANCE
+        large = _HIGH_DEGREE_VARIANCE if kernel.extra_degrees else large
         for powers in _monomials(dimension, max([p, *exact])) if magnify else []:
             for number, operator in enumerate(own, first):
                 for orders, factor in in_kernel_units(operator, kernel):

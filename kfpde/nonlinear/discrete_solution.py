@@ -139,6 +139,9 @@ def solve_with(
     prior = parameter_prior(parameters.values(), theta)
     prior = prior._replace(by_misfit=bool(len(theta) and guess and guess.by_misfit))
     loop = GaussNewton(context, collocation, backend, mean, prior)
+    # A linear problem takes one step from anywhere, and evaluating the guess is not cheap.
+    if guess is not None and guess.is_linear and not len(theta):
+        guess = None
     start = None if guess is None else _iterate_from(context, loop, kernels, guess)
     if start is None or not loop.is_finite(start):
         start = _first_iterate(context, loop, mean)
