@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,18 +11,20 @@ import numpy as np
 
 from kfpde.adapt.imbalance import balances_of
 from kfpde.adapt.levels import Level, Plan, Structure
-from kfpde.adapt.refinement import indicators
-from kfpde.adapt.roughness import from_lengths, from_spacing, inherited, learned
+from kfpde.adapt.refinement import FINEST, indicators
+from kfpde.adapt.roughness import from_radii, from_spacing, inherited, learned
 from kfpde.backends.direct import DirectSystem
 from kfpde.backends.interface import BALANCE, Measured, Rows
 from kfpde.backends.options import Dense, Sparse
-from kfpde.backends.scale_free import PointFactors, ScaleFreeBackend
+from kfpde.backends.scale_free import Cloud, Innovations, PointFactors, ScaleFreeBackend
 from kfpde.discretize.balanced_collocation import BalancedCollocation, collocated_with_balances
 from kfpde.discretize.balances import Balancing
 from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
+from kfpde.kernels.covariance import ScaleFreeCovariance
 from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean, solve_with
+from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.problem import Collocation
 from kfpde.problem.fluxes import BalanceLaw
@@ -29,7 +32,8 @@ from kfpde.solution.record import Balance
 
 # By dimension, for one field and for a system, whose points each carry more measurements.
 _NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
-_FOR_HIGH_DEGREE = 1.55
+# Under a high degree, for each free polynomial: a point has two measurements or more.
+_PER_POLYNOMIAL = 0.6
 # So few measurements cost little with twice the neighbours, which brings them near the exact prior.
 _FEW_MEASUREMENTS = 2500
 # A gap above this is more than the quadrature of the balances would make.
@@ -47,7 +51,12 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         points = points if isinstance(points, Points) else context.sample(points, plan.kernels)
     with context.monitor.phase("balances" if laws else "points"):
         scales = context.scales(plan.kernels)
-        collocation = collocated_with_balances(context.formulation, points, Balancing(laws), scales)
+        if plan.extra_degrees and not laws:
+            collocation = context.formulation.collocate(points, is_smooth=True)
+        else:
+            collocation = collocated_with_balances(
+                context.formulation, points, Balancing(laws), scales
+            )
         if plan.guess is None and plan.roughness is None:
             check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
@@ -88,6 +97,7 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             system.analysis.flops,
             system.analysis.bytes,
             _balances(stage, collocation) if laws else (),
+            max(_innovation(factors.clouds[n], found[n]) / size_of[n] for n in fields),
         )
     return Level(plan, SlabSolutions([stage], []), structure)
 
@@ -118,6 +128,14 @@ def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndar
     return indicator
 
 
+def _innovation(cloud: Cloud, found: Innovations) -> float:
+    """At the finest points, in the units of a typical one: a corner's own are many times larger."""
+    is_finest = (cloud.lengths <= FINEST * cloud.spacing) & np.isfinite(found.deviation)
+    if not is_finest.any():
+        return math.inf
+    return rms(found.whitened[is_finest]) * float(np.median(found.deviation[is_finest])) + 1e-200
+
+
 def with_errors(level: Level, errors: Callable[[], Mapping[str, float]]) -> Level:
     """The level, with its posterior scaled to these RMS errors if its prior is scale-free."""
     stage = level.course.stages[0]
@@ -142,7 +160,7 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
         clouds, old = factors.clouds, plan.roughness or {}
         known = {name: inherited(each, *clouds[name].where) for name, each in old.items()}
     if plan.extra_degrees:
-        steep = {name: from_lengths(clouds[name].lengths, plan.extra_degrees) for name in fields}
+        steep = {n: from_radii(clouds[n].hierarchy.radii, plan.extra_degrees) for n in fields}
         steep |= {name: each.usual * steep[name] for name, each in old.items()}
         yield ScaleFreeBackend(fields, neighbors, steep, solver, factors=factors)
     if known:
@@ -157,10 +175,12 @@ def _neighbor_count(plan: Plan, fields: dict[str, Measured]) -> int:
     context, options = plan.context, plan.context.settings.backend
     usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
     size = sum(len(each.functionals) for each in fields.values())
-    if size < _FEW_MEASUREMENTS and len(context.extents) < 3:
+    if plan.extra_degrees:
+        degree = max(k.degree for k in plan.kernels.values() if isinstance(k, ScaleFreeCovariance))
+        polynomials = math.comb(degree + len(context.extents), degree)
+        usual = max(usual, math.ceil(_PER_POLYNOMIAL * polynomials))
+    elif size < _FEW_MEASUREMENTS and len(context.extents) < 3:
         usual *= 2
-    elif plan.extra_degrees:
-        usual = round(usual * _FOR_HIGH_DEGREE)
     return (isinstance(options, Sparse) and options.neighbors) or usual
 
 

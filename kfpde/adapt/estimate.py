@@ -25,6 +25,8 @@ _SMOOTH_ORDER, _GRADED_ORDER, _EVEN_ORDER = 6.0, 3.5, 2.0
 _USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
 # And the power that it usually falls with under Matérn kernels.
 _MATERN_ORDER = 3.5
+# The share of a high degree's order to trust, and a singularity's error over its innovations.
+_TRUSTED_SHARE, _AT_A_SINGULARITY = 0.8, 8.0
 _TRIMMED = 4
 _WORTH_NAMING = 0.03
 # A singularity that the prior does not allow for leaves at least this relative residual.
@@ -152,6 +154,9 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
         squares = np.minimum(squares, np.sort(squares)[..., -_TRIMMED, None])
     differences = np.sqrt(np.mean(squares, axis=2)) + 1e-300
     seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
+    if finest.plan.extra_degrees and finest.structure and levels[-2].structure:
+        sizes = finest.plan.probes.variations(finest.values)
+        return sizes * high_degree_error(levels[-2], finest, differences[-1] / sizes)
     if finest.structure is not None:
         return differences[-1] / np.expm1(_scale_free_order(levels, seen) * steps[-1])
     is_aimed = finest.plan.context.settings.accuracy is not None
@@ -170,13 +175,27 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     return differences[-1] / np.maximum(trusted, np.minimum(gain - 1, 1))
 
 
+def high_degree_error(coarser: Level, finer: Level, change: np.ndarray | float) -> np.ndarray:
+    """Relative, as the `change` between them is. It falls as the finest innovations do.
+
+    A weak singularity may lie beneath a change that is mostly the smooth part's. It shows in the
+    finer level's own innovations, so the error is never taken to be below those.
+    """
+    assert coarser.structure is not None and finer.structure is not None
+    innovation = finer.structure.innovation
+    # Against a lower degree, nothing says which of the two is the better.
+    if not coarser.plan.extra_degrees:
+        return np.maximum(change, innovation)
+    gain, growth = coarser.structure.innovation / innovation, finer.size / coarser.size
+    if gain < growth ** ((finer.plan.extra_degrees + 2) / finer.plan.probes.X.shape[1]):
+        return np.maximum(change, _AT_A_SINGULARITY * innovation)
+    return np.maximum(change / (gain**_TRUSTED_SHARE - 1), innovation)
+
+
 def _scale_free_order(levels: Sequence[Level], seen: np.ndarray | None) -> float | np.ndarray:
     """Each level has its own roughness, so the order that is `seen` says little of the next."""
-    level, are_high = levels[-1], [bool(each.plan.extra_degrees) for each in levels]
+    level = levels[-1]
     assert level.structure is not None
-    if all(are_high[-2:]):
-        usual = _USUAL_SPREAD + level.plan.extra_degrees
-        return np.clip(seen, 1, usual + 2) if seen is not None and all(are_high) else usual - 1
     if not level.is_even:
         usual = _USUAL_GRADED
     elif is_spread(level.structure.indicator) or not level.structure.needs_balances:

@@ -108,6 +108,7 @@ class Structure(NamedTuple):
     `balanced` and `collocated` are its values at the probes, with the balance rows and without,
     `gap` is their relative distance, and `change` that from the coarser level. `indicator` is each
     point's share of the error, and `flops` and `bytes` are the cost of one factorisation.
+    `innovation` is the relative RMS of the finest ones, which a high degree's error follows.
     """
 
     roughness: Mapping[str, Roughness]
@@ -121,6 +122,7 @@ class Structure(NamedTuple):
     flops: float
     bytes: float
     balances: tuple[Balance, ...]
+    innovation: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +145,14 @@ class Level:
         if (found := self.structure) is not None:
             return found.balanced if found.needs_balances else found.collocated
         return self.plan.probes.values(self.plan.context, self.course)
+
+    @cached_property
+    def detail(self) -> float:
+        """The RMS of a scale-free level's finest details, relative to the fields' variation."""
+        found = self.structure
+        assert found is not None
+        squares = found.indicator**2 / found.spacing ** (self.plan.probes.X.shape[1] - 1)
+        return math.sqrt(squares.mean()) + 1e-300
 
     @cached_property
     def residuals(self) -> np.ndarray:

@@ -19,6 +19,8 @@ _MOST_SHRINKING, _MOST_WIDENING = 16.0, 1.3
 _LEAST_SPACING = 3e-7
 # The share of the points that have a large indicator, if the solution is smooth all over.
 _SPREAD = 0.3
+# In spacings: the longest maximin length of a point that is among the finest.
+FINEST = 1.6
 
 
 class Greed(NamedTuple):
@@ -40,7 +42,7 @@ def indicators(
     X: np.ndarray, spacing: np.ndarray, lengths: np.ndarray, details: np.ndarray
 ) -> np.ndarray:
     """By point, the share of the error that the finest `details` round it stand for."""
-    finest = np.flatnonzero((lengths <= 1.6 * spacing) & np.isfinite(details))
+    finest = np.flatnonzero((lengths <= FINEST * spacing) & np.isfinite(details))
     if not len(finest):
         return np.ones(len(X))
     # Halfway from the RMS to the energy norm, since a rough spot spoils the solution far away too.

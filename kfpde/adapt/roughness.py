@@ -18,7 +18,7 @@ from kfpde.geometry.search import nearest
 # With nothing learned, a refined patch must be no stiffer than its surroundings, or the flow
 # goes round it.
 _SPACING_POWER = -3.0
-# The powers of its length that a point's deviation gains for each extra degree.
+# The powers of its parents' reach that a point's deviation gains for each extra degree.
 _STEEPNESS = 0.8
 _AVERAGED, _INHERITED = 16, 4
 # So many of the coarsest points form one octave.
@@ -46,9 +46,9 @@ def from_spacing(spacing: np.ndarray) -> np.ndarray:
     return (spacing / spacing.max()) ** _SPACING_POWER
 
 
-def from_lengths(lengths: np.ndarray, extra_degrees: int) -> np.ndarray:
+def from_radii(radii: np.ndarray, extra_degrees: int) -> np.ndarray:
     """For a high degree, whose order the kernel's own deviations would cap at five."""
-    return (lengths / lengths.max()) ** (_STEEPNESS * extra_degrees)
+    return (radii / radii.max()) ** (_STEEPNESS * extra_degrees)
 
 
 def _octaves(lengths: np.ndarray) -> np.ndarray:

@@ -25,11 +25,13 @@ from kfpde.factor.exact import exact_root
 from kfpde.factor.parents import nearest
 from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
 from kfpde.geometry.spacing import local_spacing
-from kfpde.kernels.covariance import ScaleFreeCovariance, metric_of
+from kfpde.kernels.covariance import ScaleFreeCovariance, extra_degrees, metric_of
 from kfpde.kernels.functionals import Functionals, order_of
 from kfpde.kernels.kdtree import KDTree
 
 _DRAWS_FOR_SIZE = 16
+# The points that share a block under a high degree. Larger blocks begin to lose accuracy.
+_BLOCK_SIZE = 8
 
 
 class Innovations(NamedTuple):
@@ -82,10 +84,12 @@ class PointFactors:
     def clouds(self) -> dict[str, Cloud]:
         """Fields that live in the same region share one."""
         shared: dict[bytes, Cloud] = {}
+        is_high = any(extra_degrees(field.covariance) for field in self._fields.values())
         for support in self._supports.values():
             if (key := support.tobytes()) not in shared:
                 own = self.embedded[support], self.spacing[support]
-                shared[key] = Cloud(np.flatnonzero(support), *own, hierarchy(*own, self._neighbors))
+                ordered = hierarchy(*own, self._neighbors, _BLOCK_SIZE if is_high else 1)
+                shared[key] = Cloud(np.flatnonzero(support), *own, ordered)
         return {name: shared[support.tobytes()] for name, support in self._supports.items()}
 
     @cached_property

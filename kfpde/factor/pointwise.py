@@ -1,4 +1,7 @@
-"""A Vecchia factor with a block for each point, which holds on points of any grading."""
+"""A Vecchia factor with a block for each point, which holds on points of any grading.
+
+A high degree makes each conditional costly, so there a few nearby points share a block.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,9 @@ from kfpde.factor.ordering import maximin_order
 from kfpde.factor.parents import nearest
 from kfpde.factor.pattern import Pattern
 from kfpde.factor.prior import describe_prior
+from kfpde.factor.splitting import compact_groups, group_centers
 from kfpde.kernels.covariance import RadialCovariance
-from kfpde.kernels.functionals import Functionals
+from kfpde.kernels.functionals import Functionals, ranges
 from kfpde.kernels.kdtree import KDTree
 
 # Each search looks among this many times the points of the search before.
@@ -24,10 +28,14 @@ _HELD = 0.15
 
 
 class Hierarchy(NamedTuple):
-    """Points from coarse to fine. `lengths`, by point, is each one's distance to the earlier."""
+    """Points from coarse to fine.
+
+    By point, `lengths` is the distance to the earlier ones, and `radii` the reach of its parents.
+    """
 
     pattern: Pattern
     lengths: np.ndarray
+    radii: np.ndarray
 
 
 class Root(NamedTuple):
@@ -37,22 +45,46 @@ class Root(NamedTuple):
     functional: np.ndarray
 
 
-def hierarchy(embedded: np.ndarray, spacing: np.ndarray, neighbors: int) -> Hierarchy:
-    """The maximin order, in which each point has its nearest earlier ones as parents."""
+def hierarchy(
+    embedded: np.ndarray, spacing: np.ndarray, neighbors: int, block_size: int = 1
+) -> Hierarchy:
+    """The maximin order, in which each block has its nearest earlier points as parents."""
     order, ordered_lengths = _graded_order(embedded, spacing)
-    count, lengths = len(order), np.empty(len(order))
+    count, lengths, radii = len(order), np.empty(len(order)), np.empty(len(order))
     lengths[order] = np.minimum(ordered_lengths, ordered_lengths[min(1, count - 1)])
-    parents = _nearest_earlier(embedded[order], min(neighbors, count))
-    is_earlier = parents < np.arange(count)[:, None]
+    bounds, neighbors = np.arange(count + 1), min(neighbors, count)
+    if block_size > 1 and count > neighbors:
+        order, bounds = _in_blocks(embedded, order, lengths[order], neighbors, block_size)
+    centers = group_centers(embedded, order, bounds)
+    parents, reach = _nearest_earlier(embedded[order], centers, bounds[:-1], neighbors)
+    is_earlier, radii[order] = parents < bounds[:-1, None], np.repeat(reach, np.diff(bounds))
     pattern = Pattern(
         order=order,
-        bounds=np.arange(count + 1),
+        bounds=bounds,
         parents=parents[is_earlier],
         parent_bounds=np.concatenate([[0], np.cumsum(is_earlier.sum(axis=1))]),
-        tiles=np.array([0, count]),
+        tiles=np.array([0, len(centers)]),
         neighbors=0,
     )
-    return Hierarchy(pattern, lengths)
+    return Hierarchy(pattern, lengths, radii)
+
+
+def _in_blocks(
+    embedded: np.ndarray, order: np.ndarray, lengths: np.ndarray, single: int, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """After the first `single` points, each doubling of the density is cut into compact blocks."""
+    dimension, finer = embedded.shape[1], np.minimum.accumulate(lengths[single:])
+    doublings = np.floor(dimension * np.log2(finer[0] / finer) + 1e-6)
+    starts = np.flatnonzero(np.diff(doublings, prepend=-1))
+    orders, sizes = [order[:single]], [np.ones(single, int)]
+    for members, length in zip(np.split(order[single:], starts[1:]), finer[starts], strict=True):
+        X = embedded[members]
+        index, bounds = compact_groups(X, size, 2 * length * size ** (1 / dimension))
+        # Far apart first, so that the later blocks have parents on all sides.
+        sequence = maximin_order(group_centers(X, index, bounds))[0]
+        sizes.append(np.diff(bounds)[sequence])
+        orders.append(members[index[ranges(bounds[sequence], sizes[-1])]])
+    return np.concatenate(orders), np.append(0, np.cumsum(np.concatenate(sizes)))
 
 
 def _graded_order(embedded: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,23 +106,31 @@ def _graded_order(embedded: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray
     return np.concatenate(orders), np.concatenate(lengths)
 
 
-def _nearest_earlier(points: np.ndarray, count: int) -> np.ndarray:
-    """A sorted row for each point. The first `count` points all list each other."""
-    parents = np.tile(np.arange(count, dtype=np.int32), (len(points), 1))
-    start = count + 1
-    while start < len(points):
-        stop = min(int(_PREFIX_GROWTH * start) + 1, len(points))
-        tree, waiting, tried = KDTree(points[:stop]), np.arange(start, stop), 3 * count // 2 + 2
+def _nearest_earlier(
+    points: np.ndarray, centers: np.ndarray, firsts: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A sorted row of the points before each block's first, and its distance from the farthest.
+
+    The first `count` points all list each other.
+    """
+    parents = np.tile(np.arange(count, dtype=np.int32), (len(centers), 1))
+    reach, start = np.zeros(len(centers)), count + 1
+    while start < len(centers):
+        stop = max(int(np.searchsorted(firsts, _PREFIX_GROWTH * firsts[start], "right")), start + 1)
+        tree, tried = KDTree(points[: firsts[stop - 1] + 1]), 3 * count // 2 + 2
+        waiting = np.arange(start, stop)
         while len(waiting):
-            near = nearest(tree, points[waiting], tried)[1]
-            is_earlier = near < waiting[:, None]
+            distances, near = nearest(tree, centers[waiting], tried)
+            is_earlier = near < firsts[waiting, None]
             ranks = np.cumsum(is_earlier, axis=1)
             is_done = ranks[:, -1] >= count
             chosen = is_earlier & (ranks <= count) & is_done[:, None]
             parents[waiting[is_done]] = np.sort(near[chosen].reshape(-1, count))
+            reach[waiting[is_done]] = distances[chosen][count - 1 :: count]
             waiting, tried = waiting[~is_done], 2 * tried
         start = stop
-    return parents
+    reach[: count + 1] = reach.max() or 1.0
+    return parents, reach
 
 
 def pointwise_root(

@@ -34,10 +34,11 @@ def precedence(sites: Sites, points: Points) -> np.ndarray:
     return np.full(len(sites.point), 2 if sites.rule.is_data else 3)
 
 
-def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes) -> None:
+def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes, is_smooth: bool) -> None:
     """Switch off the residuals that give way. Slack plays no part, so that it may tend to zero.
 
     The rules that prescribe a value get their known data here, since the outcome depends on them.
+    If the solution `is_smooth` up to the boundary, the equations hold beside prescribed values too.
     """
     conditions = [sites for sites in placed if sites.rule.is_side_condition]
     for sites in conditions:
@@ -75,7 +76,7 @@ def settle_corners(placed: Sequence[Sites], points: Points, axes: Axes) -> None:
         _meet_halfway(_fixing(conditions, field), shared, points)
     for sites, j, reads in _residuals(equations):
         is_spared = np.zeros(len(points), dtype=bool)
-        is_spared[settled[sites.rule.region]] = True
+        is_spared[settled[sites.rule.region]] = not is_smooth
         if all(read.field in claims for read in reads):
             implied = (_implied(read, claims[read.field], points, axes) for read in reads)
             is_spared[functools.reduce(np.intersect1d, implied)] = True

@@ -189,16 +189,18 @@ class Formulation:
         *,
         data_share: int | None = None,
         boundary_slopes: bool = False,
+        is_smooth: bool = False,
         within: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> Collocation:
         """The constraints at these points, with at most `data_share` of independent data.
 
         The conditions are settled on all the points, and then kept only `within` a part of them.
+        For a solution that `is_smooth` up to the boundary, the equations hold there too.
         """
         placement.check_points(points, self.domain)
         points, placed = self._place_rules(resolving(self.bumps, points, self.domain), data_share)
         check_surface_sources(self.rules, points)
-        settle_corners(placed, points, self.model.axes)
+        settle_corners(placed, points, self.model.axes, is_smooth)
         placed = [
             finite_sites(sites.pruned().with_known(seen_by(sites.rule, points)), points)
             for sites in placed

@@ -26,7 +26,7 @@ from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.runtime.capacity import available_bytes, check_fits
-from kfpde.solver.high_degree_plans import HighDegreePlanner, suits_high_degree
+from kfpde.solver.high_degree_plans import raised_degree
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 
@@ -265,12 +265,11 @@ class ScaleFreePlanner(Planner):
         if len(self._context.extents) == 1 and not is_direct(self._context):
             return self._on_a_line(levels)
         last, has_tried = levels[-1], any(level.plan.extra_degrees for level in levels)
-        is_smooth = (
-            last.structure and not last.structure.needs_balances and self._stays_even(levels)
-        )
-        may_raise = is_smooth and not (has_tried or is_forced or isinstance(options, Dense))
-        if may_raise and goal.chooses_points and suits_high_degree(self._context, goal, levels):
-            return HighDegreePlanner(self._context, goal, self, last)
+        may_raise = goal.is_promise and not (has_tried or is_forced or isinstance(options, Dense))
+        may_raise = may_raise and goal.chooses_points and last.structure is not None
+        may_raise = may_raise and not self._has_missed_data(last)
+        if may_raise and (raised := raised_degree(self._context, goal, self, last)):
+            return raised
         if is_forced:
             is_next = not goal.chooses_points and self._steps_to(levels, count) <= 1
             is_time = is_next or _can_tell(levels) or len(self._context.extents) == 1

@@ -204,6 +204,23 @@ def test_noise_limits_the_accuracy():
 
 def test_a_high_degree_gives_many_digits_from_few_points():
     case = elliptic()
-    solution = kf.solve(case.problem, accuracy=1e-5)
+    solution = kf.solve(case.problem, accuracy=5e-9)
     assert solution.kernels["u"].extra_degrees > 0 and len(solution.points) < 5000
-    assert case.variation_error(solution) < 3e-6
+    assert case.variation_error(solution) < 2e-9
+
+
+def test_a_weak_singularity_does_not_hide_beneath_a_high_degree():
+    def smooth(x, y):
+        return 4 * np.sin(4 * np.pi * x) * np.sin(4 * np.pi * y)
+
+    def exact(x, y):
+        z = x + 1j * y + 1e-300
+        return smooth(x, y) + 0.1 * (z * z * np.log(z)).imag
+
+    square = kf.Box(x=(0, 1), y=(0, 1))
+    equation = kf.Equation(lambda u, s: u.laplacian + 32 * np.pi**2 * s)
+    given = {"s": smooth, "g": exact}
+    problem = kf.Problem(square, [equation, kf.Dirichlet(lambda g: g)], given=given)
+    solution, X = kf.solve(problem, accuracy=2e-7), square.sample_inside(4000, seed=5)
+    assert solution.kernels["u"].extra_degrees > 0
+    assert np.std(solution["u"](X) - exact(*X.T)) < 2e-7 * np.std(exact(*X.T))
