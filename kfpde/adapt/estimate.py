@@ -10,11 +10,11 @@ import numpy as np
 
 from kfpde.adapt.levels import Level, Probes
 from kfpde.adapt.refinement import is_spread
+from kfpde.adapt.thin_regions import errors_across
 from kfpde.geometry.checks import location
-from kfpde.geometry.regions import without_region
+from kfpde.geometry.regions import region_of, without_region
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.residual_indicator import SUSPECT
-from kfpde.solution.joined import joined
 from kfpde.solution.record import ErrorMap
 
 # The highest power of the spacing that the error is trusted to fall with: for smooth solutions,
@@ -73,6 +73,11 @@ def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estim
         stagnant_residual(levels),
         "More points do not lower what is left of the equations between them.",
     )
+    sizes = level.plan.probes.by_field(level.plan.probes.variations(level.values))
+    for name, error in errors_across(level.plan.context, level.course.stages[0]).items():
+        cause = f"The region {region_of(name)!r} is too thin to hold points."
+        if error > estimate.from_points * sizes[name]:
+            estimate = estimate.at_least(error / sizes[name], cause)
     if not len((unseen := level.unseen).places):
         return estimate
     cause = (
@@ -110,15 +115,12 @@ def measured(level: Level, probes: Probes, better: np.ndarray, share: float = 1.
 def _from_coarser(levels: Sequence[Level]) -> Estimate:
     """With data, it adds what their noise leaves unknown."""
     finest, context, probes = levels[-1], levels[-1].plan.context, levels[-1].plan.probes
-    fields, (X, roots, *_) = joined(finest.course.fields(context)), probes
     errors = from_points = where = None
     if len(levels) > 1:
         errors = from_points = _extrapolated(levels[-3:])
         where = error_map(probes, finest.values - levels[-2].values_like(finest), errors)
     if errors is None or (context.formulation.has_data and finest.structure is None):
-        value = (0,) * X.shape[1]
-        variances = [fields.variances(name, value, X[:1000]) for name in fields.shapes]
-        unknown = np.sqrt(np.mean(np.nan_to_num(variances) * roots[:, :1000] ** 2, axis=1))
+        unknown = finest.deviations
         errors, where = unknown if errors is None else np.hypot(errors, unknown), None
     sizes = probes.variations(finest.values)
     own = errors if from_points is None else from_points

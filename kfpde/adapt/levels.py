@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.adapt.imbalance import measured_balances
+from kfpde.adapt.posterior_size import rms_deviations
 from kfpde.adapt.roughness import Roughness
 from kfpde.adapt.unseen import Unseen, data_probes, unseen_data
 from kfpde.geometry import Points
@@ -153,6 +154,14 @@ class Level:
         assert found is not None
         squares = found.indicator**2 / found.spacing ** (self.plan.probes.X.shape[1] - 1)
         return math.sqrt(squares.mean()) + 1e-300
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """Each field's RMS under the posterior."""
+        plan = self.plan
+        # The kernels of a coarse guess suit coarse points better.
+        kernels = plan.kernels if plan.guess is None else plan.guess.kernels
+        return rms_deviations(plan.context, self.course, kernels, plan.probes.X, plan.probes.roots)
 
     @cached_property
     def residuals(self) -> np.ndarray:

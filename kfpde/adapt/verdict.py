@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kfpde.adapt.estimate import FAINT, Estimate, estimate_error
+from kfpde.adapt.estimate import FAINT, Estimate
 from kfpde.adapt.goal import Goal
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
@@ -172,7 +172,7 @@ def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
         return True
     if context.growth or _is_suspect(context, course, SUSPECT):
         return True
-    if is_small and has_data and estimate_error([level]).relative > _PROMISED:
+    if has_data and max(level.deviations / level.plan.probes.variations(level.values)) > _PROMISED:
         return True
     if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True
@@ -233,7 +233,7 @@ def second_thoughts(goal: Goal, level: Level, estimate: Estimate) -> str | None:
 
 
 def _unresolved(context: SolveContext, estimate: Estimate) -> str | None:
-    if estimate.from_points <= _UNRESOLVED:
+    if estimate.from_points <= max(_UNRESOLVED, estimate.relative / 3):
         return _uncertain(estimate)
     cause = "the problem may have no smooth solution."
     if context.formulation.has_data:

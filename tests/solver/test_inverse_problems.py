@@ -121,3 +121,12 @@ def test_a_balance_law_names_understated_noise():
     solution, said = conductivity(1e-2, 1e-4)
     assert "contradict their stated noise" in said
     assert solution["k"].value == pytest.approx(1, abs=0.01)
+
+
+def test_many_points_do_not_hide_what_the_data_leave_open():
+    places = unit_square().sample_inside(40)
+    values = np.sin(np.pi * places).prod(axis=1) + 0.05 * WHITE
+    equation = kf.Equation(lambda u, f: u.laplacian + f.value)
+    conditions = [equation, ENDS, kf.Observations(places, values, 0.05, of="u")]
+    problem = kf.Problem(unit_square(), conditions, {"u": kf.Field(), "f": kf.Field()})
+    assert "uncertain in f" in solved(problem, 2500)[1]

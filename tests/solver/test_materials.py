@@ -128,3 +128,17 @@ def test_a_wave_is_reflected_and_damped_by_a_second_material():
     unknowns, given = {"u": kf.Field(complex=True)}, {"k": {"air": air, "foam": foam}}
     u, x = kf.solve(kf.Problem(domain, conditions, unknowns, given))["u"], np.linspace(-1, 1, 41)
     np.testing.assert_allclose(u(x), exact(x), atol=1e-3)
+
+
+def test_a_coating_thinner_than_the_spacing_is_judged_truly():
+    core, k = kf.Ball((0, 0), 1), 0.01
+    domain = kf.Regions(core=core, coat=kf.Ball((0, 0), 1.002) - core)
+
+    def in_coat(x, y):
+        return x * (1 + 1 / k + (1 - 1 / k) / (x**2 + y**2)) / 2
+
+    conditions = [materials.CONDUCTION, kf.Dirichlet(in_coat)]
+    solution = kf.solve(kf.Problem(domain, conditions, given={"k": {"core": 1.0, "coat": k}}), 500)
+    X = core.sample_inside(500)
+    error = np.sqrt(np.mean((solution["u"](X) - X[:, 0]) ** 2)) / X[:, 0].std()
+    assert error < 1e-4 and 1 / 3 < solution.error_estimate / error < 3
