@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import block_diag, pinvh
 
+from kfpde.backends.crowding import crowding_variances
 from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
 from kfpde.backends.krylov import conjugate_gradients, dots
@@ -61,6 +63,8 @@ class IterativeSystem:
     ) -> None:
         self._prior, self.patience, self.monitor = prior, patience, monitor
         rows, factors = prior.unit_rows(rows)
+        if (slack := crowding_variances(prior, rows)).any():
+            rows = rows._replace(noise=sp.csr_array(rows.noise + sp.diags_array(slack)))
         local, spread = np.flatnonzero(rows.owner >= 0), np.flatnonzero(rows.owner < 0)
         is_balance = rows.kind[spread] == BALANCE
         spread = spread[np.argsort(is_balance, kind="stable")]
