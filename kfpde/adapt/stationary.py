@@ -10,10 +10,16 @@ from kfpde.adapt.levels import Level
 from kfpde.discretize.balances import Focus
 from kfpde.kernels.covariance import Covariance, RadialCovariance, radial
 from kfpde.learning.fitting import conditioned, rescaled
+from kfpde.nonlinear.context import SolveContext
+from kfpde.nonlinear.singularities import Corner, normal_to, survey
 
 # The hats' width follows this power of the indicator, which grades them geometrically towards a
 # singularity. Nowhere is their density below this share of its mean.
 _FOCUS_POWER, _LEAST_DENSITY = 1 / 3.5, 0.5
+# The largest amplitude, in variations of the field, and the least scale, in lengths of the domain.
+_AMPLITUDE, _NARROWEST = 10.0, 0.1
+# In medians of the indicator.
+_ROUGH = 300.0
 
 
 def stationary_kernels(level: Level, count: int) -> dict[str, Covariance]:
@@ -22,29 +28,52 @@ def stationary_kernels(level: Level, count: int) -> dict[str, Covariance]:
     No likelihood is asked: it would shrink them to fit a leak.
     """
     assert level.structure is not None
-    context, stage = level.plan.context, level.course.stages[0]
-    kernels: dict[str, Covariance] = {}
+    context, stage, probes = level.plan.context, level.course.stages[0], level.plan.probes
+    sizes, kernels = probes.by_field(probes.variations(level.values)), dict[str, Covariance]()
     for name, own in level.plan.kernels.items():
-        own = radial(own)
-        matern = RadialCovariance(own.smoothness, own.scales, own.amplitude, own.periods)
-        kernels[name] = rescaled(matern, 1 / np.exp(np.mean(np.log(own.scales / context.extents))))
+        amplitude = radial(own).amplitude * level.structure.roughness[name].usual
+        level_of = float(stage.field_values(name).mean() + stage.kernels[name].level)
+        kernels[name] = RadialCovariance(
+            radial(own).smoothness, own.scales, amplitude, own.periods, level_of
+        )
+        if context.formulation.transform(name) is not None:
+            sizes[name] = float(stage.field_values(name).std()) + 1e-300
+    factor = min(_widening(context, radial(kernels[name]), sizes[name]) for name in kernels)
+    kernels = {name: rescaled(kernel, factor) for name, kernel in kernels.items()}
     kernels = conditioned(context, kernels, list(kernels), count)
-    values = {name: stage.field_values(name) + stage.kernels[name].level for name in kernels}
-    gains = [
-        max(level.structure.roughness[name].usual, values[name].std() / radial(kernel).amplitude)
-        for name, kernel in kernels.items()
-    ]
-    # Kindred fields keep the ratio that the equations give them.
-    shared = (level.plan.probes.is_kin * gains).max(axis=1)
+    # Where it is very smooth a field must still fit its prior. Its kin keep their ratio to it.
+    gains = [max(sizes[name] / radial(each).amplitude, 1.0) for name, each in kernels.items()]
     return {
         name: dataclasses.replace(
             radial(kernel),
             scales=tuple(float(f"{each:.3g}") for each in kernel.scales),
             amplitude=float(f"{gain * radial(kernel).amplitude:.3g}"),
-            level=float(values[name].mean()),
         )
-        for (name, kernel), gain in zip(kernels.items(), shared, strict=True)
+        for (name, kernel), gain in zip(
+            kernels.items(), (probes.is_kin * gains).max(axis=1), strict=True
+        )
     }
+
+
+def _widening(context: SolveContext, kernel: RadialCovariance, size: float) -> float:
+    """The most that the scales gain by. Beyond the field's own they only cost iterations."""
+    to_domain = 1 / np.exp(np.mean(np.log(kernel.scales / context.extents)))
+    to_size = (_AMPLITUDE * size / kernel.amplitude) ** (1 / (kernel.smoothness + 0.5))
+    return float(np.clip(to_size, _NARROWEST * to_domain, to_domain))
+
+
+def rough_corners(level: Level) -> list[Corner]:
+    """Those of the boundary at which the level is far rougher than is usual for it."""
+    assert level.structure is not None
+    X, indicator = level.course.points().coordinates, level.structure.indicator
+    corners, least = survey(level.plan.context).corners, _ROUGH * np.median(indicator)
+    scales = level.plan.context.scales(level.plan.kernels)
+
+    def beside(corner: Corner) -> float:
+        distances = np.linalg.norm((X - corner.place) @ normal_to(corner.along).T, axis=1)
+        return float(np.median(indicator[distances <= distances.min() + 1e-6 * scales.max()]))
+
+    return [corner for corner in corners if beside(corner) > least]
 
 
 def focus_of(level: Level) -> Focus | None:

@@ -12,7 +12,7 @@ from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
 from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
-from kfpde.adapt.stationary import focus_of, stationary_kernels
+from kfpde.adapt.stationary import focus_of, rough_corners, stationary_kernels
 from kfpde.backends.options import Dense, Sparse
 from kfpde.discretize.balances import Balancing
 from kfpde.geometry import Points
@@ -24,6 +24,7 @@ from kfpde.learning.rounds import KernelsAndGuess
 from kfpde.nonlinear.backend_choice import check_capacity, is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import default_kernels
+from kfpde.nonlinear.spots import with_spots
 from kfpde.problem.fluxes import balance_laws
 from kfpde.runtime.capacity import available_bytes, check_fits
 from kfpde.solver.high_degree_plans import raised_degree
@@ -285,9 +286,15 @@ class ScaleFreePlanner(Planner):
         # Against the noise of data, the kernels' sizes matter and must be learned.
         if not usual or context.formulation.has_data or len(context.extents) == 1:
             return MaternPlanner(context, goal, self._given, start)
-        if _would_leak(last := usual[-1]):
-            context = context.but(balancing=Balancing(self._laws, focus_of(last), as_defects=True))
-        pilot = KernelsAndGuess(stationary_kernels(last, count), levels[-1].guess)
+        kernels: Kernels = stationary_kernels(last := usual[-1], count)
+        if _would_leak(last):
+            # Weights at its corners serve one field better than balances, but stall a system.
+            if context.formulation.width == 1 and (corners := rough_corners(last)):
+                kernels = with_spots(context, kernels, corners)
+            else:
+                balancing = Balancing(self._laws, focus_of(last), as_defects=True)
+                context = context.but(balancing=balancing)
+        pilot = KernelsAndGuess(kernels, levels[-1].guess)
         return MaternPlanner(context, goal, self._given, start, pilot)
 
     def _on_a_line(self, levels: Sequence[Level]) -> Planner:

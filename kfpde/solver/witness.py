@@ -19,7 +19,7 @@ def corroborated(
     estimate: Estimate, level: Level, known: Witness | None, ask: Callable[[], Witness | None]
 ) -> Estimate:
     """A witness that is not `known` is asked for only if the level is out of balance."""
-    if level.structure is not None or level.course.failure:
+    if level.structure is not None or level.course.failure or level.plan.context.balancing.laws:
         return estimate
     imbalance = level.imbalance
     if known is None and imbalance <= max(SUSPECT_IMBALANCE, estimate.relative):
@@ -28,7 +28,11 @@ def corroborated(
     if (witness := known or ask()) is None:
         return estimate.at_least(imbalance, cause)
     apart = measured(level, witness[0].plan.probes, witness[0].values)
-    if apart.relative <= max(_BEYOND_DOUBT * witness[1], estimate.relative):
+    doubt, found = _BEYOND_DOUBT * witness[1], witness[0].structure
+    # A coarse witness may be as far off as it has moved, and only an imbalance overrules that.
+    if found is not None and imbalance <= SUSPECT_IMBALANCE:
+        doubt = max(doubt, found.change)
+    if apart.relative <= max(doubt, estimate.relative):
         return estimate
     cause = "It is that far from a solve that keeps the balances."
     if known is None:
