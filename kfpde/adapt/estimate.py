@@ -214,7 +214,7 @@ def stagnant_residual(levels: Sequence[Level]) -> float:
     Without balance rows the levels may then agree on a wrong answer, about as far off as this.
     """
     finest, rules = levels[-1], levels[-1].plan.context.formulation.rules
-    if len(levels) < 3 or finest.structure is not None or _has_spots(finest):
+    if len(levels) < 3 or finest.keeps_balances or _has_spots(finest):
         return 0.0
     if any(rule.is_interior and rule.slack for rule in rules) or rms(finest.residuals) < FAINT:
         return 0.0

@@ -137,6 +137,11 @@ class Level:
         return self.course.size
 
     @property
+    def keeps_balances(self) -> bool:
+        """Or has shown that it need not."""
+        return self.structure is not None or bool(self.plan.context.balancing.laws)
+
+    @property
     def is_even(self) -> bool:
         """Unless the solver has graded the points."""
         return not self.plan.is_graded

@@ -19,7 +19,7 @@ def corroborated(
     estimate: Estimate, level: Level, known: Witness | None, ask: Callable[[], Witness | None]
 ) -> Estimate:
     """A witness that is not `known` is asked for only if the level is out of balance."""
-    if level.structure is not None or level.course.failure or level.plan.context.balancing.laws:
+    if level.keeps_balances or level.course.failure:
         return estimate
     imbalance = level.imbalance
     if known is None and imbalance <= max(SUSPECT_IMBALANCE, estimate.relative):
