@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import kfpde as kf
-from benchmarks.cases import transient
+from benchmarks.cases import transient, unsteady
 from benchmarks.cases.evolution import capacity, permeability
 from benchmarks.paper.report import markdown, number
 
@@ -32,6 +32,9 @@ PROBLEMS = {
     "porous": (transient.porous, None),
     "van_der_pol": (transient.van_der_pol, None),
     "flash": (transient.flash, None),
+    "taylor_green": (unsteady.taylor_green, None),
+    "started_channel": (unsteady.started_channel, None),
+    "started_cavity": (unsteady.started_cavity, None),
 }
 _GOAL = 1e-4
 
@@ -119,9 +122,9 @@ def accuracy_row(name):
     with warnings.catch_warnings():
         warnings.simplefilter("error", kf.AccuracyWarning)
         seconds, solution = by_steps(case := make(), accuracy)
-    error = max(case.variation_error(solution, [field]) for field in case.exact)
+    errors = [case.variation_error(solution, [field]) for field in case.exact]
     figures = [abs(measure(solution) / value - 1) for measure, value in case.figures.values()]
-    measured = number(error), number(solution.error_estimate)
+    measured = number(max(errors)) if errors else "–", number(solution.error_estimate)
     worst = number(max(figures)) if figures else "–"
     return [name, f"{accuracy:g}" if accuracy else "–", *measured, worst, f"{seconds:.1f}"]
 

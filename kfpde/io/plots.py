@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -86,6 +87,23 @@ def plot_points(points: Points, ax: Any = None) -> Any:
     legend = ax.legend(lines, names, loc="upper left", bbox_to_anchor=beside, frameon=False)
     for handle in legend.legend_handles:
         handle.set_markersize(6)
+    return ax
+
+
+def plot_instant(points: Points, at: Any, ax: Any = None) -> Any:
+    """Of points that lie in layers in time, the layer nearest to `at`, by default the last."""
+    time, times = points.axes[-1], points.coordinates[:, -1]
+    # At either end of time, every point is on the boundary.
+    inner = np.unique(times)[1:-1]
+    wanted = inner[-1] if at is None else at.get(time) if isinstance(at, Mapping) else None
+    if not isinstance(wanted, numbers.Real) or len(at or ()) > 1:
+        raise ProblemError(f'at is {at!r}. Give an instant, as at={{"{time}": {inner[-1]:.3g}}}.')
+    instant = inner[np.abs(inner - wanted).argmin()]
+    layer = points.select(times == instant)
+    ax = plot_points(
+        Points(layer.axes[:-1], layer.coordinates[:, :-1], layer.contacts, layer.parts), ax
+    )
+    ax.set_title(f"points at {time} = {instant:.3g}")
     return ax
 
 

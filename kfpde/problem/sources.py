@@ -19,7 +19,7 @@ from kfpde.geometry.checks import location
 from kfpde.geometry.regions import regions_of
 from kfpde.geometry.search import normalized, norms
 
-# The radius, as a share of the shortest side of space or of the reach, unless something is in the way.
+# The radius, as a share of the shortest side or of the reach, unless something is in the way.
 _USUAL_RADIUS = 0.02
 # A place with less room than this share of that side is on the boundary.
 _LEAST_RADIUS = 2e-5

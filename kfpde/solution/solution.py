@@ -15,7 +15,7 @@ from kfpde.geometry import Domain, Points
 from kfpde.geometry.search import nearest
 from kfpde.io.animation import animate_field
 from kfpde.io.files import PathLike
-from kfpde.io.plots import plot_field, plot_history, plot_points
+from kfpde.io.plots import plot_field, plot_history, plot_instant, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.kernels.ranks import ALONE, Ranks
@@ -260,8 +260,16 @@ class Solution:
         domain = self._fields.domain_of(self._forms[name].names(name)[0])
         return animate_field(domain, size, f"|{name}|", ax=ax, **options)
 
-    def plot_points(self, ax: Any = None) -> Any:
-        """Draw the collocation points, coloured by part."""
+    def plot_points(self, ax: Any = None, *, at: Mapping[str, float] | None = None) -> Any:
+        """Draw the collocation points, coloured by part.
+
+        `at={"t": 1.0}` picks an instant of time steps; off a line, the default is the last.
+        """
+        is_stepped = isinstance(self._solved, SteppedFields) and len(self.domain.axes) > 1
+        if at is not None and not is_stepped:
+            raise ProblemError("at= picks an instant of time steps in space. Leave it out here.")
+        if at is not None or (is_stepped and len(self.domain.axes) > 2):
+            return plot_instant(self.points, at, ax)
         return plot_points(self.points, ax)
 
     def plot_history(self, ax: Any = None) -> Any:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 
 from kfpde.factor.stencils import Nodes, Stencils
 from kfpde.kernels.functionals import MultiIndex, derivative
@@ -24,14 +24,14 @@ def instants_of_a_step(stages: int) -> np.ndarray:
 
 @functools.cache
 def _cardinal_series(stages: int, order: int) -> np.ndarray:
-    series = np.linalg.inv(legendre.legvander(2 * instants_of_a_step(stages) - 1, stages))
-    return legendre.legder(series, order, scl=2)
+    series = np.linalg.inv(polynomial.polyvander(2 * instants_of_a_step(stages) - 1, stages))
+    return polynomial.polyder(series, order, scl=2)
 
 
 def weights_in_time(stages: int, shares: np.ndarray, order: int = 0) -> np.ndarray:
     """For each share of a step of length 1, a row from its values to their derivative there."""
     series = _cardinal_series(stages, order)
-    return legendre.legvander(2 * shares - 1, len(series) - 1) @ series
+    return np.vander(2 * shares - 1, len(series), increasing=True) @ series
 
 
 class Pieces(NamedTuple):
@@ -71,8 +71,12 @@ class Segment(NamedTuple):
 
     def state(self, clock: float) -> np.ndarray:
         """By field and node."""
-        step, weights = self.weights(np.array([clock]))
-        return self.values[:, step[0]] @ weights[0]
+        return self.states(np.array([clock]))[..., 0]
+
+    def states(self, clocks: np.ndarray) -> np.ndarray:
+        """By field, node and instant."""
+        step, weights = self.weights(clocks)
+        return np.einsum("fcni,ci->fnc", self.values[:, step], weights)
 
 
 class Trajectory:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from kfpde.geometry import Points
 from kfpde.geometry.regions import in_region, region_of, without_region
 from kfpde.geometry.search import dots, nearest, normalized
 from kfpde.problem.jets import Read
-from kfpde.problem.residuals import Slopes
+from kfpde.problem.residuals import Linear, Slopes
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of
 from kfpde.stepping.copies import Copies
@@ -27,6 +28,8 @@ from kfpde.stepping.first_state import typical_reads
 _GHOST_DEPTH = 0.8
 # Two normals at a point make a corner if their product is below this.
 _CORNER = 0.85
+
+_ROLES: WeakKeyDictionary[Evolution, tuple[Any, tuple[np.ndarray, ...]]] = WeakKeyDictionary()
 
 
 class Placed(NamedTuple):
@@ -55,19 +58,17 @@ def arrange(evolution: Evolution, points: Points | None, copies: Copies) -> Arra
     X, index = copies.X, copies.index
     if points is None:
         return Arrangement(X[:0], index, _equations(evolution, copies, evolution.lives))
-    instant, normal = evolution.at_instant(points, evolution.span / 2), points.contacts.normal
-    masks = [contacts_of(rule, instant) for rule in evolution.sides]
-    counts = [len(rule.residual.reads) for rule in evolution.sides]
-    holds = np.repeat(np.reshape(masks, (len(masks), len(index))), counts, axis=0).astype(bool)
-    fields, on_value, is_beyond = _matched_everywhere(evolution, holds, X[index], normal)
+    normal, counts = points.contacts.normal, [len(r.residual.reads) for r in evolution.sides]
+    holds, fields, on_value, is_beyond, is_finite, is_regular = _roles(evolution, points, copies)
     # A condition on the field beyond an interface stands at that side's contact.
     seats = np.where(is_beyond, copies.opposite, np.arange(len(index)))
-    is_finite, is_regular = _regularity(evolution, copies)
     outward, is_clear = _ghost_steps(evolution, copies, normal)
 
     # The contact whose condition replaces each field's equation, at each point.
     taken, slots = np.full((len(evolution.names), len(X)), -1), np.full(holds.shape, -1)
     depths, ghost_keys = np.zeros((len(evolution.names), len(index)), int), []
+    is_plain = np.repeat(list(map(_gives_value, evolution.sides)), counts)
+    has_plain = np.zeros(taken.shape, bool)
     for is_first_round in True, False:
         for row, own in enumerate(fields):
             waiting = np.flatnonzero((own >= 0) & (on_value[row] == is_first_round))
@@ -76,6 +77,13 @@ def arrange(evolution: Evolution, points: Points | None, copies: Copies) -> Arra
             free = waiting[replaces & (taken[own[waiting], node[waiting]] < 0)]
             free = free[np.unique(node[free], return_index=True)[1]]
             taken[own[free], node[free]], slots[row, free] = seat[free], node[free]
+            if is_plain[row]:
+                # Two sides' values meet halfway at a corner, since their residuals are added.
+                has_plain[own[free], node[free]] = True
+                joins = waiting[has_plain[own[waiting], node[waiting]] & (seat[waiting] == waiting)]
+                joins = joins[np.unique(node[joins], return_index=True)[1]]
+                joins = joins[~np.isin(node[joins], node[free])]
+                slots[row, joins] = node[joins]
             rest = waiting[~replaces & is_clear[seat[waiting]]]
             rival = taken[own[rest], node[rest]]
             # At a corner, a value on one side overrules a slope on the other.
@@ -98,6 +106,29 @@ def arrange(evolution: Evolution, points: Points | None, copies: Copies) -> Arra
     for own_open, finite in zip(is_open, is_finite, strict=True):
         own_open[index[~finite]] = False
     return Arrangement(ghosts, index[contact], [*_equations(evolution, copies, is_open), *placed])
+
+
+def _roles(evolution: Evolution, points: Points, copies: Copies) -> tuple[np.ndarray, ...]:
+    """What holds at each contact, and for which field. A line's sets of points share all that."""
+    X, normal = copies.X[copies.index], points.contacts.normal
+    key = X.tobytes(), normal.tobytes(), points.contacts.piece.tobytes()
+    if (latest := _ROLES.get(evolution)) is None or latest[0] != key:
+        instant = evolution.at_instant(points, evolution.span / 2)
+        masks = np.reshape(
+            [contacts_of(r, instant) for r in evolution.sides], (len(evolution.sides), len(X))
+        )
+        holds = masks.astype(bool).repeat([len(r.residual.reads) for r in evolution.sides], axis=0)
+        roles = (
+            holds,
+            *_matched_everywhere(evolution, holds, X, normal),
+            *_regularity(evolution, copies),
+        )
+        _ROLES[evolution] = latest = key, roles
+    return latest[1]
+
+
+def _gives_value(rule: Rule) -> bool:
+    return isinstance(rule.residual, Linear) and [read.order for read in rule.reads] == [0]
 
 
 def _equations(evolution: Evolution, copies: Copies, is_open: np.ndarray) -> list[Placed]:

@@ -12,6 +12,8 @@ from kfpde.nonlinear.context import SolveContext
 from kfpde.stepping.evolution import Evolution, as_forwards, obstacle, runs_backwards
 from kfpde.stepping.outcome import Outcome, outcome_of
 from kfpde.stepping.passes import Request, refine
+from kfpde.stepping.refusals import check_levels
+from kfpde.stepping.sources import with_narrow_sources
 
 # The statement is checked on so many points for each axis, and a cap must allow for a stencil.
 _TRIAL_POINTS, _FEWEST_POINTS = 7, (1, 50, 400, 1500)
@@ -40,15 +42,15 @@ def solve_in_time(
     is_tuned = points is not None or settings.tolerance is not None
     if time or is_tuned or _unsuited_argument(context, points) or obstacle(formulation):
         return in_slabs()
-    if _has_pressure(Evolution(formulation)):
+    if _has_hidden_rate(Evolution(formulation)):
         return in_slabs()
     outcome = _by_steps(context, None)
     return in_slabs() if outcome.solution is None else outcome
 
 
-def _has_pressure(evolution: Evolution) -> bool:
-    """Whether a field is neither marched nor given by a constraint. Steps find that dearly."""
-    return not evolution.is_controlled.all() or any(
+def _has_hidden_rate(evolution: Evolution) -> bool:
+    """Whether a field that is not marched is given by the rate of one that is."""
+    return any(
         evolution.split(read)[1] and not evolution.time_orders[evolution.names[field]]
         for (rule, j), field in evolution.governed.items()
         for read in rule.residual.reads[j]
@@ -65,7 +67,10 @@ def _unsuited_argument(context: SolveContext, points: int | Points | None) -> st
 
 def _by_steps(context: SolveContext, points: int | Points | None) -> Outcome:
     assert not isinstance(points, Points)
-    evolution, accuracy = Evolution(context.formulation), context.settings.accuracy
+    evolution, accuracy = (
+        Evolution(with_narrow_sources(context.formulation)),
+        context.settings.accuracy,
+    )
     cap = points if evolution.dimension else None
     if cap is not None and cap < (fewest := _FEWEST_POINTS[evolution.dimension]):
         raise ProblemError(
@@ -75,6 +80,7 @@ def _by_steps(context: SolveContext, points: int | Points | None) -> Outcome:
     with context.monitor.phase("equations"):
         trial = context.domain.sample(max(_TRIAL_POINTS ** len(context.domain.axes), 100), "grid")
         as_forwards(context.formulation).collocate(trial)
+    check_levels(evolution)
     request = Request(accuracy or DEFAULT_ACCURACY, accuracy is None, cap, context.settings.seed)
     with context.monitor.phase("time steps"):
         marches = refine(evolution, request, context.monitor.update)

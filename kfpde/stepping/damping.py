@@ -1,6 +1,6 @@
 """How strongly each equation holds back the innovations, which are what the nodes do not resolve.
 
-Left alone they would grow under transport and waves, and a pressure could have any.
+Left alone they would grow under transport and waves. A pressure's ripples are held back likewise.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from kfpde.stepping.system import System
 # Multiples of the rates at which a wave crosses a cell, by its speed and by its dispersion: on a
 # line, and off it.
 _WAVES = (1.0, 0.0), (2.0, 4.0)
-_PRESSURE = 4.0
+# The same for a pressure's ripples, and the share of that which its bumps get at a jump.
+_PRESSURE, _AT_A_JUMP = 1.5, 0.3
 # The innovation, over the range of the values round it, at which viscosity sets in and is full.
 # A kink stays below both, and a jump is above.
 _ROUGH = 0.04, 0.1
@@ -34,10 +35,10 @@ def damping_of(
     of_speed, of_dispersion = _WAVES[evolution.dimension > 1]
     speeds = of_speed * character.speed + of_dispersion * character.dispersion / spacing
     factors = character.mass / spacing * _largest_near(system, speeds) if speeds.any() else speeds
-    for pressure in np.flatnonzero(~evolution.is_controlled).tolist():
+    for pressure, flow_fields in evolution.flows.items():
         # A ripple of pressure drives a flow against this drag, and the constraint feels that.
         drags = character.diffusivity + character.speed * spacing + spacing**2 / evolution.span
-        for field in np.flatnonzero(evolution.is_controlled).tolist():
+        for field in flow_fields:
             for axis, scale in enumerate(evolution.scales):
                 along = tuple(int(k == axis) for k in range(evolution.dimension + 1))
                 push = slopes[field].get(Read(evolution.names[pressure], along), 0.0)
@@ -47,7 +48,15 @@ def damping_of(
                 flow = np.sign(flow.sum()) * _largest_near(system, np.abs(flow))
                 felt = slopes[pressure].get(Read(evolution.names[field], along), 0.0)
                 factors[pressure] += _PRESSURE / evolution.dimension * felt * flow / scale**2
-    return np.array([factors, _viscosity(system, character, fields)])
+    bumps = _viscosity(system, character, fields)
+    for pressure, flow_fields in evolution.flows.items():
+        for field in flow_fields:
+            is_given = character.mass[field] == 0
+            beside = _beside_jumps(
+                system, fields[field], is_given, np.ptp(fields[flow_fields], axis=1).max()
+            )
+            bumps[pressure, beside] = _AT_A_JUMP * factors[pressure, beside]
+    return np.array([factors, bumps])
 
 
 def _viscosity(system: System, character: Character, fields: np.ndarray) -> np.ndarray:
@@ -65,6 +74,17 @@ def _viscosity(system: System, character: Character, fields: np.ndarray) -> np.n
                 )
                 factors[field] = character.mass[field] / system.spacing * speeds
     return factors
+
+
+def _beside_jumps(
+    system: System, values: np.ndarray, is_given: np.ndarray, size: float
+) -> np.ndarray:
+    """The copies round each jump in the given values, as at the corner of a lid."""
+    own, nearest = np.flatnonzero(is_given), 3**system.evolution.dimension
+    index = system.index[own]
+    near = np.where(np.isin(index, own), values[index], values[own, None])
+    is_jump = np.ptp(near[:, :nearest], axis=1) > 0.8 * np.ptp(near, axis=1) + 0.05 * size
+    return (beside := index[is_jump, :nearest])[beside < len(system.X)]
 
 
 def _largest_near(system: System, values: np.ndarray) -> np.ndarray:

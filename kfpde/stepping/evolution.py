@@ -17,6 +17,7 @@ from kfpde.problem.jets import NORMAL, Derivative, Read, derivative_order
 from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of
 from kfpde.solution.trajectory import Pieces
+from kfpde.stepping.gauges import gauges_of, without_gauges
 
 # In its own scales, a box is at most so many times longer than wide.
 _LONGEST_SHAPE = 4.0
@@ -38,6 +39,11 @@ def as_forwards(formulation: Formulation) -> Formulation:
     return dataclasses.replace(formulation, rules=tuple(rules))
 
 
+def as_marched(formulation: Formulation) -> Formulation | None:
+    """The problem as an evolution from its first instant, if it is one."""
+    return as_evolution(as_forwards(without_gauges(formulation)))
+
+
 def obstacle(formulation: Formulation) -> str | None:
     """Why the problem cannot be stepped, as the end of a sentence."""
     rules, domain = formulation.rules, formulation.domain
@@ -45,7 +51,7 @@ def obstacle(formulation: Formulation) -> str | None:
         return "it has observations or parameters, and later data bear on earlier times"
     if runs_backwards(formulation) and any("initial" in rule.parts for rule in rules):
         return 'it has conditions both on "initial" and on "final"'
-    if as_evolution(as_forwards(formulation)) is None:
+    if as_marched(formulation) is None:
         return "it is no initial-value problem, in which each instant follows from the one before"
     if any(rule.slack for rule in rules):
         return "a condition has slack"
@@ -112,8 +118,9 @@ class Evolution:
             self.scales = np.minimum(_LONGEST_SHAPE * self.extents / self.extents.max(), 1)
 
         self.equations = [rule for rule in formulation.rules if rule.is_interior]
+        self.gauges = {self.field(each.read.field): each for each in gauges_of(formulation)}
         self.starts, self.sides = [], []
-        for rule in (rule for rule in formulation.rules if not rule.is_interior):
+        for rule in (rule for rule in without_gauges(formulation).rules if not rule.is_interior):
             parts = tuple(part for part in rule.parts if part not in ("initial", "final"))
             if self.space is None or rule.points is not None or parts != rule.parts:
                 self.starts.append(rule)
@@ -208,14 +215,26 @@ class Evolution:
         read = {without_region(each.field) for row in constraints for each in row}
         return np.array([bool(self.time_orders[name]) or name in read for name in self.names])
 
+    @cached_property
+    def flows(self) -> dict[int, list[int]]:
+        """For each pressure, the fields whose slopes are in its constraint."""
+        flows = {field: set[int]() for field in np.flatnonzero(~self.is_controlled).tolist()}
+        for (rule, j), field in self.governed.items():
+            if field in flows:
+                flows[field] |= {self.field(r.field) for r in rule.residual.reads[j] if r.order}
+        return {field: sorted(own) for field, own in flows.items()}
+
     def shared(self, sizes: np.ndarray) -> np.ndarray:
-        """For each field, the largest size among the components of its vector or complex number."""
+        """For each field, the largest size among the components of its vector, number or flow."""
         return (self._are_siblings * sizes).max(axis=1)
 
     @cached_property
     def _are_siblings(self) -> np.ndarray:
         wholes = np.array([whole_of(name) for name in self.names])
-        return wholes == wholes[:, None]
+        are_siblings = wholes == wholes[:, None]
+        for flow in self.flows.values():
+            are_siblings[np.ix_(flow, flow)] = True
+        return are_siblings
 
     def time(self, clock: Any) -> Any:
         return self.origin + self.direction * clock
@@ -225,8 +244,9 @@ class Evolution:
 
     def places(self, X: np.ndarray, clocks: np.ndarray) -> np.ndarray:
         """Each place at each instant, with the instants varying fastest."""
-        times = np.tile(self.time(clocks), len(X))
-        return np.column_stack([X.repeat(len(clocks), axis=0), times])
+        places = np.empty((len(X), len(clocks), X.shape[1] + 1))
+        places[..., :-1], places[..., -1] = X[:, None], self.time(clocks)
+        return places.reshape(-1, X.shape[1] + 1)
 
     def at_instant(self, points: Points, clock: float) -> Points:
         X = self.places(points.coordinates, np.array([clock]))

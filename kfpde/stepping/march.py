@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from kfpde.geometry import Points
 from kfpde.runtime.capacity import check_fits
-from kfpde.solution.trajectory import Segment, Trajectory, weights_in_time
+from kfpde.solution.trajectory import Segment, Trajectory, instants_of_a_step, weights_in_time
+from kfpde.stepping.estimate import conserved_fields
 from kfpde.stepping.events import Stretch
 from kfpde.stepping.evolution import Evolution
 from kfpde.stepping.first_state import first_state
+from kfpde.stepping.linear import Singular
+from kfpde.stepping.plan import Plan, Stalled
+from kfpde.stepping.pressure import complete_pressures, speeds_of
 from kfpde.stepping.radau import Allowance, Step, Stepper
 from kfpde.stepping.refusals import check_constraints, refuse_roughening
 from kfpde.stepping.resolution import Resolution, Snapshot
-from kfpde.stepping.spacing import Limits, even_points
+from kfpde.stepping.spacing import even_points
 from kfpde.stepping.system import System
+from kfpde.stepping.transfer import Transfer
 from kfpde.stepping.variation import Variation
 
 # As shares of the whole time: the first step tried, the longest, and how far ahead a field's
@@ -27,6 +32,8 @@ _FIRST_STEP, _LONGEST_STEP, _LOOKAHEAD = 1e-3, 0.2, 0.03
 # A field that decays keeps its relative accuracy down to this share of its variation: without
 # space, and with.
 _FOLLOWED_DOWN_TO = 1e-6, 0.1
+# The share of its flow's step that a pressure may insist on, once this share of the time is over.
+_FOR_PRESSURE, _BRIEF = 0.15, 0.05
 # The share of a step in which the constraints are met.
 _INSTANT = 1e-12
 _MOST_GROWTH, _MOST_SHRINKING = 4.0, 10.0
@@ -42,23 +49,6 @@ _WORTH_GROWING = 1.8
 _OVERHEAD, _WORK_OF_NEW_POINTS = 600, 10
 _USUAL_ITERATIONS = 2.5
 _BYTES_UNCHECKED = 100_000_000
-
-
-class Plan(NamedTuple):
-    """A march whose points do not adapt is a pilot. It fails beyond its `budget` of work."""
-
-    tolerance: float
-    limits: Limits
-    is_adaptive: bool
-    budget: float
-    seed: int
-
-
-class Stalled(Exception):
-    """The march cannot go on. `cause` is "roughening", "budget", "constraints" or "steps"."""
-
-    def __init__(self, cause: str) -> None:
-        self.cause = cause
 
 
 class March:
@@ -81,6 +71,8 @@ class March:
         self.resolution = Resolution(evolution, plan.tolerance, plan.limits, plan.seed)
         # For each field, the integral over time of the squares of the steps' own errors.
         self.step_errors = np.zeros(len(evolution.names))
+        # For each pressure, the same of the volume that it makes up, and of its whole flow's.
+        self.leaks = np.zeros((2, len(evolution.names)))
         self._segments: list[Segment] = []
         self._clocks, self._values = [0.0], list[np.ndarray]()
         self._tried = np.zeros(len(evolution.names))
@@ -88,6 +80,10 @@ class March:
         # Two marches with the same steps would hide their common error.
         finer = min(100 * plan.tolerance, 1) ** (0.5 / (self._stages + 1))
         self._longest = _LONGEST_STEP * finer * evolution.span
+
+    @cached_property
+    def _is_conserved(self) -> np.ndarray:
+        return conserved_fields(self.evolution)
 
     @property
     def trajectory(self) -> Trajectory:
@@ -124,7 +120,7 @@ class March:
             self.evolution.span,
         )
         self._has_failed = False
-        self._origin = self.system, self.y
+        self._origin = self._present()
         self.y = self._settled(given := self.y)
         if not self.clock and (field := self._roughening()) is not None:
             refuse_roughening(self.evolution, field)
@@ -135,7 +131,7 @@ class March:
             given = self._move(points)
         if not self.clock and (self.plan.is_adaptive or not self.evolution.dimension):
             later = self._before.sizes[-1] if self._before else 0 * self._tried
-            check_constraints(self.system, given, self.y, later)
+            check_constraints(self.system, given, self.y, later, self._stepper.coupling)
 
     def _roughening(self) -> int | None:
         """A field whose diffusion is negative by more than an undershoot would explain."""
@@ -145,22 +141,20 @@ class March:
 
     def _move(self, points: Points) -> np.ndarray:
         """Go on from these points. Returns the state as it was before it met the constraints."""
-        old, y = self._origin if self.clock == self._began else (self.system, self.y)
+        old, y, masses = self._origin if self.clock == self._began else self._present()
         self._close_segment()
         self._use(System(self.evolution, points))
         if not self.clock:
             y = self._first_state(self.system)
         else:
-            matrix = old.nodes.interpolation(self.system.nodes.X, self.system.nodes.pieces)
-
-            def moved(values: np.ndarray) -> np.ndarray:
-                blocks = values.reshape(*old.shape, -1)
-                return np.concatenate([matrix @ (each - each[:1]) + each[:1] for each in blocks])
-
-            y = moved(y)[:, 0]
-            self._last = self._last and (moved(self._last[0]), self._last[1])
+            transfer = Transfer(old, self.system)
+            y = transfer.conserved(y, masses * self._is_conserved[:, None])
+            self._last = self._last and (transfer.interpolated(self._last[0]), self._last[1])
         self.y = self._settled(y)
         return y
+
+    def _present(self) -> tuple[System, np.ndarray, np.ndarray]:
+        return self.system, self.y, self._stepper.character.mass
 
     def _use(self, system: System) -> None:
         self.system, self._stepper = system, Stepper(system, self._stages)
@@ -171,10 +165,13 @@ class March:
         length = (
             _INSTANT * self._length * (self.system.spacing.min() / self.system.spacing.max()) ** 2
         )
-        if not self.evolution.is_controlled.all():
-            # A pressure cannot be found in no time. On new points, the next step finds it.
+        if self.evolution.flows:
             if self.clock > self._began:
-                return y
+                try:
+                    return self._stepper.projected(y, clock, self._length, self._scales(y))
+                except Singular:
+                    raise Stalled("constraints") from None
+            # A pressure cannot be found in no time.
             length = self.plan.tolerance * self._length
         if (settled := self._stepper.settled(y, clock, length, self._scales(y))) is None:
             raise Stalled("constraints")
@@ -198,12 +195,23 @@ class March:
         if self.clock > 0:
             present = np.sqrt(fields**2 @ shares)
             sizes = np.minimum(sizes, np.maximum(present, _FOLLOWED_DOWN_TO[has_space] * sizes))
-        return self.evolution.shared(np.maximum(sizes, 1e-6 * self._tried))
+        return self.completed(np.maximum(sizes, 1e-6 * self._tried))
+
+    def completed(self, sizes: np.ndarray) -> np.ndarray:
+        return self._stepper.coupling.completed(self.evolution, sizes)
 
     def _snapshot(self, y: np.ndarray, length: float = 0.0) -> Snapshot:
         noise, character = self._stepper.noise, self._stepper.character
         age = self.clock + length - self._began
-        return Snapshot(self.system, self._fields(y), self._scales(y), noise, character, age)
+        return Snapshot(
+            self.system,
+            self._fields(y),
+            self._scales(y),
+            noise,
+            character,
+            self._stepper.coupling.density,
+            age,
+        )
 
     def _spend(self, steps: float) -> None:
         self.work += steps * (_OVERHEAD + self.system.size * max(self.system.nodes.count / 20, 1))
@@ -247,6 +255,8 @@ class March:
         if not is_spoilt:
             own = np.clip(step.errors - stepper.noise, 0, step.errors / np.maximum(errors, 1))
             self.step_errors += length * evolution.is_controlled * own**2
+            if evolution.flows and self._values:
+                gain = min(gain, self._gain_for_pressure(step, length, allowed, error))
             self._accept(step, stop if count == 1 else self.clock + length)
             if plan.is_adaptive and self._roughening() is not None:
                 raise Stalled("roughening")
@@ -258,8 +268,18 @@ class March:
         if points is not None and self.clock < evolution.span:
             self._move(points)
 
+    def _gain_for_pressure(
+        self, step: Step, length: float, allowed: Allowance, error: float
+    ) -> float:
+        """A pressure is of lower order in time. After a jump it is briefly unbounded."""
+        age = (self.clock + length - self._began) / (_BRIEF * self.evolution.span)
+        jump = self._stepper.pressure_jump(self.y, step, allowed) * min(age, 1) + 1e-30
+        least = _FOR_PRESSURE * error ** (-1 / (self._stages + 1))
+        return max(0.85 * jump ** (-1 / self._stages), least, 0.5)
+
     def _check(self, stop: float) -> None:
-        if self.work > self.plan.budget:
+        # A march that is nearly through is worth finishing.
+        if self.work > self.plan.budget * (1 + self.clock / self.evolution.span / 2):
             raise Stalled("budget")
         resolved = abs(self.evolution.time(self.clock)) + self.clock
         if self._length < max(1e-14 * resolved, 1e-30 * self.evolution.span):
@@ -278,12 +298,14 @@ class March:
     def _accept(self, step: Step, clock: float) -> None:
         states = np.column_stack([self.y, self.y[:, None] + step.changes])
         values, shares = self._fields(states).copy(), self.system.shares
-        if not (is_controlled := self.evolution.is_controlled).all():
-            # A pressure has no memory, so its first value follows from the stages.
-            stages = self._stepper.tableau.instants
-            values[~is_controlled, :, 0] = (
-                values[~is_controlled, :, 1:] @ np.linalg.inv(np.vander(stages))[-1]
-            )
+        if self.evolution.flows:
+            speeds = speeds_of(self.evolution, self._scales(self.y))
+            leaks = self.system.stabilizer.leaks(values[..., -1])
+            whole = speeds * self._stepper.coupling.divergence
+            self.leaks += (clock - self.clock) * np.array([leaks, whole])
+            clocks = self.clock + (clock - self.clock) * instants_of_a_step(self._stages)
+            clocks = np.clip(clocks, *self._stretch[:2])
+            complete_pressures(self.evolution, self.system.nodes, values, clocks)
         self.variation = self.variation or Variation(values[..., 0], shares)
         self.variation.add(values, shares, clock)
         self._values.append(values)

@@ -8,14 +8,13 @@ import numpy as np
 
 from kfpde.geometry import Box, Domain, Points, SpaceTime
 from kfpde.geometry.checks import location
-from kfpde.problem.initial_value import as_evolution
 from kfpde.runtime.progress import Progress
 from kfpde.solution.fields import Shape
 from kfpde.solution.record import Parameters, Record
 from kfpde.solution.solution import Solution
 from kfpde.solution.stepped import SteppedFields
 from kfpde.solution.trajectory import instants_of_a_step
-from kfpde.stepping.evolution import as_forwards
+from kfpde.stepping.evolution import as_marched
 from kfpde.stepping.march import March
 from kfpde.stepping.passes import Marches, Request
 
@@ -25,6 +24,8 @@ _MISSED = 3.0
 _LISTED_POINTS = 200_000
 # A field that has grown by this factor when the steps give out has blown up.
 _BLOWN_UP = 1e3
+# The share of a closed flow that may go missing.
+_LEAK = 3e-3
 
 
 class Outcome(NamedTuple):
@@ -42,15 +43,18 @@ def outcome_of(marches: Marches, request: Request, monitor: Progress) -> Outcome
         size += f" on up to {best.trajectory.most_points:,} points"
     if best.stalled:
         failure = _why_stalled(best)
+    elif leak := _leak(marches):
+        failure = leak
     elif not request.is_default and marches.error > request.accuracy:
         failure = (
             f"The accuracy of {request.accuracy:g} was not reached: the estimated error is "
-            f"{marches.error:.1e}, after {size}. {marches.obstacle}"
+            f"{marches.error:.1e}, after {size}. {_worst_field(marches)}{marches.obstacle}"
         )
     elif marches.error > _MISSED * request.accuracy:
         doubts.append(
             f"The steps do not resolve the solution to {request.accuracy:g}: its error is about "
-            f"{marches.error:.1g} of its variation, after {size}. {marches.obstacle}"
+            f"{marches.error:.1g} of its variation, after {size}. "
+            f"{_worst_field(marches)}{marches.obstacle}"
         )
     if not best.steps:
         return Outcome(None, failure, doubts)
@@ -59,11 +63,37 @@ def outcome_of(marches: Marches, request: Request, monitor: Progress) -> Outcome
     return Outcome(_solution(marches, record), failure, doubts)
 
 
+def _worst_field(marches: Marches) -> str:
+    """A sentence, if the pressure is what misses the accuracy, far more than the rest."""
+    evolution = marches.best.evolution
+    if marches.by_field is None or not evolution.flows:
+        return ""
+    others = marches.by_field[evolution.is_controlled].max()
+    if _MISSED * others > marches.error:
+        return ""
+    return (
+        f"That error is in {evolution.names[marches.by_field.argmax()]}, a pressure, which may be "
+        f"unbounded, as where a wall's speed jumps. The other fields are within {others:.1g}. "
+    )
+
+
+def _leak(marches: Marches) -> str | None:
+    """The steps make up any error in the volume of a closed flow. A true one does not shrink."""
+    fine, coarse = (each.leaks[0] / (each.leaks[1] + 1e-300) for each in marches[:2])
+    if not (is_open := (fine > _LEAK) & (np.abs(fine - coarse) < 0.2 * fine)).any():
+        return None
+    return (
+        f"What flows in cannot flow out: the boundary values break the constraint of "
+        f"{marches.best.evolution.names[is_open.argmax()]}. Give the flow an outlet, or make "
+        "inflow, outflow and sources add up."
+    )
+
+
 def _solution(marches: Marches, record: Record) -> Solution:
     best, evolution, error = marches.best, marches.best.evolution, marches.error
     domain = evolution.domain
     if best.stalled:
-        whole = as_evolution(as_forwards(evolution.formulation))
+        whole = as_marched(evolution.formulation)
         assert whole is not None
         domain = whole.continued(
             sorted([evolution.origin, evolution.time(best.clock)]), None

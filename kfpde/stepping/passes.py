@@ -11,11 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.geometry import Points
+from kfpde.stepping.copies import copies_of
 from kfpde.stepping.estimate import closed_fields, differences, gaps_in_totals
 from kfpde.stepping.events import stretches
 from kfpde.stepping.evolution import Evolution
-from kfpde.stepping.march import March, Plan
-from kfpde.stepping.spacing import Limits, even_points, even_spacing
+from kfpde.stepping.first_state import first_state
+from kfpde.stepping.march import March
+from kfpde.stepping.plan import Plan
+from kfpde.stepping.spacing import COARSE_POINTS, Limits, even_points, even_spacing
 
 
 class Sizes(NamedTuple):
@@ -26,7 +30,6 @@ class Sizes(NamedTuple):
     The error is taken to go with at least the power `order` of the spacing.
     """
 
-    pilot_points: int
     first_points: int
     default_points: int
     most_points: int
@@ -37,10 +40,10 @@ class Sizes(NamedTuple):
 
 
 _SIZES = {
-    0: Sizes(1, 1, 1, 1, 0.01, 100.0, 1e-9, 0.0),
-    1: Sizes(48, 4000, 10_000, 50_000, 1.0, 10.0, 1e-6, 4.5),
-    2: Sizes(500, 4000, 25_000, 150_000, 3.5, 5.0, 1e-4, 3.5),
-    3: Sizes(700, 3000, 16_000, 60_000, 10.0, 4.0, 1e-3, 3.0),
+    0: Sizes(1, 1, 1, 0.01, 100.0, 1e-9, 0.0),
+    1: Sizes(4000, 10_000, 50_000, 1.0, 10.0, 1e-6, 4.5),
+    2: Sizes(4000, 25_000, 150_000, 3.5, 5.0, 1e-4, 3.5),
+    3: Sizes(3000, 16_000, 60_000, 10.0, 4.0, 1e-3, 3.0),
 }
 _PILOT_TOLERANCE, _FINEST_TOLERANCE = 1e-2, 1e-13
 # In units of work, a million of which take a few seconds: what is next to nothing, the budget of
@@ -78,12 +81,13 @@ class Marches(NamedTuple):
     share: float
     error: float
     obstacle: str | None = None
+    by_field: np.ndarray | None = None
 
 
 def refine(evolution: Evolution, request: Request, report: Callable[[str], None]) -> Marches:
     sizes, accuracy = _SIZES[evolution.dimension], request.accuracy
     cap = request.cap or (sizes.default_points if request.is_default else sizes.most_points)
-    count = min(sizes.first_points, cap / _MORE_POINTS)
+    count = min(sizes.first_points / (3 if evolution.flows else 1), cap / _MORE_POINTS)
     pilot_plan = _plan(evolution, request, _PILOT_TOLERANCE, count)._replace(is_adaptive=False)
     points = None
     if evolution.dimension:
@@ -98,7 +102,7 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
         done.append(March(evolution, plan, before, lambda text: report(label + text)).run(timeline))
         return done[-1]
 
-    if evolution.dimension:
+    if evolution.dimension > 1 or (points is not None and _starts_flat(evolution, points)):
         march(pilot_plan._replace(budget=_DEFAULT_BUDGET / 4))
     tolerance = float(np.clip(sizes.looseness * accuracy, sizes.ratio * _FINEST_TOLERANCE, 2e-2))
     coarse, ratio = march(_plan(evolution, request, tolerance, count)), sizes.ratio
@@ -145,6 +149,13 @@ def refine(evolution: Evolution, request: Request, report: Callable[[str], None]
         coarse = fine
 
 
+def _starts_flat(evolution: Evolution, points: Points) -> bool:
+    """Whether a field has no variation to measure its first errors against, without a pilot."""
+    copies = copies_of(evolution, points)
+    fields = first_state(evolution, copies.inside, copies.regions)[: len(evolution.names)]
+    return not (np.ptp(fields, axis=1) > 0.01 * np.abs(fields).max()).all()
+
+
 def _expected_work(marches: Marches, ratio: float) -> float:
     """Of a further march, with a tolerance that is so many times finer."""
     fine, coarse = marches.best, marches.rival
@@ -156,7 +167,7 @@ def _plan(evolution: Evolution, request: Request, tolerance: float, count: float
     """The widest spacing shrinks with the tolerance, so that a finer march is finer everywhere."""
     widest = 1.0
     if evolution.dimension:
-        widest = even_spacing(evolution, _SIZES[evolution.dimension].pilot_points)
+        widest = even_spacing(evolution, COARSE_POINTS[evolution.dimension])
         widest *= (tolerance / _PILOT_TOLERANCE) ** (1 / (8 - evolution.dimension))
         widest = max(widest, even_spacing(evolution, count / 1.3))
     budget = _OVERRUN * _DEFAULT_BUDGET if request.is_default else _MOST_WORK
@@ -172,9 +183,9 @@ def _compared(fine: March, coarse: March, earlier: list[Marches]) -> Marches:
         share = max(share, 1 / max(gain - 1, 0.2))
     if fine.resolution.is_limited:
         share = max(share, 1.0)
-    sizes = fine.evolution.shared(fine.variation.sizes[-1])
+    sizes = fine.completed(fine.variation.sizes[-1])
     gaps = differences(fine.trajectory, coarse.trajectory)
-    gap = np.max(np.maximum(gaps - fine.rounding, 0) / (sizes + 1e-300))
+    gap = np.max(gaps := np.maximum(gaps - fine.rounding, 0) / (sizes + 1e-300))
     if earlier and dimension < 2 and gap:
         # Where marches are cheap, a slower fall that the last three show is believed.
         last = earlier[-1]
@@ -184,7 +195,7 @@ def _compared(fine: March, coarse: March, earlier: list[Marches]) -> Marches:
     # Marches whose steps are alike share their error in time, which only the steps themselves see.
     own = np.max(np.sqrt(fine.step_errors / fine.clock) / (sizes + 1e-300))
     share = max(share, own / gap) if gap else share
-    return Marches(fine, coarse, float(share), float(share * gap))
+    return Marches(fine, coarse, float(share), float(share * gap), None, share * gaps)
 
 
 def _is_confirmed(done: list[March]) -> bool:

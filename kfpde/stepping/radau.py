@@ -10,7 +10,8 @@ import numpy as np
 from kfpde.solution.trajectory import instants_of_a_step, weights_in_time
 from kfpde.stepping.character import Character, character_of
 from kfpde.stepping.damping import damping_of
-from kfpde.stepping.linear import Singular, Solve
+from kfpde.stepping.linear import ROUGHLY, Singular, Solve
+from kfpde.stepping.pressure import Coupling, coupling_of, first_of_stages
 from kfpde.stepping.system import Evaluation, System
 
 # Of one step: the iterations, the further Jacobians where those are cheap, and the iterates mixed.
@@ -21,6 +22,7 @@ _NEWTON_SHARE = 0.02
 _KEEP_BELOW = 0.2
 # An error of so many roundings is always allowed.
 _ROUNDINGS = 30.0
+_SIGNS = np.random.default_rng(0).choice([-1.0, 1.0], 10_007)
 
 
 class Tableau(NamedTuple):
@@ -74,11 +76,12 @@ class Stepper:
         self.length, self.iterations = 0.0, 0
         self.noise = np.zeros(len(system.evolution.names))
         self.character = Character(*np.zeros((5, len(self.noise), len(system.X))))
+        self.coupling = Coupling(*np.zeros((3, len(self.noise))))
         self._solvers: list[Solve] = []
         self._contraction = 1.0
         # Newton's iteration must converge in small cells too.
         self._newton_shares = (system.shares + 1 / len(system.shares)) / 2
-        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], system.size)
+        self._signs = np.resize(_SIGNS, system.size)
 
     def sizes(self, changes: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Each field's RMS, at the worst of the instants."""
@@ -100,13 +103,22 @@ class Stepper:
                 at, rates = (changes @ each for each in rule.at_probes)
                 known = system.known(allowed.within(clock + length * rule.probes))
                 defects = system.evaluate(y[:, None] + at, rates / length, known).residual
-                errors = np.column_stack([self._solvers[0](each) for each in defects.T])
+                errors = np.column_stack([self._solvers[0](each, ROUGHLY) for each in defects.T])
             except Singular:
                 break
             sizes = self.sizes(errors, system.shares)
             return Step(changes, sizes) if np.isfinite(sizes).all() else None
         self.length = 0.0
         return None
+
+    def pressure_jump(self, y: np.ndarray, step: Step, allowed: Allowance) -> float:
+        """The pressures' jump at a step's start, which is their error, over what is allowed."""
+        system, flows = self.system, list(self.system.evolution.flows)
+        jumps = first_of_stages(step.changes.reshape(*system.shape, -1)[flows])
+        both = np.array([jumps, y.reshape(system.shape)[flows]])
+        errors, sizes = np.sqrt((both - (both @ system.shares)[..., None]) ** 2 @ system.shares)
+        limits = allowed.tolerance * np.maximum(allowed.scales[flows], sizes)
+        return float(np.max(errors / (limits + 1e-300)))
 
     def _newton(
         self,
@@ -166,14 +178,12 @@ class Stepper:
         system, middle = self.system, states.shape[1] // 2
         self._damp(found, middle, states)
         pattern, by_state, by_rate = system.jacobians(found, middle)
-        units = self._units(allowed.scales, length)
-        self._solvers = [
-            pattern.solver(by_state + shift / length * by_rate, units, 1 / length)
-            for shift in self.tableau.shifts
-        ]
+        units = self._units(allowed.scales, length, length)
+        shifts = [each / length for each in self.tableau.shifts]
+        self._solvers = pattern.solvers(by_state, by_rate, shifts, units)
         self.length, y = length, np.abs(states[:, middle])
         terms = np.bincount(pattern.rows, np.abs(by_state) * y[pattern.columns], system.size)
-        noise = np.abs(self._solvers[0](terms * self._signs)) + y
+        noise = np.abs(self._solvers[0](terms * self._signs, ROUGHLY)) + y
         self.noise = _ROUNDINGS * np.finfo(float).eps * self.sizes(noise, self._newton_shares)
         return found
 
@@ -184,13 +194,36 @@ class Stepper:
         self.character = character_of(self.system.evolution, slopes)
         fields = states[:, instant].reshape(self.system.shape)
         factors = damping_of(self.system, slopes, self.character, fields)
-        self.system.damp(factors, found.residual, states)
+        self.system.stabilizer.reset(factors, found.residual, states)
+        if self.system.evolution.flows:
+            self.coupling = coupling_of(self.system.evolution, slopes, self.character)
 
-    def _units(self, scales: np.ndarray, length: float) -> np.ndarray:
+    def _units(self, scales: np.ndarray, length: float, push: float) -> np.ndarray:
+        """Rates change the fields within this `length` of time, and pressures within a `push`."""
         evolution = self.system.evolution
         scales = np.where(scales > 1e-100, scales, scales.max() if scales.max() > 1e-100 else 1.0)
+        if evolution.flows:
+            scales = np.maximum(scales, self.coupling.pressures(evolution, scales, push))
         by_block = [scales[evolution.names.index(name)] / length**k for name, k in evolution.blocks]
         return np.repeat(by_block, self.system.shape[1])
+
+    @np.errstate(all="ignore")
+    def projected(
+        self, y: np.ndarray, clock: float, length: float, scales: np.ndarray
+    ) -> np.ndarray:
+        """A flow on new nodes, made to meet its constraints, or its pressure would show a blow.
+
+        The factors of this serve a next step of this length too.
+        """
+        system, shift = self.system, self.tableau.shifts[0].real / length
+        found = system.evaluate(y[:, None], 0 * y[:, None], system.known(np.array([clock])))
+        self._damp(found, 0, y[:, None])
+        pattern, by_state, by_rate = system.jacobians(found, 0)
+        found.residual[pattern.rows[by_rate != 0]] = 0
+        (solve,) = pattern.solvers(by_state, by_rate, [shift], self._units(scales, length, length))
+        change = solve(found.residual[:, 0])
+        change.reshape(system.shape)[list(system.evolution.flows)] = 0
+        return y - change
 
     @np.errstate(all="ignore")
     def settled(
@@ -203,20 +236,22 @@ class Stepper:
             self.system.evolution.is_controlled,
         )
         enough = 1e-9 if is_controlled.all() else 1e-6
-        known, units = system.known(np.array([clock])), self._units(scales, system.evolution.span)
+        known = system.known(np.array([clock]))
 
         def evaluate(change: np.ndarray) -> Evaluation:
             return system.evaluate((y + change)[:, None], change[:, None] / length, known)
 
         def size(correction: np.ndarray) -> float:
             reach = self.sizes(np.abs(y) + np.abs(change) + 1e-6 * units, self._newton_shares)
-            return np.max((self.sizes(correction, self._newton_shares) / reach)[is_controlled])
+            shares = self.sizes(correction, self._newton_shares) / system.evolution.shared(reach)
+            return np.max(shares[is_controlled])
 
         self._damp(found := evaluate(change), 0, y[:, None])
+        units = self._units(scales, system.evolution.span, length)
         for _ in range(50):
             try:
                 pattern, by_state, by_rate = system.jacobians(found, 0)
-                solve = pattern.solver(by_state + by_rate / length, units, 1 / length)
+                (solve,) = pattern.solvers(by_state, by_rate, [1 / length], units)
                 correction = solve(found.residual[:, 0])
                 for share in 0.5 ** np.arange(20):
                     found = evaluate(change - share * correction)

@@ -6,6 +6,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.stepping.evolution import Evolution
+from kfpde.stepping.pressure import Coupling, speeds_of
 from kfpde.stepping.system import System
 
 # The share of a field by which meeting the constraints may change its stated first values:
@@ -25,8 +26,21 @@ def refuse_roughening(evolution: Evolution, field: int) -> None:
     )
 
 
+def check_levels(evolution: Evolution) -> None:
+    """A pressure has no memory, so a first value does not fix its level."""
+    rules = *evolution.equations, *evolution.sides
+    fixed = {evolution.field(read.field) for rule in rules for read in rule.reads if not read.order}
+    for field in set(evolution.flows) - fixed - set(evolution.gauges):
+        name, axes = evolution.names[field], ", ".join(evolution.domain.axes)
+        raise ProblemError(
+            f"After the first instant, {name} is fixed only up to a constant. A pressure needs no "
+            f'first value: give kf.Dirichlet(0.0, on=kf.At([[{axes}]]), field="{name}") instead, '
+            "which then holds at that place at all times."
+        )
+
+
 def check_constraints(
-    system: System, given: np.ndarray, settled: np.ndarray, later: np.ndarray
+    system: System, given: np.ndarray, settled: np.ndarray, later: np.ndarray, coupling: Coupling
 ) -> None:
     """The stated first values must survive the constraints, but for a jump at the boundary.
 
@@ -49,6 +63,13 @@ def check_constraints(
     sizes = evolution.shared(np.maximum(np.sqrt((before**2 + after**2) @ shares), later))
     changes = np.sqrt((after - before) ** 2 @ shares)
     is_broken = changes > _NOTICEABLE[evolution.dimension > 0] * sizes + 1e-10 * sizes.max()
+    if evolution.flows:
+        # A wall that starts to move sets the whole of a flow going at once.
+        found = system.evaluate(given[:, None], 0 * given[:, None], system.known(np.zeros(1)))
+        gaps = np.sqrt(found.residual.reshape(system.shape)[: len(sizes)] ** 2 @ shares)
+        is_met = gaps <= _NOTICEABLE[1] * coupling.divergence * speeds_of(evolution, sizes)
+        for pressure, flow in evolution.flows.items():
+            is_broken[flow] &= ~is_met[pressure] | (not coupling.divergence[pressure])
     for field in np.intersect1d(
         np.flatnonzero(is_broken & evolution.is_controlled), evolution.stated
     ):

@@ -20,6 +20,9 @@ _RESERVE, _SPOILT = 4.0, 4.0
 _WORTH_WIDENING = 0.6
 # An error that diffusion removes counts in full once it has lasted this share of the time.
 _LASTING = 0.3
+# A pressure may be unbounded at a corner, so it asks for no less than this share of the widest
+# spacing. Its error is this many times the force of an innovation in its flow.
+_CLOSEST_FOR_PRESSURE, _IN_PRESSURE = 0.2, 6.0
 _MOST_ROUNDS, _WIDEST_MARGIN = 16, 12
 
 
@@ -31,6 +34,7 @@ class Snapshot(NamedTuple):
     scales: np.ndarray
     noise: np.ndarray
     character: Character
+    densities: np.ndarray
     age: float
 
 
@@ -126,9 +130,15 @@ class Resolution:
         lasts = np.maximum(lasts, system.shares[:count] * crossed**2)
         # A point without an equation lasts as its neighbours do.
         lasts = np.where(now.character.mass == 0, self._beside(system, lasts), lasts)
-        parts = parts[self._evolution.is_controlled]
-        lasts = np.minimum(lasts[self._evolution.is_controlled], 1)
-        return (parts * np.sqrt(lasts)).max(axis=0), parts.max(axis=0)
+        for pressure, flow in self._evolution.flows.items():
+            is_wide = system.spacing > _CLOSEST_FOR_PRESSURE * self._limits.widest
+            # An error in the flow makes one in the pressure, by its drag and its momentum.
+            drags = np.abs(diffusivity[flow]) / system.spacing + now.character.speed[flow]
+            errors = (parts[flow] * allowed[flow, None] * drags).max(axis=0, initial=0)
+            errors *= _IN_PRESSURE * now.densities[pressure]
+            parts[pressure] = is_wide * errors / (allowed[pressure] + 1e-300)
+            lasts[pressure] = lasts[flow].max(axis=0, initial=0)
+        return (parts * np.sqrt(np.minimum(lasts, 1))).max(axis=0), parts.max(axis=0)
 
     def _beside(self, system: System, values: np.ndarray) -> np.ndarray:
         return system.with_ghosts(values)[:, system.index[: len(system.X)]].min(axis=2)

@@ -9,16 +9,20 @@ import numpy as np
 from kfpde.geometry import Points
 from kfpde.geometry.lattice import Spacing
 from kfpde.problem.placement import place
+from kfpde.problem.sources import Bump
 from kfpde.stepping.evolution import Evolution
+from kfpde.stepping.sources import lasting_bumps, spacing_for
 from kfpde.stepping.system import System
 
 # By dimension, how much the spacing may grow over a unit of distance.
 _GRADING = {1: 0.1, 2: 0.2, 3: 0.3}
 # The powers of the spacing that an innovation is taken to go with: cautious, either way.
 _REFINING_ORDER, _WIDENING_ORDER = 5.0, 8.0
-_MOST_REFINING, _MOST_WIDENING = 4.0, 4.0
+_MOST_REFINING, _MOST_WIDENING = 4.0, 30.0
 # Of the longest side, for equations up to second order and above. Rounding rules below that.
 _CLOSEST = 1e-8, 1e-4
+# By dimension, the even points of the coarsest march.
+COARSE_POINTS = {1: 48, 2: 500, 3: 700}
 # However short an interval is, it holds a stencil.
 _FEWEST_CELLS = 12
 # The first cells from an end are narrower. On even ones, one-sided stencils let waves grow.
@@ -40,10 +44,31 @@ def even_spacing(evolution: Evolution, count: float) -> float:
 
 
 def even_points(evolution: Evolution, spacing: float, seed: int) -> Points:
+    """At this spacing, but for the surroundings of point sources."""
     assert evolution.space is not None
-    if evolution.dimension == 1:
-        return _on_line(evolution, [(ends, np.full(2, spacing)) for ends in evolution.pieces.ends])
-    return _sampled(evolution, lambda X: np.full(len(X), spacing), seed)
+    bumps = evolution.formulation.bumps
+
+    def wanted(X: np.ndarray) -> np.ndarray:
+        return np.minimum(spacing, _at_sources(evolution, bumps, X, spacing))
+
+    if evolution.dimension > 1:
+        return _sampled(evolution, wanted, seed)
+    steps = np.geomspace(1, 1e7, 80)
+    near = [bump.center[0] + bump.deviation * np.r_[-steps, steps] for bump in bumps]
+    spans = [
+        np.unique(np.clip(np.concatenate([ends, *near]), *ends)) for ends in evolution.pieces.ends
+    ]
+    return _on_line(evolution, [(x, wanted(x[:, None])) for x in spans])
+
+
+def _at_sources(
+    evolution: Evolution, bumps: list[Bump], X: np.ndarray, widest: float
+) -> np.ndarray:
+    """No innovation shows a source that falls between the points, so it always has its own."""
+    if not bumps:
+        return np.full(len(X), np.inf)
+    fineness = widest / even_spacing(evolution, COARSE_POINTS[evolution.dimension])
+    return min(fineness, 1) * spacing_for(bumps, X)
 
 
 def wanted_spacing(
@@ -61,15 +86,19 @@ def wanted_spacing(
     excess, surplus = (
         _round_about(system, each + 1e-300).max(axis=1) for each in (excess, surplus)
     )
+    at_sources = _at_sources(evolution, lasting_bumps(evolution), system.X, limits.widest)
+    widest = np.minimum(limits.widest, at_sources)
     for slack in 2.0 ** np.arange(60):
         refining = np.clip((excess / slack) ** (1 / _REFINING_ORDER), 1, _MOST_REFINING)
         widening = np.clip((surplus / slack) ** (-1 / _WIDENING_ORDER), 1, _MOST_WIDENING)
         wanted = np.where(refining > 1, spacing / refining, spacing * widening)
-        wanted = np.clip(wanted, closest, limits.widest)
+        wanted = np.clip(wanted, closest, widest)
         for _ in range(margin):
             wanted = _round_about(system, wanted).min(axis=1)
         wanted = _graded(system, wanted)
-        if count_at(system, wanted) <= limits.most_points:
+        if count_at(system, wanted) <= max(
+            limits.most_points, 1.3 * count_at(system, widest) * np.isfinite(at_sources).any()
+        ):
             break
     return wanted, bool(slack > 1)
 

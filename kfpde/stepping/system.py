@@ -20,16 +20,8 @@ from kfpde.stepping.boundary import Placed, arrange
 from kfpde.stepping.character import diffusions, without_roughening
 from kfpde.stepping.copies import copies_of
 from kfpde.stepping.evolution import Evolution
-from kfpde.stepping.linear import Pattern
-
-
-class Entries(NamedTuple):
-    """A part of ∂R/∂y, or of ∂R/∂y′. Each of the `rows` has a row of `columns` and of `values`."""
-
-    is_rate: bool
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
+from kfpde.stepping.linear import Entries, Pattern
+from kfpde.stepping.stabilizer import Stabilizer
 
 
 class Evaluation(NamedTuple):
@@ -78,7 +70,6 @@ class System:
         wanted = [each for each in sorted(kinds, key=str) if each != NORMAL and any(each)]
         found = self.nodes.own_stencils(list(map(self._operator, wanted)), copies.index)
         self.index, self._innovation = found.index, found.innovation
-        self.innovations = self.nodes.matrix(self.index, self._innovation)
         self._offsets = found.offsets[:, :, :1].copy()
         self.distances = np.linalg.norm(found.offsets, axis=2)
         weights = dict(zip(wanted, found.weights, strict=True))
@@ -94,10 +85,10 @@ class System:
         self._diffusions = diffusions(evolution)
         self._weakest: dict[tuple[int, int], np.ndarray] = {}
         self._fixed = list(self._fixed_entries())
-        self._damping = np.zeros((2, len(evolution.names), len(self.nodes)))
-        # A wave is damped through its velocity.
-        orders = evolution.time_orders.items()
-        self._damped = [evolution.blocks.index((name, max(n - 1, 0))) for name, n in orders]
+        self.stabilizer = Stabilizer(
+            evolution, self.nodes, self.index, self._innovation, self.distances, self.shares
+        )
+        self.innovations = self.stabilizer.innovations
         self._is_rate: np.ndarray | None = None
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
@@ -201,11 +192,11 @@ class System:
                 values, weakest = without_roughening(diffusion, reads, values, slopes)
                 self._weakest[number, diffusion.field] = weakest[instants - 1 :: instants]
             for value, (sites, own) in zip(values, rows, strict=True):
-                residual[own] = value.reshape(-1, instants)[sites]
+                residual[own] += value.reshape(-1, instants)[sites]
             every.append(slopes)
         for is_rate, own, columns, weights in self._fixed:
             residual[own] += np.einsum("nk,nki->ni", weights, (rate if is_rate else y)[columns])
-        self._add_damping(self._damping, residual, y)
+        self.stabilizer.add_to(residual, y)
         return Evaluation(residual, every)
 
     def diffusivities(self) -> np.ndarray:
@@ -218,7 +209,7 @@ class System:
 
     def jacobians(self, found: Evaluation, instant: int) -> tuple[Pattern, np.ndarray, np.ndarray]:
         """∂R/∂y and ∂R/∂y′ at one of the instants, as the entries of one pattern."""
-        parts = [*self._varying_entries(found, instant), *self._fixed]
+        parts = [*self._varying_entries(found, instant), *self.stabilizer.entries(), *self._fixed]
         if self._is_rate is None:
             rows = np.concatenate([each.rows.repeat(each.columns.shape[1]) for each in parts])
             columns = np.concatenate([each.columns.ravel() for each in parts])
@@ -227,6 +218,8 @@ class System:
             # About as many iterations as cost the share of a factorisation that one solve bears.
             across = self.shape[1] ** (1 - 1 / max(self.evolution.dimension, 1))
             patience = round(0.6 * len(self.evolution.names) * across)
+            # A pressure acts everywhere at once, however short the step.
+            patience *= not self.evolution.flows
             self.pattern = Pattern(rows, columns, self.size, kept, patience, self._line_order())
             self._is_rate = np.repeat([e.is_rate for e in parts], [e.values.size for e in parts])
         values = np.concatenate([each.values.ravel() for each in parts])
@@ -249,11 +242,6 @@ class System:
                     nodes = (placed.nodes if is_own else placed.beyond)[sites]
                     columns = self.index[nodes] if is_wide else nodes[:, None]
                     yield Entries(is_rate, own, block * count + columns, values[sites])
-        for field, (fine, coarse) in enumerate(self._damping.swapaxes(0, 1)[..., None]):
-            own, values = field * count + np.arange(count), fine * self._innovation
-            if coarse.any():
-                values += coarse * self._bumps.data.reshape(values.shape)
-            yield Entries(False, own, self._damped[field] * count + self.index, values)
 
     def _line_order(self) -> np.ndarray | None:
         """On a line, an order of y that makes the Jacobians banded. A ring is folded flat."""
@@ -279,26 +267,3 @@ class System:
                         is_open, evolution.sign(read) * slopes[j][read][now], 0
                     )
         return by_field
-
-    def damp(self, factors: np.ndarray, residual: np.ndarray, y: np.ndarray) -> None:
-        """Set the factors of the innovations and the bumps, and correct y's residual for that."""
-        rates = np.zeros(self._damping.shape)
-        rates[..., : len(self.X)] = factors
-        self._add_damping(rates - self._damping, residual, y)
-        self._damping = rates
-
-    @cached_property
-    def _bumps(self) -> sp.csr_array:
-        """What each node's value has beyond a mean of its closest neighbours'."""
-        columns, is_own = np.arange(self.index.shape[1]), self.distances == 0
-        is_close = columns < 3**self.evolution.dimension
-        if self.evolution.dimension == 1:
-            is_close = np.abs(columns - is_own.argmax(axis=1)[:, None]) == 1
-        weights = is_close / np.where(is_own, np.inf, self.distances)
-        return self.nodes.matrix(self.index, is_own - weights / weights.sum(axis=1, keepdims=True))
-
-    def _add_damping(self, rates: np.ndarray, residual: np.ndarray, y: np.ndarray) -> None:
-        blocks, rows = y.reshape(*self.shape, -1), residual.reshape(*self.shape, -1)
-        for kind, field in zip(*np.nonzero(rates.any(axis=2)), strict=True):
-            own, matrix = blocks[self._damped[field]], self._bumps if kind else self.innovations
-            rows[field] += rates[kind, field, :, None] * (matrix @ (own - own[0]))

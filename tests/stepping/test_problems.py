@@ -128,6 +128,18 @@ def test_two_materials_that_touch(across):
     np.testing.assert_allclose(slopes, flux, rtol=5e-2 if across else 1e-3)
 
 
+def test_a_point_source_that_reaches_a_hundredth_of_the_line():
+    def exact(x, t):
+        gap = abs(x - 0.37) / np.sqrt(4 * t)
+        return np.sqrt(t) * (np.exp(-(gap**2)) / np.sqrt(np.pi) - gap * special.erfc(gap))
+
+    statement = lambda u: u.d("t") - u.laplacian - kf.delta(0.37), 0.0, kf.Dirichlet(0.0)
+    u = kf.solve(evolution(LINE, 1e-4, *statement), accuracy=1e-3)["u"]
+    X = np.array([[0.371, 1e-4], [0.375, 2e-5], [0.35, 1e-4]])
+    np.testing.assert_allclose(u(X), exact(*X.T), rtol=1e-3)
+    np.testing.assert_allclose(u([[0.37, 1e-4]]), exact(0.37, 1e-4), rtol=3e-3)
+
+
 def test_a_stream_function_takes_both_conditions():
     conditions = [
         kf.Equation(lambda w, s: (w.d("t") - w.laplacian, s.laplacian + w.value)),
