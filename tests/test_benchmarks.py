@@ -75,10 +75,11 @@ def test_a_measurement_comes_back_from_its_own_process():
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), list(zip(list(comparison.METHODS)[2:], (2, 3, 5), strict=True))
+    ("method", "order"),
+    list(zip(list(comparison.METHODS["elliptic"])[3:6], (2, 3, 5), strict=True)),
 )
 def test_rivals_converge_at_their_orders(method, order):
-    (_, _, coarse), (_, _, fine) = comparison.curve(method, quick=True)
+    (_, _, coarse), (_, _, fine) = comparison.curve("elliptic", method, quick=True)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.35)
 
 

@@ -12,8 +12,10 @@ from benchmarks.speed.timing import measure
 
 # The points of each size, in a full and in a quick run.
 _COUNTS = {
+    "small": (100**2, 40**2),
     "modest": (317**2, 47**2),
     "medium": (401**2, 47**2),
+    "several": (548**2, 47**2),
     "large": (1001**2, 60**2),
     "huge": (2001**2, 70**2),
     "solid": (80**3, 13**3),
@@ -48,15 +50,15 @@ class Row(NamedTuple):
 _LAYOUTS = "grid", "random"
 
 
-def _ratio(figure: str, top: float, bottom: float, unit: str = "s", **target: float) -> Row:
+def ratio(figure: str, top: float, bottom: float, unit: str = "s", **target: float) -> Row:
     return Row(figure, top / bottom, f"{top:.3g} {unit} over {bottom:.3g} {unit}", **target)
 
 
 class Bench:
     """Takes each measurement once. A quick one stays in this process, and is not warmed up."""
 
-    def __init__(self, names: Collection[str], quick: bool, picture: Path) -> None:
-        self.names, self.quick, self.picture = names, quick, picture
+    def __init__(self, names: Collection[str], quick: bool, picture: Path, release: Path) -> None:
+        self.names, self.quick, self.picture, self.release = names, quick, picture, release
         self.take = functools.cache(functools.partial(measure, isolated=not quick))
 
     def solve(self, size: str, name: str = "elliptic", layout: str | None = "grid") -> dict:
@@ -82,7 +84,7 @@ def _summary(name: str, run: dict, error: float = math.inf, gigabytes: float = m
     before = f"{run['peak_before'] / 1e9:.2f} GB before the solve"
     yield Row(f"{title}: peak memory in GB", run["peak"] / 1e9, before, gigabytes)
     sizes = run["estimate"] / 1e9, run["peak"] / 1e9
-    yield _ratio(f"{title}: estimated memory over the peak", *sizes, "GB", least=0.7, most=1.3)
+    yield ratio(f"{title}: estimated memory over the peak", *sizes, "GB", least=0.7, most=1.3)
 
 
 def elliptic(bench):
@@ -93,18 +95,18 @@ def elliptic(bench):
         side = math.isqrt(run["count"])
         rival = bench.take(rivals.multigrid_seconds, side=side, solver=f"{name}_solver")
         title = f"its time over PyAMG's for as many unknowns (linear, {label}, CG to 1e-10)"
-        yield _ratio(title, run["seconds"], rival, most=10)
+        yield ratio(title, run["seconds"], rival, most=10)
 
 
 def scaling(bench):
     many, few = bench.solve("large"), bench.solve("modest")
     title = f"time for {many['count']:,} points over {few['count']:,}"
-    yield _ratio(title, many["seconds"], few["seconds"], most=16)
+    yield ratio(title, many["seconds"], few["seconds"], most=16)
 
 
 def _over_solve(run: dict, extra: str, label: str, most: float) -> Row:
     title = f"{label} at {run['count']:,} points, over the solve"
-    return _ratio(title, run[extra], run["seconds"], most=most)
+    return ratio(title, run[extra], run["seconds"], most=most)
 
 
 def evaluation(bench):
@@ -123,7 +125,7 @@ def product(bench):
             run["bandwidth"] / 1e9 * run["least"]["product"] / run["product"],
             run["bandwidth"] / 1e9,
         )
-        yield _ratio(title, *rates, "GB/s", least=0.5)
+        yield ratio(title, *rates, "GB/s", least=0.5)
 
 
 def limits(bench):
@@ -142,61 +144,56 @@ def threads(bench):
     for layout in _LAYOUTS:
         run = bench.solve("modest", layout=layout)
         title = f"two threads over one, building the factor of {run['count']:,} {layout} points"
-        yield _ratio(title, run["one_thread"], run["two_threads"], least=1.7)
+        yield ratio(title, run["one_thread"], run["two_threads"], least=1.7)
 
 
 def holes(bench):
     run = bench.solve("large", "holes", None)
     yield from _summary("holes", run)
-    yield _ratio("*holes* over *elliptic*", run["seconds"], bench.solve("large")["seconds"], most=2)
+    yield ratio("*holes* over *elliptic*", run["seconds"], bench.solve("large")["seconds"], most=2)
 
 
 def first_start(bench):
     times = small.start(compiling=True, repeats=1 if bench.quick else 3)
-    yield _ratio("a first small solve in a new process, over `import jax`", *times, most=40)
+    yield ratio("a first small solve in a new process, over `import jax`", *times, most=40)
 
 
 def start(bench):
     times = small.start(compiling=False, repeats=1 if bench.quick else 3)
-    yield _ratio("a later small solve in a new process, over `import jax`", *times, most=5)
+    yield ratio("a later small solve in a new process, over `import jax`", *times, most=5)
 
 
 def cache(bench):
     run, size = bench.reuse()
     title = f"gain from `kf.Cache` for a second right-hand side, {size}"
-    yield _ratio(title, run["uncached"], run["cached"])
+    yield ratio(title, run["uncached"], run["cached"])
     yield Row("error of that second solve", run["error"])
 
 
 def learning(bench):
     run, size = bench.reuse()
     title = f"time with the kernel learned over that with it given, {size}"
-    yield _ratio(title, run["learned"], run["given"], most=1.2)
+    yield ratio(title, run["learned"], run["given"], most=1.2)
 
 
 def dense(bench):
     count = 600 if bench.quick else 2400
     title = f"a dense step at M = {count:,} over one Cholesky factorisation"
-    yield _ratio(title, *bench.take(small.dense_step, count=count), most=5)
+    yield ratio(title, *bench.take(small.dense_step, count=count), most=5)
 
 
 def table(bench):
     rows = 10_000 if bench.quick else 1_000_000
     for digits in 10, 19:
         title = f"`read_table` over pandas, {rows:,} rows of {digits} digits"
-        yield _ratio(title, *bench.take(small.table_reading, rows=rows, digits=digits), most=3)
+        yield ratio(title, *bench.take(small.table_reading, rows=rows, digits=digits), most=3)
 
 
-def compared(bench):
-    curves = {
-        method: bench.take(comparison.curve, method=method, quick=bench.quick)
-        for method in comparison.METHODS
-    }
-    comparison.draw(curves, bench.picture)
-    error, methods = 1e-2 if bench.quick else 1e-8, (comparison.OURS, comparison.QUARTIC)
-    times = (comparison.time_to(error, curves[method]) for method in methods)
-    yield _ratio(f"time to an error of {error:g} over that of quartic elements", *times, most=0.25)
-    yield comparison.report(curves)
+def compared(name: str, bench):
+    curves = bench.take(comparison.curves, name=name, quick=bench.quick)
+    if name == "elliptic":
+        comparison.draw(curves, bench.picture)
+    yield comparison.report(name, curves)
 
 
 # Each yields its rows, and any tables of its own.
@@ -206,7 +203,7 @@ DEFAULT = {
     + (first_start, start, cache, learning, dense, table)
 }
 ON_REQUEST = {
-    "comparison": compared,
+    **{f"compare-{name}": functools.partial(compared, name) for name in comparison.METHODS},
     "random": lambda bench: _summary("elliptic, random", bench.solve("large", layout="random")),
     "largest-2d": lambda bench: _summary("elliptic", bench.solve("huge")),
     "largest-3d": lambda bench: _summary("cube", bench.solve("solid", "cube")),
