@@ -129,6 +129,14 @@ def _from_coarser(levels: Sequence[Level]) -> Estimate:
     return Estimate(worst, worst_own, probes.by_field(errors), where, field=field)
 
 
+def left_by_data(level: Level) -> Estimate:
+    """The part of the estimate that needs no coarser levels."""
+    probes = level.plan.probes
+    shares = level.deviations / probes.variations(level.values)
+    absolute = probes.by_field(level.deviations)
+    return Estimate(float(shares.max()), 0.0, absolute, field=probes.worst_field(shares))
+
+
 def error_map(probes: Probes, differences: np.ndarray, errors: np.ndarray) -> ErrorMap:
     """Weighted differences at the probes, scaled to each field's RMS error."""
     factors = errors / (np.sqrt(np.mean(differences**2, axis=1)) + 1e-300)

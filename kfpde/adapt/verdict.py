@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kfpde.adapt.estimate import FAINT, Estimate
+from kfpde.adapt.estimate import FAINT, Estimate, left_by_data
 from kfpde.adapt.goal import Goal
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
@@ -63,6 +63,8 @@ def warnings_about(
                 doubts.append(_unresolved(context, estimate()))
         elif level.structure and context.formulation.has_data:
             doubts.append(_uncertain(estimate()))
+        elif goal.accuracy is None and context.formulation.has_data:
+            doubts.append(_uncertain(left_by_data(level)))
     return [doubt for doubt in doubts if doubt]
 
 
@@ -172,7 +174,7 @@ def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
         return True
     if context.growth or _is_suspect(context, course, SUSPECT):
         return True
-    if has_data and max(level.deviations / level.plan.probes.variations(level.values)) > _PROMISED:
+    if is_small and has_data and left_by_data(level).relative > _PROMISED:
         return True
     if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True

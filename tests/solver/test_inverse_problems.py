@@ -31,11 +31,13 @@ def fitted(values, noise, equation=SOURCE, **unknowns):
     return solved(kf.Problem(LINE, conditions, {"u": kf.Field()} | unknowns), 100)
 
 
+@pytest.mark.parametrize("noise", [1e-1, 1e-2, 1e-6, 1e-8])
 @pytest.mark.parametrize("kernel", [None, kf.Matern(2.5, 0.5)], ids=["learned", "given"])
-def test_a_faint_coefficient_lies_in_its_band_at_any_noise(kernel):
+def test_a_faint_coefficient_lies_in_its_band_at_any_noise(kernel, noise):
     x, covered = np.linspace(0, 1, 101), []
-    for noise in 1e-1, 1e-2, 1e-6, 1e-8:
-        solution, said = solved(faint(noise, kernel).problem, 400)
+    # One draw of the noise moves the whole coefficient, so coverage is a mean over draws.
+    for seed in range(3):
+        solution, said = solved(faint(noise, kernel, seed).problem, 400)
         missed, deviation = solution["q"](x) - x**2, solution["q"].std(x)
         covered.append(np.abs(missed) < 1.96 * deviation)
         assert len(solution.history) <= 15
