@@ -36,7 +36,7 @@ class _Projected:
         self._own = own = np.flatnonzero(covariance.varies).tolist()
         vars(covariance)["periods"] = tuple(covariance.periods[axis] for axis in own)
         self.domain, self.covariances = _shadow(fields.domain, own), {name: covariance}
-        self._name, self.parameter_root = name, fields.parameter_root
+        self._name, self.parameter_root, self.ranks = name, fields.parameter_root, fields.ranks
 
     def from_side(self, region: str, *, confined: bool) -> Fields:
         return on_own_axes(self._fields.from_side(region, confined=confined), self._name)
