@@ -37,6 +37,7 @@ nav:
       - Reach an accuracy: accuracy.md
       - Use the results: results.md
       - Run many solves at once: sweeps.md
+      - Solve on a cluster: clusters.md
       - Use the factor alone: factor.md
   - Look up:
       - Reference: reference.md

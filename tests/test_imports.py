@@ -49,7 +49,8 @@ def settings():
     }
 
 before = settings()
-import kfpde
+import kfpde, sys
+assert "mpi4py" not in sys.modules
 print(json.dumps([before, settings()]))
 """
 

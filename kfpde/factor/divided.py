@@ -42,22 +42,16 @@ class DividedFactor(BlockFactor):
         precision: bool = False,
         dtype: type = np.float32,
     ) -> None:
-        self.order, first = rows_in_order(pattern.order, owner)
         self._ranks, self.precision, local = pattern.ranks, precision, pattern.local
-        counts, X = (
-            np.zeros(len(local.order), np.int64),
-            np.zeros((len(local.order), points.shape[1])),
-        )
-        counts[pattern.positions], X[pattern.positions] = np.diff(first), points[pattern.order]
-        with self._ranks.in_step():
-            pattern.homes.spread(counts)
-            pattern.homes.spread(X)
+        self.order, own_first = rows_in_order(pattern.order, owner)
+        counts = _spread(pattern, np.diff(own_first))
         first = np.append(0, np.cumsum(counts))
         self._is_home = np.zeros(first[-1], bool)
         self._is_home[ranges(first[pattern.positions], counts[pattern.positions])] = True
         self._homes = pattern.homes.of_rows(first)
+        del counts, own_first  # Building the blocks is a solve's peak of memory.
         source = Source(
-            X,
+            _spread(pattern, points[pattern.order]),
             first,
             self._with_halo(np.hstack([each.toarray() for each in weights])[self.order]),
             self._with_halo(np.zeros(len(owner)) if noise is None else noise[self.order]),
@@ -119,6 +113,15 @@ class DividedFactor(BlockFactor):
                         sweep(PULL, self._parts[PULL][phase])
                     halo.spread(x)
         return out.reshape(-1)[self._is_home][:, None] if out.shape[1] == 1 else out[self._is_home]
+
+
+def _spread(pattern: DividedPattern, own: np.ndarray) -> np.ndarray:
+    """From this rank's points, in the pattern's order, to all its positions."""
+    values = np.zeros((len(pattern.local.order), *own.shape[1:]), own.dtype)
+    values[pattern.positions] = own
+    with pattern.ranks.in_step():
+        pattern.homes.spread(values)
+    return values
 
 
 def _by_phase(schedule: Schedule, of_blocks: np.ndarray) -> dict[int, Schedule]:

@@ -81,7 +81,7 @@ def _with_halos(
     territories: Territories,
 ) -> _Held:
     ranks, count, joined = territories.ranks, len(points), []
-    parts = [(points, np.full(count, ranks.rank, np.int32), np.arange(count))]
+    parts = [(points, np.full(count, ranks.rank, np.int32), np.arange(count, dtype=np.int32))]
     for layer, depth in zip(layers, depths, strict=True):
         members, turns = layer.level.members, layer.level.turns
         assert turns is not None
@@ -92,7 +92,7 @@ def _with_halos(
         spare = ranks.first({ranks.rank: [each[:1] for each in own]} if len(members) else None)
         assert spare is not None
         for rank, (X, number, more) in (came if came or len(members) else spare).items():
-            parts.append((X, np.full(len(X), rank, np.int32), number))
+            parts.append((X, np.full(len(X), rank, np.int32), number.astype(np.int32)))
             members, turns = np.append(members, count + np.arange(len(X))), np.append(turns, more)
             count += len(X)
         joined.append((members, turns))
@@ -132,14 +132,15 @@ class DividedPattern:
             neighbors=whole.neighbors,
         )
         home, number = held.home[whole.order[kept]], held.number[whole.order[kept]]
-        self._names = home.astype(np.int64) << 32 | number
-        self.positions = np.flatnonzero(home == ranks.rank)
+        self._home, self._number = home, number
+        self.positions = np.flatnonzero(home == ranks.rank).astype(np.int32)
         self.order = number[self.positions]
         self.homes = self._linked(home, self.positions)
 
     def _linked(self, holder: np.ndarray, originals: np.ndarray) -> Links:
         """Each position with its original, which the rank holder[position] has."""
-        copies, names = by_rank(holder, self.ranks.rank), self._names
+        copies = by_rank(holder, self.ranks.rank)
+        names = self._home.astype(np.int64) << 32 | self._number
         asked = self.ranks.exchange({rank: names[at] for rank, at in copies.items()})
         originals = originals[np.argsort(names[originals])]
         known = names[originals]
@@ -149,7 +150,7 @@ class DividedPattern:
     def _from_workers(self, by_tile: np.ndarray) -> np.ndarray:
         """At every position, the number that its worker has for its tile."""
         _, bounds, _, _, tiles, _ = self.local
-        values = np.zeros(len(self._names), np.int32)
+        values = np.zeros(len(self._home), np.int32)
         values[: bounds[-1]] = np.repeat(by_tile, np.diff(bounds[tiles]))
         with self.ranks.in_step():
             self.homes.collect(values)

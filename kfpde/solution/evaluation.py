@@ -25,6 +25,8 @@ from kfpde.solution.unknowns import SolvedField
 
 # By the number of dimensions, the points that an integral may take; more for a larger solution.
 _BUDGETS, _FOR_EACH_POINT = (1, 4_000, 30_000, 120_000), 8
+# Every rank holds all of a quadrature, so that is sized for at most this many points.
+_MOST_IF_DIVIDED = 2_000_000
 _INSTANTS = {"initial": 0, "final": 1}
 
 
@@ -65,6 +67,10 @@ class Quantity:
 
     def at(self, X: Any) -> np.ndarray:
         X = inside_only(self._fields, X)
+        if not len(X) and self._fields.ranks.size > 1:  # The other ranks' points may lie here.
+            X = self._fields.domain.sample_inside(1)
+            normal = np.ones((1, self._axes.space * self._traced.needs_normal))
+            return self._form.joined(list(self._components(X, normal)[:, :0]))
         normal = np.zeros((len(X), 0))
         if self._traced.needs_normal:
             normal = boundary_normals(self._fields.domain, X)
@@ -78,6 +84,7 @@ class Quantity:
     def integral(self, on: Any, at: Any, count: int) -> Any:
         """`count` is the number of the solution's points."""
         domain = self._fields.domain
+        count = min(count, _MOST_IF_DIVIDED) if self._fields.ranks.size > 1 else count
         names, instant = self._checked_parts(on), self._checked_instant(at)
         instants = _INSTANTS if domain.time_axis else {}
         volumes = ("interior", *instants, *domain.regions)

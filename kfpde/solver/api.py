@@ -91,12 +91,18 @@ def solve(
             check_enough_points(context, points)
             by_levels = functools.partial(_by_levels, context, points)
             solution, failure, doubts = solve_in_time(context, points, time, by_levels)
-        if solution is not None and ranks.size > 1:
-            solution._share(ranks, why_undivided(context, solution.history))
+        if solution is not None and solution._ranks is not ranks:
+            _shared(solution, context)
     if failure or solution is None:
         raise ConvergenceError(str(failure), solution)
     for doubt in doubts:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    return solution
+
+
+def _shared(solution: Solution, context: SolveContext) -> Solution:
+    if context.ranks.size > 1:
+        solution._share(context.ranks, why_undivided(context, solution.history))
     return solution
 
 
@@ -185,4 +191,5 @@ def _solution(goal: Goal, result: Result, converged: bool, doubts: list[str]) ->
         return estimate().relative
 
     points = course.points()
-    return Solution(fields, parameters, points, record, error, given, lambda: estimate().where)
+    solution = Solution(fields, parameters, points, record, error, given, lambda: estimate().where)
+    return _shared(solution, context)

@@ -1,0 +1,135 @@
+"""One solve on many ranks of one thread each: its time and memory, and what the ranks exchange.
+
+python -m benchmarks.ranks speed [POINTS]    one rank against two, on a million points
+python -m benchmarks.ranks traffic [RANKS…]  bytes and messages, on 2, 4, 8 and 16 ranks
+"""
+
+import collections
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")} | {
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+}
+POINTS_OF_A_RANK = 5000, 20_000
+
+
+def launch(ranks, *arguments):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [mpiexec, "-n", ranks, sys.executable, "-m", "benchmarks.ranks", *arguments]
+    output = subprocess.check_output(list(map(str, command)), env=os.environ | ONE_THREAD)
+    return [json.loads(line) for line in output.splitlines()]
+
+
+def speed(points=1_000_000):
+    one, two = (launch(ranks, "timed", points)[0] for ranks in (1, 2))
+    print("| ranks | seconds | peak memory of a rank | CG iterations | RMS error |")
+    for ranks, each in enumerate([one, two], 1):
+        memory, error = f"{each['peak'] / 1e9:.2f} GB", f"{each['error']:.2e}"
+        print(f"| {ranks} | {each['seconds']:.1f} | {memory} | {each['iterations']} | {error} |")
+    gain, share = one["seconds"] / two["seconds"], two["peak"] / one["peak"]
+    print(f"Two ranks are {gain:.2f} times as fast, each in {share:.2f} of the memory.")
+    for name, seconds in one["phases"].items():
+        print(f"  {name:20} {seconds:5.1f} {two['phases'].get(name, 0):5.1f}")
+
+
+def timed(points):
+    """After a small solve, which compiles the equation and loads the loops."""
+    from mpi4py import MPI
+
+    import kfpde as kf
+    from benchmarks.cases.paper import elliptic
+    from kfpde.runtime.progress import peak_memory
+
+    case, comm = elliptic(), MPI.COMM_WORLD
+    kf.solve(case.problem, 10_000, comm=comm)
+    start = time.perf_counter()
+    solution = kf.solve(case.problem, int(points), comm=comm)
+    found = {
+        "seconds": max(comm.allgather(time.perf_counter() - start)),
+        "peak": max(comm.allgather(peak_memory())),
+        "iterations": sum(step.cg_iterations for step in solution.history),
+        "error": case.error(solution),
+        "phases": {name: cost[0] for name, cost in solution._record.phases.items()},
+    }
+    if comm.rank == 0:
+        print(json.dumps(found))
+
+
+def traffic(*counts):
+    """Each figure is the largest over the ranks, of what one sends and receives."""
+    print("| ranks | points of a rank | an iteration: kB, messages, exchanges, rounds | the rest |")
+    for ranks in counts or (2, 4, 8, 16):
+        for each in launch(ranks, "counted"):
+            names = "bytes", "messages", "exchanges", "rounds"
+            size, messages, exchanges, rounds = (each["iteration"][name] for name in names)
+            rest = f"{each['rest']['bytes'] / 1e6:.1f} MB, {each['rest']['rounds']:.0f} rounds"
+            row = f"{size / 1e3:.0f} | {messages:.0f} | {exchanges:.0f} | {rounds:.1f} | {rest}"
+            print(f"| {ranks} | {each['points']:,} | {row} |", flush=True)
+
+
+def counted():
+    """With the kernel and the neighbours of a large solve."""
+    from mpi4py import MPI
+
+    import kfpde as kf
+    from benchmarks.cases.paper import elliptic
+
+    comm, case, counts = MPI.COMM_WORLD, elliptic(kf.Matern(3.5, 0.22)), _counting()
+    for points in POINTS_OF_A_RANK:
+        counts.clear()
+        solution = kf.solve(case.problem, points * comm.size, backend=kf.Sparse(24), comm=comm)
+        iterations = sum(step.cg_iterations for step in solution.history)
+        found = {"points": points, "iteration": {}, "rest": {}}
+        for own in comm.allgather(counts):
+            for (part, name), count in own.items():
+                count /= iterations if part == "iteration" else 1
+                found[part][name] = max(found[part].get(name, 0), count)
+        if comm.rank == 0:
+            print(json.dumps(found))
+
+
+def _counting():
+    """Count, from now on, in the last level's conjugate gradients and in all the rest."""
+    from kfpde.runtime.mpi import MpiRanks
+    from kfpde.runtime.progress import Progress
+
+    counts, phases = collections.Counter(), []
+    phase, swap, a_round = Progress.phase, MpiRanks.swap, MpiRanks._round
+
+    def add(**more):
+        part = "iteration" if phases == ["conjugate gradients"] else "rest"
+        counts.update({(part, name): count for name, count in more.items()})
+
+    @contextlib.contextmanager
+    def counted_phase(self, name, absorb=False):
+        phases.append(name)
+        with phase(self, name, absorb):
+            yield
+        phases.pop()
+
+    def counted_swap(self, sent, received):
+        sizes = [memoryview(each).nbytes for each in (*sent.values(), *received.values())]
+        add(bytes=sum(sizes), messages=len(sizes), exchanges=bool(sizes))
+        swap(self, sent, received)
+
+    def counted_round(self, *arguments):
+        heard = a_round(self, *arguments)
+        add(bytes=sum(map(len, heard)), rounds=1)
+        return heard
+
+    Progress.phase, MpiRanks.swap, MpiRanks._round = counted_phase, counted_swap, counted_round
+    return counts
+
+
+if __name__ == "__main__":
+    tasks = {each.__name__: each for each in (speed, traffic, timed, counted)}
+    if len(sys.argv) < 2 or sys.argv[1] not in tasks:
+        sys.exit(__doc__)
+    tasks[sys.argv[1]](*sys.argv[2:])

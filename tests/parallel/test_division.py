@@ -1,0 +1,141 @@
+"""What ranks divide is what one process has whole. Threads stand in for them; tests/mpi has MPI."""
+
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+
+import kfpde as kf
+from kfpde.factor.divided import factor_of
+from kfpde.factor.divided_pattern import DividedPattern, pattern_of
+from kfpde.factor.divided_prediction import DividedPredictor
+from kfpde.factor.prediction import LocalPredictor
+from kfpde.factor.prior import describe_prior
+from kfpde.geometry.territory import Territory, box_number
+from kfpde.kernels.covariance import RadialCovariance
+from kfpde.kernels.functionals import Functionals, derivative
+from kfpde.kernels.ranks import ALONE, Ranks
+
+SQUARE = kf.Box(x=(0, 1), y=(0, 1))
+DOMAINS = {
+    "square": (SQUARE, 20_000),
+    "strip": (kf.Box(x=(0, 1), y=(0, 0.004)), 5000),
+    "notch and pinhole": (SQUARE - kf.Ball((1, 1), 0.5) - kf.Ball((0.2, 0.2), 0.003), 9000),
+    "thin ring": (kf.Ball((0, 0), 1) - kf.Ball((0, 0), 0.975), 3000),
+    "bar": (kf.Box(x=(0, 8), y=(0, 1), z=(0, 1)), 5000),
+}
+
+
+class Threads(Ranks):
+    def __init__(self, rank, board, barrier):
+        self.rank, self.size, self._board, self._barrier = rank, len(board), board, barrier
+
+    def gather(self, value):
+        self._board[self.rank] = value
+        self._barrier.wait()
+        values = list(self._board)
+        self._barrier.wait()
+        return values
+
+    def exchange(self, parcels):
+        sent = enumerate(self.gather(parcels))
+        return {rank: each[self.rank] for rank, each in sent if self.rank in each}
+
+    def swap(self, sent, received):
+        came = self.exchange(sent)
+        assert came.keys() == received.keys()
+        for rank, values in came.items():
+            received[rank][...] = values
+
+
+@pytest.fixture(autouse=True)
+def unlocked(monkeypatch):
+    """Python 3.11 lets only one thread at a time into a cached property, of whichever object."""
+    for each in DividedPattern.phases, DividedPattern.workers:
+        monkeypatch.setattr(each, "lock", nullcontext(), raising=False)
+
+
+def on_ranks(size, task):
+    board, barrier = [None] * size, threading.Barrier(size, timeout=300)
+
+    def run(rank):
+        try:
+            return task(Threads(rank, board, barrier))
+        except threading.BrokenBarrierError:
+            return None
+        except BaseException:
+            barrier.abort()
+            raise
+
+    with ThreadPoolExecutor(size) as pool:
+        return list(pool.map(run, range(size)))
+
+
+def share(name, ranks):
+    (domain, count), scales = DOMAINS[name], np.ones(len(DOMAINS[name][0].axes))
+    if ranks.size == 1:
+        return domain.sample_scaled(count, scales).coordinates
+    box = box_number(domain.sample_inside(5000), scales, ranks.rank, ranks.size)
+    territory = Territory(*box, ranks.sum)
+    X = domain._sample_share(count, scales, 0, territory).coordinates
+    return X[territory.holds(X)]
+
+
+def products(name, ranks):
+    """The points, and at each Θ x and Θ⁻¹ x; and a prediction from x."""
+    X = share(name, ranks)
+    kernel = RadialCovariance(2, (0.05,) * X.shape[1], 1.0, (0.0,) * X.shape[1])
+    known = Functionals.everywhere(X, [derivative((0,) * X.shape[1])])
+    # So rough a vector tells any two patterns apart.
+    x, table = np.sin(1e4 * X @ np.arange(1, X.shape[1] + 1)), [X]
+    prior = describe_prior([kernel.radial], [known.operators], 1e-10, True)
+    pattern = pattern_of(X, 20, None, 0.25, ranks)
+    for precision in False, True:
+        factor = factor_of(prior, pattern, X, known.owner, [known.weights], precision=precision)
+        table.append(factor.apply(x[factor.order])[np.argsort(factor.order)])
+    asked = Functionals.everywhere(DOMAINS[name][0].sample_inside(500), known.operators)
+    if ranks.size == 1:
+        return np.column_stack(table), LocalPredictor(kernel, known, 20).mean(x, asked)
+    return np.column_stack(table), DividedPredictor(kernel, known, 20, ranks).mean(x, asked)
+
+
+def assert_alike(name, size):
+    whole, predicted = products(name, ALONE)
+    tables, predictions = zip(*on_ranks(size, lambda ranks: products(name, ranks)), strict=True)
+    assert max(map(len, tables)) < 1.2 * len(whole) / size
+    one, many = (each[np.lexsort(each[:, :-2].T)] for each in (whole, np.vstack(tables)))
+    assert np.array_equal(many[:, :-2], one[:, :-2])
+    assert (np.abs(many - one).max(axis=0) <= 1e-10 * np.abs(one).max(axis=0)).all()
+    assert np.abs(np.array(predictions) - predicted).max() < 1e-10
+
+
+@pytest.mark.parametrize(("name", "size"), [*zip(DOMAINS, [5, 2, 3, 4, 3], strict=True)])
+def test_points_factors_and_predictions_do_not_depend_on_the_ranks(name, size):
+    assert_alike(name, size)
+
+
+def test_a_halo_that_is_too_thin_is_widened(monkeypatch, caplog):
+    monkeypatch.setattr("kfpde.factor.divided_pattern._DEPTH", 2.0)
+    with caplog.at_level("DEBUG", "kfpde.ranks"):
+        assert_alike("notch and pinhole", 3)
+    assert caplog.records
+
+
+def test_a_rank_holds_little_more_than_its_share():
+    def held(ranks):
+        X = share("square", ranks)
+        return len(pattern_of(X, 20, None, 0.25, ranks).local.order)
+
+    assert max(on_ranks(4, held)) < 0.4 * DOMAINS["square"][1]
+
+
+def test_mpi4py_is_needed_only_with_a_communicator(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    conditions = [kf.Equation(lambda u: u.laplacian + 8), kf.Dirichlet(0.0)]
+    problem = kf.Problem(kf.Box(x=(0, 1)), conditions)
+    assert kf.solve(problem, 40)["u"]([0.5]) == pytest.approx(1, abs=1e-4)
+    with pytest.raises(kf.MissingPackageError, match="pip install mpi4py"):
+        kf.solve(problem, 40, comm=object())
