@@ -11,6 +11,7 @@ import numpy as np
 
 from kfpde.adapt.imbalance import balances_of
 from kfpde.adapt.levels import Level, Plan, Structure
+from kfpde.adapt.reactions import with_reactions
 from kfpde.adapt.refinement import FINEST, indicators
 from kfpde.adapt.roughness import from_radii, from_spacing, inherited, learned
 from kfpde.backends.direct import DirectSystem
@@ -99,6 +100,9 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             _balances(stage, collocation) if laws else (),
             max(_innovation(factors.clouds[n], found[n]) / size_of[n] for n in fields),
         )
+    if needed and before is not None and isinstance(collocation, BalancedCollocation):
+        with context.monitor.phase("balances"):
+            stage = with_reactions(context, stage, collocation, system)
     return Level(plan, SlabSolutions([stage], []), structure)
 
 

@@ -8,7 +8,7 @@ moments and fluxes balance over every patch.
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from kfpde.discretize.gradients import completion_matrix, gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
 from kfpde.discretize.splits import split_as_stated
+from kfpde.discretize.walls import Wall, flat_wall, slope_conditions
 from kfpde.factor.ordering import maximin_order
 from kfpde.geometry.search import nearest, normalized
 from kfpde.geometry.spacing import local_spacing
@@ -32,6 +33,9 @@ from kfpde.problem.transformed import latent_reads, through_transform
 _NARROWEST, _MOST_HATS = 2.0, 400
 # What a flux's mean counts for beside its variation, in the size of what passes.
 _EVEN_SHARE = 0.03
+
+# Any derivative of a field, at any points.
+Evaluator = Callable[[Read, np.ndarray], np.ndarray]
 
 
 class Focus(NamedTuple):
@@ -79,11 +83,12 @@ class Balances:
         if (focus := balancing.focus) is not None:
             density = focus.density[nearest((focus.places - origin) / scales, X)[1][:, 0]]
         nodes = X[_hat_nodes(X, spacing, density, round(share * _MOST_HATS))]
-        self._index, self._scaled = index, X
+        self._index, self._scaled, self._frame = index, X, (origin, scales)
+        self._points = collocation.points
         self.hats = hat_values(X, nodes, cells.edges)
         contacts = points.contacts._replace(normal=normalized(points.contacts.normal * scales))
         gradient = gradient_matrices(X)
-        integrals = hat_integrals(X, contacts, cells, gradient, self.hats)
+        integrals, self._rimmed = hat_integrals(X, contacts, cells, gradient, self.hats)
         factors = np.append(1 / scales, 1.0) * scales.prod()
         self._integrals = [each * factor for each, factor in zip(integrals, factors, strict=True)]
         gradient = [each / scale for each, scale in zip(gradient, scales, strict=True)]
@@ -165,6 +170,34 @@ class Balances:
             parts.append(sp.csr_array(entries, shape=(weights.shape[0], len(collocation.owner))))
         return sp.csr_array(sp.vstack(parts, format="csr"))
 
+    @functools.cached_property
+    def _walls(self) -> list[Wall]:
+        sloped = slope_conditions(self._formulation.rules, self._points)[self._index]
+        walls = (flat_wall(self._scaled, *each, self.hats, sloped) for each in self._rimmed)
+        return [wall for wall in walls if wall is not None]
+
+    def wall_defects(
+        self, z: np.ndarray, parameters: Mapping[str, float], between: Evaluator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What each row misses of the flux through the walls, and for each law what passes them."""
+        visible = functools.cache(functools.partial(self._visible, z))
+        defects, passing = np.zeros((len(self.laws), self.hats.shape[0])), np.zeros(len(self.laws))
+        origin, scales = self._frame
+        places = [origin + wall.places * scales for wall in self._walls]
+        read = functools.cache(lambda wall, each: between(each, places[wall]))
+        for number, law in enumerate(self.laws if places else []):
+            is_sloped = any(each.order > 1 for each in law.rule.residual.reads[law.number])
+            parts = law.parts(self._state(law, visible, parameters))
+            for k, (wall, X) in enumerate(zip(self._walls, places, strict=True)):
+                if wall.reads_slopes != is_sloped:
+                    spacing = np.broadcast_to(self._spacing.min(axis=0), X.shape)
+                    state = State(X, spacing, functools.partial(read, k), law.known(X), parameters)
+                    nodal = _flux(wall.nodal, parts, scales)
+                    defects[number] += _flux(wall.gauss, law.parts(state), scales) - nodal
+                    passing[number] += np.abs(nodal).sum()
+            defects[number] *= self._usable(parts)
+        return defects.ravel(), passing + 1e-300
+
     def center_of(self, hat: int) -> np.ndarray:
         return self._X[np.argmax(self.hats[[hat]].toarray())]
 
@@ -197,6 +230,11 @@ class Balances:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def _flux(rule: list[sp.csr_array], parts: Sequence[Linearized], scales: np.ndarray) -> np.ndarray:
+    by_axis = zip(rule, parts, scales.prod() / scales, strict=False)
+    return sum(factor * (each @ _finite(part.value)) for each, part, factor in by_axis)
 
 
 def _hat_nodes(X: np.ndarray, spacing: np.ndarray, density: np.ndarray, most: int) -> np.ndarray:

@@ -33,8 +33,11 @@ def hat_integrals(
     cells: Cells,
     gradient: Sequence[sp.csr_array],
     hats: sp.csr_array,
-) -> list[sp.csr_array]:
-    """Matrices from f at the points to ∫ φ ∂f/∂x for each axis, and last to ∫ φ f, by hat φ."""
+) -> tuple[list[sp.csr_array], list[tuple[Piece, list[sp.csr_array]]]]:
+    """Matrices from f at the points to ∫ φ ∂f/∂x for each axis, and last to ∫ φ f, by hat φ.
+
+    With them come the pieces that have a rim, each with its share ∮ φ f n for each axis.
+    """
     count, (first, second) = len(X), cells.edges.T
     pieces = list(_pieces(X, contacts, cells))
     bulges, is_on_boundary = _boundary_bulges(X, pieces, len(first))
@@ -48,10 +51,14 @@ def hat_integrals(
         at_points, at_middles = matrix[:, :count], matrix[:, count:]
         curved = (at_middles @ each @ fit for each, fit in zip(by_slope, gradient, strict=True))
         integrals.append(sp.csr_array(sum(curved, at_points + at_middles @ means)))
+    rimmed = []
     for piece in pieces:
-        for axis, change in enumerate(_rim_changes(X, piece, cells, hats)):
-            integrals[axis] = integrals[axis] + change
-    return integrals
+        if (changes := _rim_changes(X, piece)) is not None:
+            through = _through(X, piece, cells, hats)
+            gains = [each @ changes for each in through]
+            integrals[:-1] = [a + b for a, b in zip(integrals, gains, strict=False)]
+            rimmed.append((piece, [a + b for a, b in zip(through, gains, strict=True)]))
+    return integrals, rimmed
 
 
 def _pairs(ends: np.ndarray, weights: np.ndarray, count: int) -> sp.csr_array:
@@ -64,7 +71,7 @@ def _bulge(ends: np.ndarray, side: np.ndarray, count: int) -> sp.csr_array:
     return _pairs(ends, np.outer(side, [1 / 8, -1 / 8]), count)
 
 
-class _Piece(NamedTuple):
+class Piece(NamedTuple):
     """A smooth piece of boundary. `bulges` takes values at all points to those of its `edges`."""
 
     points: np.ndarray
@@ -75,7 +82,7 @@ class _Piece(NamedTuple):
     bulges: sp.csr_array
 
 
-def _pieces(X: np.ndarray, contacts: Contacts, cells: Cells) -> Iterator[_Piece]:
+def _pieces(X: np.ndarray, contacts: Contacts, cells: Cells) -> Iterator[Piece]:
     count, has_normal = len(X), np.nan_to_num(contacts.normal).any(axis=1)
     is_rim = np.bincount(contacts.index, minlength=count) > 1
     for piece in np.unique(contacts.piece[has_normal]) if len(cells.outer_faces) else []:
@@ -92,7 +99,7 @@ def _pieces(X: np.ndarray, contacts: Contacts, cells: Cells) -> Iterator[_Piece]
                 _bulge(position[ends], side, len(index)) @ fit
                 for side, fit in zip(sides, fits, strict=True)
             )
-            yield _Piece(index, normals, is_rim[index], faces, edges, own @ _taken(index, count))
+            yield Piece(index, normals, is_rim[index], faces, edges, own @ _taken(index, count))
 
 
 def _taken(index: np.ndarray, count: int) -> sp.csr_array:
@@ -100,34 +107,40 @@ def _taken(index: np.ndarray, count: int) -> sp.csr_array:
     return sp.csr_array(entries, shape=(len(index), count))
 
 
-def _rim_changes(
-    X: np.ndarray, piece: _Piece, cells: Cells, hats: sp.csr_array
-) -> list[sp.csr_array]:
-    """By axis, what ∮ φ f n over the piece gains if f on its rim is extrapolated from within."""
+def _rim_changes(X: np.ndarray, piece: Piece) -> sp.csr_array | None:
+    """What f gains at each point, if on the piece's rim it is extrapolated from within."""
     if piece.is_rim.all() or not piece.is_rim.any():
-        return []
-    (count, dimension), faces, rim = X.shape, piece.faces, piece.points[piece.is_rim]
+        return None
     inward = extrapolation_matrix(X[piece.points], piece.normals, ~piece.is_rim)
-    changes = inward @ _taken(piece.points, count) - _taken(rim, count)
-    ends = cells.edges[piece.edges]
-    middles = _pairs(ends, np.full(ends.shape, 0.5), count) + piece.bulges
-    at_nodes = sp.vstack([sp.eye_array(count), middles], format="csr")[:, rim]
-    nodes = np.hstack([faces, count + np.searchsorted(piece.edges, edges_of(cells, faces))])
-    tests, values, _ = _reference_simplex(dimension - 1)
+    rim = _taken(piece.points[piece.is_rim], len(X))
+    return rim.T @ (inward @ _taken(piece.points, len(X)) - rim)
+
+
+def face_areas(X: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Outward normals, as long as each face is large beside the reference simplex."""
     sides = X[faces[:, 1:]] - X[faces[:, :1]]
-    areas = sides[:, 0, ::-1] * [1, -1] if dimension == 2 else np.cross(sides[:, 0], sides[:, 1])
+    return sides[:, 0, ::-1] * [1, -1] if X.shape[1] == 2 else np.cross(sides[:, 0], sides[:, 1])
+
+
+def _through(X: np.ndarray, piece: Piece, cells: Cells, hats: sp.csr_array) -> list[sp.csr_array]:
+    """By axis, from f at the points to ∮ φ f n over the piece."""
+    (count, dimension), faces, ends = X.shape, piece.faces, cells.edges[piece.edges]
+    middles = _pairs(ends, np.full(ends.shape, 0.5), count) + piece.bulges
+    at_nodes = sp.vstack([sp.eye_array(count), middles], format="csr")
+    nodes = np.hstack([faces, count + np.searchsorted(piece.edges, edges_of(cells, faces))])
+    tests, values, _ = reference_simplex(dimension - 1)
     by_axis = []
-    for area in areas.T:
+    for area in face_areas(X, faces).T:
         entries = area[:, None, None] * (tests.T @ values)
         data, *where = np.broadcast_arrays(entries, faces[:, :, None], nodes[:, None, :])
         shape = count, at_nodes.shape[0]
         over = sp.csr_array((data.ravel(), [each.ravel() for each in where]), shape=shape)
-        by_axis.append(sp.csr_array(hats @ (over @ at_nodes) @ changes))
+        by_axis.append(sp.csr_array(hats @ (over @ at_nodes)))
     return by_axis
 
 
 def _boundary_bulges(
-    X: np.ndarray, pieces: Sequence[_Piece], count: int
+    X: np.ndarray, pieces: Sequence[Piece], count: int
 ) -> tuple[sp.csr_array, np.ndarray]:
     """From values to the bulges of those of `count` edges that lie in a piece, and which do."""
     is_found = np.zeros(count, bool)
@@ -146,7 +159,7 @@ def _boundary_bulges(
 def _over_nodes(nodes: np.ndarray, cells: np.ndarray, hats: sp.csr_array) -> list[sp.csr_array]:
     """The integrals, as matrices over the corners and the middles of the edges."""
     dimension = nodes.shape[1]
-    tests, values, slopes = _reference_simplex(dimension)
+    tests, values, slopes = reference_simplex(dimension)
     by_slope = np.einsum("qi,qnr->qrin", tests, slopes).reshape(len(tests) * dimension, -1)
     by_value = np.einsum("qi,qn->qin", tests, values).reshape(len(tests), -1)
     totals = [sp.csr_array((hats.shape[0], len(nodes)))] * (dimension + 1)
@@ -175,9 +188,9 @@ def _cofactors(matrices: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _reference_simplex(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def reference_simplex(dimension: int, count: int = 3) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At the points of a rule: the weighted linear shapes, the quadratic ones and their slopes."""
-    rules = [roots_jacobi(3, dimension - 1 - axis, 0) for axis in range(dimension)]
+    rules = [roots_jacobi(count, dimension - 1 - axis, 0) for axis in range(dimension)]
     cube, weights = (tensor(each) for each in zip(*rules, strict=True))
     weights = weights.prod(axis=1) / 2 ** (dimension * (dimension + 1) / 2)
     left = np.cumprod(np.column_stack([np.ones(len(cube)), (1 - cube) / 2]), axis=1)

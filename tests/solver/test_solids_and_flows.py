@@ -37,6 +37,7 @@ def test_a_cantilever_sags_and_carries_its_weight(length):
     case = solids.cantilever(length)
     solution = kf.solve(case.problem)
     assert off(case, solution, "tip") < 3e-3 and off(case, solution, "section") < 1e-3
+    assert off(case, solution, "reaction") < 1e-3
 
 
 @few_points
@@ -79,7 +80,7 @@ def test_flow_over_a_step_keeps_its_flux():
 def test_a_slanted_bracket():
     case = parts.bracket()
     solution = kf.solve(case.problem)
-    assert max(off(case, solution, figure) for figure in ("tip u", "tip v", "section")) < 1e-3
+    assert max(off(case, solution, figure) for figure in case.figures) < 1e-3
 
 
 def test_a_closed_flow_is_not_spoilt_by_the_quadrature_of_its_total():
@@ -111,6 +112,45 @@ def test_conjugate_gradients_agree_with_the_exact_prior():
     assert "conjugate gradients" in repr(iterative)
     X = case.probes(300)
     assert rms(iterative["u"](X) - dense(X)) < 2e-3 * np.std(dense(X))
+
+
+@few_points
+def test_conjugate_gradients_do_not_leak():
+    case, iterative = solids.cantilever(), kf.Sparse(solver="cg")
+    dense, found = (
+        kf.solve(case.problem, 250, backend="dense"),
+        kf.solve(case.problem, 1500, backend=iterative),
+    )
+    assert off(case, found, "tip") < 3e-3 and 0 < found.history[0].cg_iterations < 500
+    X = case.probes(300)
+    assert rms(found["v"](X) - dense["v"](X)) < 1e-2 * rms(dense["v"](X))
+
+
+@few_points
+def test_conjugate_gradients_balance_a_closed_flow_whose_total_is_fixed():
+    """Creeping flow in a square, under a lid that slides at one. Its eddy has ψ = −0.1001."""
+    conditions = [
+        kf.Equation(
+            lambda u, v, p: (u.laplacian - p.d("x"), v.laplacian - p.d("y"), u.d("x") + v.d("y"))
+        ),
+        kf.Dirichlet(1.0, on="y_max", field="u"),
+        kf.Dirichlet(0.0, on=["x_min", "x_max", "y_min"], field="u"),
+        kf.Dirichlet(0.0, field="v"),
+        kf.Dirichlet(0.0, on=kf.At([[0.5, 0.0]]), field="p"),
+    ]
+    problem = kf.Problem(unit_square(), conditions, {name: kf.Field() for name in "uvp"})
+    solution = kf.solve(problem, 900, backend=kf.Sparse(solver="cg"))
+    y = np.linspace(0, 0.765, 200)
+    stream = np.trapezoid(solution["u"](np.column_stack([0.5 + 0 * y, y])), y)
+    assert stream == pytest.approx(-0.10007, rel=0.02)
+
+
+def test_random_points_take_about_as_many_iterations_as_a_grid():
+    case = paper.elliptic()
+    points = case.problem.domain.sample(10_000, "random")
+    solution = kf.solve(case.problem, points)
+    assert max(step.cg_iterations for step in solution.history) < 70
+    assert case.error(solution) < 1e-4
 
 
 def test_the_kernels_of_a_solution_serve_another_solve():
