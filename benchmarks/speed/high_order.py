@@ -15,7 +15,7 @@ from benchmarks.cases.case import rms
 from benchmarks.references import POISSON, YOUNG, box, disc, occ
 from kfpde.kernels.compiled import thread_count
 
-_MOST_STEPS, _GAPS = 20, (1e-4, 2e-4)
+_MOST_STEPS, _GAPS = 50, (1e-4, 2e-4)
 
 
 @contextlib.contextmanager
@@ -85,7 +85,7 @@ def elliptic(order: int, cells: int):
     """On squares, from the bilinear solution, until the steps are below the likely error."""
     with _threaded():
         mesh = MakeStructured2DMesh(quads=True, nx=cells, ny=cells)
-        likely = (2 * np.pi / cells / order) ** (order + 1)
+        likely = np.clip((2 * np.pi / cells / order) ** (order + 1), 1e-11, 1e-3)
         state = _elliptic_on(mesh, order, _elliptic_on(mesh, 1, None, 1e-2), 1e-2 * likely)
 
     def error():
