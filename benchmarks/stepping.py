@@ -119,12 +119,14 @@ def comparison_row(name):
 
 def accuracy_row(name):
     make, accuracy = PROBLEMS[name]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", kf.AccuracyWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", kf.AccuracyWarning)
         seconds, solution = by_steps(case := make(), accuracy)
     errors = [case.variation_error(solution, [field]) for field in case.exact]
     figures = [abs(measure(solution) / value - 1) for measure, value in case.figures.values()]
-    measured = number(max(errors)) if errors else "–", number(solution.error_estimate)
+    warns = any(each.category is kf.AccuracyWarning for each in caught)
+    estimate = number(solution.error_estimate) + ", and a warning" * warns
+    measured = number(max(errors)) if errors else "–", estimate
     worst = number(max(figures)) if figures else "–"
     return [name, f"{accuracy:g}" if accuracy else "–", *measured, worst, f"{seconds:.1f}"]
 

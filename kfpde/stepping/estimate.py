@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,13 @@ _INSTANTS, _INSTANTS_WITHOUT_SPACE = 20, 500
 _PLACES = 400
 
 
-def differences(fine: Trajectory, coarse: Trajectory) -> np.ndarray:
-    """Each field's RMS difference, at the finer march's points and over the time of both."""
+def differences(
+    fine: Trajectory, coarse: Trajectory, weights: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Each field's RMS difference, at the finer march's points and over the time of both.
+
+    `weights` tells how much given instants count, by field.
+    """
     first, end = fine.segments[0], min(fine.ends[-1], coarse.ends[-1])
     count = _INSTANTS if first.nodes.X.shape[1] else _INSTANTS_WITHOUT_SPACE
     clocks = fine.clocks
@@ -27,6 +32,7 @@ def differences(fine: Trajectory, coarse: Trajectory) -> np.ndarray:
     edges = np.unique([*np.linspace(0, end, count + 1), *by_steps[by_steps < end]])
     rng, squares, lengths = np.random.default_rng(0), np.zeros(len(first.values)), np.diff(edges)
     instants = edges[:-1] + rng.random(len(lengths)) * lengths
+    lengths = lengths * weights(instants)
     numbers = np.array([np.searchsorted(each.ends[:-1], instants) for each in (fine, coarse)])
     for here in np.split(np.arange(len(instants)), 1 + np.flatnonzero(np.diff(numbers).any(0))):
         own, other = fine.segments[numbers[0, here[0]]], coarse.segments[numbers[1, here[0]]]
@@ -36,8 +42,8 @@ def differences(fine: Trajectory, coarse: Trajectory) -> np.ndarray:
         pairs = zip(own.states(instants[here]), other.states(instants[here]), strict=True)
         for field, (ours, theirs) in enumerate(pairs):
             gaps = (ours[chosen] - theirs[0]) - matrix @ (theirs - theirs[0])
-            squares[field] += shares @ gaps**2 @ lengths[here]
-    return np.sqrt(squares / end)
+            squares[field] += shares @ gaps**2 @ lengths[field, here]
+    return np.sqrt(squares / lengths.sum(axis=1))
 
 
 def gaps_in_totals(fine: Trajectory, coarse: Trajectory) -> np.ndarray:

@@ -17,7 +17,7 @@ from kfpde.stepping.evolution import Evolution
 from kfpde.stepping.first_state import first_state
 from kfpde.stepping.linear import Singular
 from kfpde.stepping.plan import Plan, Stalled
-from kfpde.stepping.pressure import complete_pressures, speeds_of
+from kfpde.stepping.pressure import complete_pressures, speeds_of, weights_at
 from kfpde.stepping.radau import Allowance, Step, Stepper
 from kfpde.stepping.refusals import check_constraints, refuse_roughening
 from kfpde.stepping.resolution import Resolution, Snapshot
@@ -65,6 +65,7 @@ class March:
         self.clock, self.work, self.steps, self._kept_bytes = 0.0, 0.0, 0, 0
         self.stalled: str | None = None
         self.variation: Variation | None = None
+        self.beginnings: list[float] = []
         self.point_sets: list[Points | None] = []
         # For each field: the rounding in its values, and its greatest diffusivity so far.
         self.rounding, self._diffusivity = np.zeros((2, len(evolution.names)))
@@ -114,6 +115,7 @@ class March:
     def _begin(self) -> None:
         """Meet the constraints after a jump, on points that resolve the state."""
         self._began = self.clock
+        self.beginnings.append(self.clock)
         self._last: tuple[np.ndarray, float] | None = None
         self._length, self._ceiling = (
             _FIRST_STEP * self._longest / _LONGEST_STEP,
@@ -196,6 +198,11 @@ class March:
             present = np.sqrt(fields**2 @ shares)
             sizes = np.minimum(sizes, np.maximum(present, _FOLLOWED_DOWN_TO[has_space] * sizes))
         return self.completed(np.maximum(sizes, 1e-6 * self._tried))
+
+    def weights(self, clocks: np.ndarray) -> np.ndarray:
+        """By field, how much these instants count in its error."""
+        latest = np.searchsorted(self.beginnings, clocks, "right") - 1
+        return weights_at(self.evolution, clocks - np.take(self.beginnings, latest))
 
     def completed(self, sizes: np.ndarray) -> np.ndarray:
         return self._stepper.coupling.completed(self.evolution, sizes)
@@ -307,7 +314,8 @@ class March:
             clocks = np.clip(clocks, *self._stretch[:2])
             complete_pressures(self.evolution, self.system.nodes, values, clocks)
         self.variation = self.variation or Variation(values[..., 0], shares)
-        self.variation.add(values, shares, clock)
+        weights = self.weights(np.array([(self.clock + clock) / 2]))
+        self.variation.add(values, shares, clock, weights[:, 0])
         self._values.append(values)
         self._clocks.append(clock)
         self._last, self.y = (step.changes, clock - self.clock), states[:, -1].copy()

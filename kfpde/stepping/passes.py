@@ -184,7 +184,7 @@ def _compared(fine: March, coarse: March, earlier: list[Marches]) -> Marches:
     if fine.resolution.is_limited:
         share = max(share, 1.0)
     sizes = fine.completed(fine.variation.sizes[-1])
-    gaps = differences(fine.trajectory, coarse.trajectory)
+    gaps = differences(fine.trajectory, coarse.trajectory, fine.weights)
     gap = np.max(gaps := np.maximum(gaps - fine.rounding, 0) / (sizes + 1e-300))
     if earlier and dimension < 2 and gap:
         # Where marches are cheap, a slower fall that the last three show is believed.

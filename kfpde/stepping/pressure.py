@@ -22,6 +22,8 @@ from kfpde.stepping.evolution import Evolution
 
 # A pressure's size is at least this share of what would drive its flow.
 _LEAST_SIZE = 0.05
+# It counts in full from this share of the time after a jump.
+_BRIEF = 0.01
 # By dimension: the degree and the nodes of a patch. Two patches reach about as far as a stencil.
 _PATCHES = {1: (5, 7), 2: (3, 13), 3: (3, 33)}
 
@@ -72,6 +74,16 @@ def coupling_of(
             own = density, density * drag, slope(pressure, field) / width
             found[:, pressure] = np.maximum(found[:, pressure], own)
     return Coupling(*found)
+
+
+def weights_at(evolution: Evolution, ages: np.ndarray) -> np.ndarray:
+    """By field, how much the instants count that are so long after a jump in the data.
+
+    A flow that starts at once has an unbounded pressure then, whose square has no integral.
+    """
+    weights = np.ones((len(evolution.names), len(ages)))
+    weights[list(evolution.flows)] = np.clip(ages / (_BRIEF * evolution.span), 1e-30, 1) ** 3
+    return weights
 
 
 def first_of_stages(values: np.ndarray) -> np.ndarray:

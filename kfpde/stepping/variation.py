@@ -14,17 +14,23 @@ class Variation:
 
     def __init__(self, fields: np.ndarray, shares: np.ndarray) -> None:
         self._level = fields @ shares
-        self._sums = np.zeros((2, len(fields)))
+        self._sums, self._times = np.zeros((2, len(fields))), np.zeros(len(fields))
         self.clocks = [0.0]
         self.sizes = [np.sqrt((fields - self._level[:, None]) ** 2 @ shares)]
 
-    def add(self, values: np.ndarray, shares: np.ndarray, clock: float) -> None:
-        """The step that ends at this clock, with its values by field, node and instant."""
+    def add(
+        self, values: np.ndarray, shares: np.ndarray, clock: float, weights: np.ndarray
+    ) -> None:
+        """The step that ends at this clock, with its values by field, node and instant.
+
+        It counts for each field by that one's weight.
+        """
         lengths = np.diff(instants_of_a_step(values.shape[2] - 1)) * (clock - self.clocks[-1])
         changes = values - self._level[:, None, None]
         moments = np.array([shares @ changes, shares @ changes**2])
-        self._sums += (moments[..., 1:] + moments[..., :-1]) @ lengths / 2
-        mean, square = self._sums / clock
+        self._times += weights * (clock - self.clocks[-1])
+        self._sums += weights * ((moments[..., 1:] + moments[..., :-1]) @ lengths / 2)
+        mean, square = self._sums / self._times
         self.clocks.append(clock)
         self.sizes.append(np.sqrt(np.maximum(square - mean**2, 0)))
 
