@@ -49,8 +49,11 @@ class Transfer:
         if not masses.any():
             return moved
         places, pieces, weights = _rule(old)
-        before, after = (each.nodes.interpolation(places, pieces) for each in (old, new))
-        closest = old.nodes.near(places, pieces, 1)[0][:, 0]
+        closest = old.nodes.near(places, pieces, 1)[0]
+        before = old.nodes.matrix(closest, np.ones(closest.shape))
+        if places is not old.X:
+            before = interpolation(old.nodes, places, pieces)
+        after, closest = interpolation(new.nodes, places, pieces), closest[:, 0]
         is_free = np.arange(len(new.nodes)) < len(new.X)
         is_free[new.copies.index] = False
         fields = zip(masses, y.reshape(old.shape), moved.reshape(new.shape), strict=False)
