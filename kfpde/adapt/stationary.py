@@ -66,8 +66,11 @@ def rough_corners(level: Level) -> list[Corner]:
     """Those of the boundary at which the level is far rougher than is usual for it."""
     assert level.structure is not None
     X, indicator = level.course.points().coordinates, level.structure.indicator
-    corners, least = survey(level.plan.context).corners, _ROUGH * np.median(indicator)
-    scales = level.plan.context.scales(level.plan.kernels)
+    least = _ROUGH * np.median(indicator)
+    if not level.structure.needs_balances or indicator.max() <= least:
+        return []
+    context = level.plan.context
+    corners, scales = survey(context).corners, context.scales(level.plan.kernels)
 
     def beside(corner: Corner) -> float:
         distances = np.linalg.norm((X - corner.place) @ normal_to(corner.along).T, axis=1)

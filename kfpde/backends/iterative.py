@@ -89,7 +89,7 @@ class IterativeSystem:
         self._noise = rows.noise[self._order][:, self._order] if noisy else None
         blocks = []
         if not is_balance.all():
-            blocks.append(pinvh(self._block(len(local), np.count_nonzero(~is_balance)), rtol=1e-14))
+            blocks.append(pinvh(self._block(len(local), int((~is_balance).sum())), rtol=1e-14))
         if is_balance.any():
             blocks.append(balance_preconditioner(prior, rows))
         self._spread = block_diag(*blocks) if blocks else None

@@ -234,7 +234,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 def _flux(rule: list[sp.csr_array], parts: Sequence[Linearized], scales: np.ndarray) -> np.ndarray:
     by_axis = zip(rule, parts, scales.prod() / scales, strict=False)
-    return sum(factor * (each @ _finite(part.value)) for each, part, factor in by_axis)
+    return np.sum([factor * (each @ _finite(part.value)) for each, part, factor in by_axis], axis=0)
 
 
 def _hat_nodes(X: np.ndarray, spacing: np.ndarray, density: np.ndarray, most: int) -> np.ndarray:

@@ -12,21 +12,18 @@ from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.goal import DEFAULT_ACCURACY, OVER_BUDGET, Goal, step_ratio
 from kfpde.adapt.levels import Level, Plan, probes_for
 from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
-from kfpde.adapt.stationary import focus_of, rough_corners, stationary_kernels
 from kfpde.backends.options import Dense, Sparse
-from kfpde.discretize.balances import Balancing
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
 from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import is_scale_free
 from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
-from kfpde.learning.rounds import KernelsAndGuess
 from kfpde.nonlinear.backend_choice import check_capacity, is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import default_kernels
-from kfpde.nonlinear.spots import with_spots
 from kfpde.problem.fluxes import balance_laws
-from kfpde.runtime.capacity import available_bytes, check_fits
+from kfpde.solver.direct_costs import check_asked_solver, cost_of
+from kfpde.solver.handover import MILD_GAP, by_iterations, can_tell, suits_iterations
 from kfpde.solver.high_degree_plans import raised_degree
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
@@ -49,18 +46,9 @@ _AGREEING, _SMOOTH_ORDER = 0.05, 3.5
 _GRADED_GROWTH = 2.0
 # A level that grows by less shows too little of the error.
 _LEAST_GROWTH = 1.4
-# The operations and bytes of the largest factorisation in a default solve, and its most points.
-_BUDGET, _MOST_DEFAULT_BYTES, _MOST_DEFAULT_POINTS = 1e12, 6.5e9, 40_000
-# A level's peak memory over its factorisation's: the balance rows border it, and it is rebuilt.
-_OVERHEAD = 1.6
-_MEMORY_SHARE = 0.4
-# A gap below this shows that collocation alone would do, and so many points would have shown it.
-_MILD_GAP, _ENOUGH_TO_TELL = 5e-3, 3000
+_MOST_DEFAULT_POINTS = 40_000
 # Data that no point has met count as this many times the largest indicator.
 _UNSEEN_WEIGHT = 100.0
-# Conjugate gradients are quicker for one field on more than so many points. A system takes many
-# more iterations, and costs the second number of operations for each point and field.
-_FEWEST_FOR_CG, _CG_COST = 7000, 4e7
 # Gauss–Newton stops this far below a level's likely error, unless that level is the one asked for.
 _BELOW_ERROR = 1e-3
 
@@ -89,7 +77,7 @@ def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
 
 
 class ScaleFreePlanner(Planner):
-    """Levels are solved directly. Where nothing leaks, large ones pass to conjugate gradients."""
+    """Levels are solved directly. Large even ones pass to conjugate gradients."""
 
     # A graded level has only twice the points, and may spend them on a feature not yet resolved.
     extra_patience = 2
@@ -162,10 +150,10 @@ class ScaleFreePlanner(Planner):
         is_even = self._stays_even(levels)
         if not is_even and count > 1.3 * _GRADED_GROWTH * last.size:
             count = int(_GRADED_GROWTH * last.size)
-        while goal.is_default and (self._is_costly(levels, count) or count > _MOST_DEFAULT_POINTS):
+        while goal.is_default and (cost_of(levels, count).is_high or count > _MOST_DEFAULT_POINTS):
             if (count := int(0.9 * count)) < _LEAST_GROWTH * last.size:
                 return OVER_BUDGET
-        if not self._fits(levels, count):
+        if not cost_of(levels, count).fits:
             return "More points would not fit in memory. Ask for less."
         return self._plan(count, last) if is_even else self._graded(last, count)
 
@@ -184,7 +172,7 @@ class ScaleFreePlanner(Planner):
         """To the points that were asked for."""
         last, asked = levels[-1], self._goal.points
         assert asked is not None
-        self._check_capacity(levels, count)
+        check_asked_solver(levels, count)
         steps = self._steps_to(levels, count)
         between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
         if len(levels) == 1 and steps > 1:  # The second level may be the last of its kind.
@@ -196,13 +184,6 @@ class ScaleFreePlanner(Planner):
         steps = round(math.log(count / last.size) / math.log(step_ratio(self._context) + 1))
         # The estimate needs a level that converged.
         return max(steps, 2 * (last.structure is None and count > 1.7 * last.size))
-
-    def _is_costly(self, levels: Sequence[Level], count: int) -> bool:
-        flops, memory = self._cost(levels, count)
-        return flops > _BUDGET or memory > _MOST_DEFAULT_BYTES
-
-    def _fits(self, levels: Sequence[Level], count: int) -> bool:
-        return self._cost(levels, count)[1] < _MEMORY_SHARE * available_bytes()
 
     def _graded(self, last: Level, count: int, cap: float | None = None) -> Plan | str:
         X, found, context = last.course.points().coordinates, last.structure, self._context
@@ -221,16 +202,6 @@ class ScaleFreePlanner(Planner):
     def _has_missed_data(self, level: Level) -> bool:
         return level.unseen.error > (self._goal.accuracy or DEFAULT_ACCURACY) / 2
 
-    def _check_capacity(self, levels: Sequence[Level], count: int) -> None:
-        """Before any time goes into the levels on the way."""
-        options, needed = self._context.settings.backend, self._cost(levels, count)[1]
-        if isinstance(options, Dense):
-            remedy = 'Use fewer points, or backend="sparse".'
-            check_fits(needed, f"A dense solve on {count:,} points", remedy)
-        elif is_direct(self._context):
-            remedy = "Use fewer points, or solver='auto'."
-            check_fits(needed, f"A direct solve on {count:,} points", remedy)
-
     def _stays_even(self, levels: Sequence[Level]) -> bool:
         """A lattice is the most accurate layout for a solution that is equally smooth all over."""
         last, found, dimension = levels[-1], levels[-1].structure, len(self._context.extents)
@@ -239,23 +210,11 @@ class ScaleFreePlanner(Planner):
         if last.size < _ROUGH_SHARE * _FIRST_POINTS[dimension]:
             return True
         # The gap closes at a high order only where nothing is singular.
-        is_closing = 0 < found.gap < _MILD_GAP
+        is_closing = 0 < found.gap < MILD_GAP
         if len(levels) > 1 and (before := levels[-2].structure) is not None:
             gain = (last.size / levels[-2].size) ** (_SMOOTH_ORDER / dimension)
             is_closing &= found.gap * gain < before.gap and not found.needs_balances
         return is_closing or (found.gap < LEAKING and is_spread(found.indicator))
-
-    def _cost(self, levels: Sequence[Level], count: int) -> tuple[float, float]:
-        """The operations and the bytes of a factorisation, as nested dissection has them grow."""
-        last = next((each for each in reversed(levels) if each.structure is not None), None)
-        if last is None or last.structure is None:
-            return 0.0, 0.0
-        powers = {1: (1.0, 1.0), 2: (1.5, 1.15), 3: (1.8, 1.2)}[len(self._context.extents)]
-        if isinstance(self._context.settings.backend, Dense):
-            powers = 3.0, 2.0
-        gain = count / last.size
-        flops, memory = last.structure.flops, _OVERHEAD * last.structure.bytes
-        return flops * gain ** powers[0], memory * gain ** powers[1]
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         options, goal = self._context.settings.backend, self._goal
@@ -273,61 +232,21 @@ class ScaleFreePlanner(Planner):
             return raised
         if is_forced:
             is_next = not goal.chooses_points and self._steps_to(levels, count) <= 1
-            is_time = is_next or _can_tell(levels) or len(self._context.extents) == 1
-            return self._by_iterations(levels, count) if is_time else self
-        if is_open and _can_tell(levels) and self._suits_iterations(levels, count):
-            return self._by_iterations(levels, count)
+            is_due = is_next or can_tell(levels) or len(self._context.extents) == 1
+        else:
+            is_due = is_open and can_tell(levels)
+            is_due = is_due and suits_iterations(levels, count, goal, self._stays_even(levels))
+        if is_due:
+            return by_iterations(self._context, goal, self._given, self._laws, levels, count)
         return self
-
-    def _by_iterations(self, levels: Sequence[Level], count: int) -> Planner:
-        context, goal = self._context, self._goal
-        start = count if goal.chooses_points else goal.points
-        usual = [each for each in levels if each.structure and not each.plan.extra_degrees]
-        # Against the noise of data, the kernels' sizes matter and must be learned.
-        if not usual or context.formulation.has_data or len(context.extents) == 1:
-            return MaternPlanner(context, goal, self._given, start)
-        kernels: Kernels = stationary_kernels(last := usual[-1], count)
-        if _would_leak(last):
-            # Weights at its corners serve one field better than balances, but stall a system.
-            if context.formulation.width == 1 and (corners := rough_corners(last)):
-                kernels = with_spots(context, kernels, corners)
-            else:
-                balancing = Balancing(self._laws, focus_of(last), as_defects=True)
-                context = context.but(balancing=balancing)
-        pilot = KernelsAndGuess(kernels, levels[-1].guess)
-        return MaternPlanner(context, goal, self._given, start, pilot)
 
     def _on_a_line(self, levels: Sequence[Level]) -> Planner:
         """There the direct solver soon meets rounding, so Matérn kernels find the last digits."""
         goal, found = self._goal, levels[-1].structure
         if found is None:
             return self
-        is_easy = found.gap < _MILD_GAP
+        is_easy = found.gap < MILD_GAP
         if goal.chooses_points:
             assert goal.accuracy is not None
-            is_easy = goal.accuracy < _ROUNDING_ON_A_LINE and found.change < _MILD_GAP
+            is_easy = goal.accuracy < _ROUNDING_ON_A_LINE and found.change < MILD_GAP
         return MaternPlanner(self._context, goal, self._given) if is_easy else self
-
-    def _suits_iterations(self, levels: Sequence[Level], count: int) -> bool:
-        """Their prior is stationary, so a rough solution turns to them only when it must."""
-        last, fields = levels[-1], self._context.formulation.width
-        if (found := last.structure) is None or not last.is_even:
-            return False
-        is_cheaper = count * fields * _CG_COST < self._cost(levels, count)[0]
-        if fields == 1:
-            is_cheaper = count > _FEWEST_FOR_CG
-        is_large = not self._fits(levels, count)
-        if self._goal.chooses_points:
-            is_smooth = not found.needs_balances and self._stays_even(levels)
-            return is_smooth and (is_large or is_cheaper)
-        return is_large or (self._is_costly(levels, count) if _would_leak(last) else is_cheaper)
-
-
-def _would_leak(level: Level) -> bool:
-    found = level.structure
-    return found is not None and found.needs_balances and found.gap >= _MILD_GAP
-
-
-def _can_tell(levels: Sequence[Level]) -> bool:
-    """Whether the levels show if the solution leaks, and where. On few points every one does."""
-    return len(levels) > 1 and (not _would_leak(levels[-1]) or levels[-1].size > _ENOUGH_TO_TELL)
