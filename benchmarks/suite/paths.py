@@ -4,7 +4,7 @@ import math
 
 from . import SMALL
 
-COUNTS = [200] if SMALL else [1000, 3000, 10_000, 30_000, 100_000]
+COUNTS = [600] if SMALL else [1000, 3000, 10_000, 30_000, 100_000]
 # Each path's arguments, and the most points that it is given.
 _PATHS = {
     "scalar, direct": ({"name": "elliptic", "solver": "direct"}, 100_000),
