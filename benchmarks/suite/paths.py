@@ -5,13 +5,13 @@ import math
 from . import SMALL
 
 COUNTS = [600] if SMALL else [1000, 3000, 10_000, 30_000, 100_000]
-# Each path's arguments, and the most points that it is given.
+# Each path's arguments, and the fewest and the most points that it is given.
 _PATHS = {
-    "scalar, direct": ({"name": "elliptic", "solver": "direct"}, 100_000),
-    "scalar, CG": ({"name": "elliptic", "solver": "cg"}, 100_000),
-    "system, direct": ({"name": "kovasznay", "solver": "direct"}, 10_000),
-    "system, CG": ({"name": "kovasznay", "solver": "cg"}, 100_000),
-    "time steps": ({"name": "allen_cahn", "time": "steps"}, 10_000),
+    "scalar, direct": ({"name": "elliptic", "solver": "direct"}, 0, 100_000),
+    "scalar, CG": ({"name": "elliptic", "solver": "cg"}, 0, 100_000),
+    "system, direct": ({"name": "kovasznay", "solver": "direct"}, 0, 10_000),
+    "system, CG": ({"name": "kovasznay", "solver": "cg"}, 3000, 100_000),
+    "time steps": ({"name": "allen_cahn", "time": "steps"}, 0, 10_000),
 }
 
 
@@ -21,9 +21,9 @@ def setup_cache():
 
     return {
         (path, count): measure(solve, not SMALL, points=count, warm_up=not SMALL, **options)
-        for path, (options, most) in _PATHS.items()
+        for path, (options, fewest, most) in _PATHS.items()
         for count in COUNTS
-        if count <= most
+        if fewest <= count <= most
     }
 
 
