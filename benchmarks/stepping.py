@@ -83,7 +83,7 @@ def by_bdf(case, volumes, cells, tolerance):
 
 
 def by_steps(case, accuracy):
-    """The seconds of the whole solve, tracing and compiling included."""
+    """The seconds of the whole solve, with the tracing and any compiling."""
     start = time.process_time()
     solution = kf.solve(case.problem, accuracy=accuracy, progress=False)
     return time.process_time() - start, solution

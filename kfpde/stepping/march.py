@@ -152,7 +152,10 @@ class March:
             transfer = Transfer(old, self.system)
             y = transfer.conserved(y, masses * self._is_conserved[:, None])
             self._last = self._last and (transfer.interpolated(self._last[0]), self._last[1])
-        self.y = self._settled(y)
+        # A line keeps its ends, so without ghosts or constraints its state has nothing to meet.
+        is_met = self.evolution.dimension == 1 and all(self.evolution.time_orders.values())
+        is_met &= self.clock > self._began and not len(self.system.anchors)
+        self.y = y if is_met else self._settled(y)
         return y
 
     def _present(self) -> tuple[System, np.ndarray, np.ndarray]:

@@ -26,12 +26,12 @@ def test_exact_flows(make):
 def test_a_lid_that_starts_at_once():
     case = unsteady.started_cavity()
     with pytest.warns(kf.AccuracyWarning, match="do not resolve"):
-        solution = kf.solve(case.problem, 600, time="steps")
+        solution = kf.solve(case.problem, 800, time="steps")
     for measure, value in case.figures.values():
         assert measure(solution) == pytest.approx(value, rel=0.02)
     np.testing.assert_allclose(solution["p"]([[0.5, 0.5, 1], [0.5, 0.5, 20]]), 0, atol=1e-12)
     ax = solution.plot_points(at={"t": 20})
-    assert ax.name != "3d" and 400 < sum(len(line.get_xdata()) for line in ax.lines) < 800
+    assert ax.name != "3d" and 600 < sum(len(line.get_xdata()) for line in ax.lines) < 1000
     plt.close("all")
 
 
