@@ -19,7 +19,7 @@ from kfpde.solver.matern_plans import MaternPlanner
 MILD_GAP, _ENOUGH_TO_TELL = 5e-3, 3000
 # Conjugate gradients are quicker for one field on more than so many points. A system takes many
 # more iterations, and costs the second number of operations for each point and field.
-_FEWEST_FOR_CG, _CG_COST = 7000, 4e7
+_FEWEST_FOR_CG, _CG_COST = 7000, 1e7
 
 
 def can_tell(levels: Sequence[Level]) -> bool:
