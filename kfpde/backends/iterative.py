@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import block_diag, pinvh
+from scipy.linalg import block_diag
 
 from kfpde.backends.crowding import crowding_variances
 from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
 from kfpde.backends.krylov import conjugate_gradients, dots
 from kfpde.backends.threaded import ThreadedMatrix
-from kfpde.backends.wide_rows import balance_preconditioner
+from kfpde.backends.wide_rows import balance_root, inverse_root
 from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.divided import factor_of
 from kfpde.factor.divided_pattern import DividedPattern, pattern_of
@@ -89,9 +89,9 @@ class IterativeSystem:
         self._noise = rows.noise[self._order][:, self._order] if noisy else None
         blocks = []
         if not is_balance.all():
-            blocks.append(pinvh(self._block(len(local), int((~is_balance).sum())), rtol=1e-14))
+            blocks.append(inverse_root(self._block(len(local), int((~is_balance).sum()))))
         if is_balance.any():
-            blocks.append(balance_preconditioner(prior, rows))
+            blocks.append(balance_root(prior, rows))
         self._spread = block_diag(*blocks) if blocks else None
 
     def _block(self, first: int, count: int) -> np.ndarray:
@@ -115,7 +115,8 @@ class IterativeSystem:
         if self._spread is None:
             return self._local.apply(residual)
         local, spread = np.split(residual, [len(self._local.order)])
-        return np.vstack([self._local.apply(local), np.einsum("ij,jk->ik", self._spread, spread)])
+        white = np.einsum("ij,ik->jk", self._spread, spread)
+        return np.vstack([self._local.apply(local), np.einsum("ij,jk->ik", self._spread, white)])
 
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
         with self.monitor.phase("conjugate gradients"):

@@ -1,4 +1,4 @@
-"""The preconditioner of balance rows, each of which reads many points."""
+"""The preconditioner of rows that read many points: balances, and weighted observations."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ _BATCHES, _DRAWS = 4, 8
 _FIXED = 1e-12
 
 
-def balance_preconditioner(prior: FactoredPrior, rows: Rows) -> np.ndarray:
-    """Roughly the inverse of the balance rows' covariance. The rows are over unit measurements.
+def balance_root(prior: FactoredPrior, rows: Rows) -> np.ndarray:
+    """R, with R Rᵀ roughly the inverse of the balance rows' covariance, over unit measurements.
 
     As defects of a quadrature they see only what is rough, so they are nearly independent of each
     other and of all other rows. The exception is a total that the conditions fix, such as the flow
-    into a closed box. Its multiplier is held at zero, or the system would be singular.
+    into a closed box. Its multiplier is held at zero, or the system would be singular. That
+    total's residual stays, and R Rᵀ as one matrix would let it through by rounding.
     """
     is_balance, rng = rows.kind == BALANCE, np.random.default_rng(0)
     wide = rows.jacobian[is_balance]
@@ -29,8 +30,15 @@ def balance_preconditioner(prior: FactoredPrior, rows: Rows) -> np.ndarray:
     variances = np.mean(np.hstack([wide @ each for each in draws]) ** 2, axis=1)
     deviations = np.sqrt(variances + rows.noise.diagonal()[is_balance])
     with serial_blas():
-        fixed = np.linalg.qr(_fixed_combinations(prior, rows, wide) * deviations[:, None])[0]
-        return (np.eye(len(fixed)) - fixed @ fixed.T) / deviations / deviations[:, None]
+        fixed = _fixed_combinations(prior, rows, wide) * deviations[:, None]
+        return np.linalg.qr(fixed, "complete")[0][:, fixed.shape[1] :] / deviations[:, None]
+
+
+def inverse_root(covariance: np.ndarray) -> np.ndarray:
+    """R, with R Rᵀ its pseudo-inverse."""
+    variances, directions = np.linalg.eigh(covariance)
+    is_kept = variances > 1e-14 * variances[-1]
+    return directions[:, is_kept] / np.sqrt(variances[is_kept])
 
 
 def _fixed_combinations(prior: FactoredPrior, rows: Rows, wide: sp.csr_array) -> np.ndarray:

@@ -31,6 +31,8 @@ from kfpde.problem.transformed import latent_reads, through_transform
 
 # The hats are at least this many spacings wide, and there are at most so many for each equation.
 _NARROWEST, _MOST_HATS = 2.0, 400
+# With fewer points for each hat, the defects are far from independent.
+_POINTS_FOR_A_DEFECT = 25
 # What a flux's mean counts for beside its variation, in the size of what passes.
 _EVEN_SHARE = 0.03
 
@@ -82,7 +84,10 @@ class Balances:
         density = np.ones(len(X))
         if (focus := balancing.focus) is not None:
             density = focus.density[nearest((focus.places - origin) / scales, X)[1][:, 0]]
-        nodes = X[_hat_nodes(X, spacing, density, round(share * _MOST_HATS))]
+        most = round(share * _MOST_HATS)
+        if balancing.as_defects:
+            most = min(most, max(len(X) // _POINTS_FOR_A_DEFECT, 2))
+        nodes = X[_hat_nodes(X, spacing, density, most)]
         self._index, self._scaled, self._frame = index, X, (origin, scales)
         self._points = collocation.points
         self.hats = hat_values(X, nodes, cells.edges)

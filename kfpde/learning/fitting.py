@@ -29,7 +29,7 @@ _RESHAPING, _FREE_RESHAPING = 0.25, 3.0
 # The largest scale, in lengths of the domain. One dimension has no iterations to save.
 _LARGEST, _LARGEST_ON_A_LINE = 1.0, 3.0
 # Beyond this many points along an axis, the solver's own kernels trade accuracy for iterations.
-_PLENTY, _PLENTY_FOR_SYSTEMS = 50, 8
+_PLENTY, _PLENTY_FOR_SYSTEMS = 60, 8
 _MOST_LOOSENING = 20.0
 # A state's amplitude over its most likely one, where the data have no preference.
 _WIDENING = 30.0

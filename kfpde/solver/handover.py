@@ -56,7 +56,7 @@ def by_iterations(
     start = count if goal.chooses_points else goal.points
     usual = [each for each in levels if each.structure and not each.plan.extra_degrees]
     # Against the noise of data, the kernels' sizes matter and must be learned.
-    if not usual or context.formulation.has_data or len(context.extents) == 1:
+    if not usual or context.formulation.has_data:
         return MaternPlanner(context, goal, given, start)
     kernels: Kernels = stationary_kernels(last := usual[-1], count)
     # Weights at its corners serve one field better than balances, but stall a system.

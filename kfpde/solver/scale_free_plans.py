@@ -19,7 +19,7 @@ from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import is_scale_free
 from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
 from kfpde.nonlinear.backend_choice import check_capacity, is_direct
-from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.context import Kernels, SolveContext, count_of
 from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.solver.direct_costs import check_asked_solver, cost_of
@@ -47,6 +47,9 @@ _GRADED_GROWTH = 2.0
 # A level that grows by less shows too little of the error.
 _LEAST_GROWTH = 1.4
 _MOST_DEFAULT_POINTS = 40_000
+# Where conjugate gradients are asked for, direct levels go up to this share of the points to tell
+# whether they need balances.
+_NEARLY_ALL = 0.5
 # Data that no point has met count as this many times the largest indicator.
 _UNSEEN_WEIGHT = 100.0
 # Gauss–Newton stops this far below a level's likely error, unless that level is the one asked for.
@@ -84,6 +87,10 @@ class ScaleFreePlanner(Planner):
 
     def __init__(self, context: SolveContext, goal: Goal, given: Kernels) -> None:
         self._context, self._goal, self._given = context, goal, given
+        self._names_prior = any(map(is_scale_free, given.values()))
+        options, may_pass = context.settings.backend, len(context.extents) > 1
+        is_asked = isinstance(options, Sparse) and options.solver == "cg"
+        self._must_iterate = is_asked and may_pass and not self._names_prior
         if not goal.chooses_points and goal.points and context.settings.backend is None:
             check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
@@ -177,6 +184,8 @@ class ScaleFreePlanner(Planner):
         between = int(last.size * (count / last.size) ** (1 / max(steps, 1)))
         if len(levels) == 1 and steps > 1:  # The second level may be the last of its kind.
             between = min(between, int(2.5 * last.size))
+        if steps <= 1 and self._must_iterate:
+            return self._plan(int(1.4 * _NEARLY_ALL * count), last)
         return self._plan(between if steps > 1 else asked, last)
 
     def _steps_to(self, levels: Sequence[Level], count: int) -> int:
@@ -218,9 +227,9 @@ class ScaleFreePlanner(Planner):
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         options, goal = self._context.settings.backend, self._goal
-        is_forced = isinstance(options, Sparse) and options.solver == "cg"
+        is_forced = self._must_iterate
         is_open = options is None or (isinstance(options, Sparse) and options.solver == "auto")
-        if any(map(is_scale_free, self._given.values())):
+        if self._names_prior:
             return self
         if len(self._context.extents) == 1 and not is_direct(self._context):
             return self._on_a_line(levels)
@@ -231,8 +240,9 @@ class ScaleFreePlanner(Planner):
         if may_raise and (raised := raised_degree(self._context, goal, self, last)):
             return raised
         if is_forced:
-            is_next = not goal.chooses_points and self._steps_to(levels, count) <= 1
-            is_due = is_next or can_tell(levels) or len(self._context.extents) == 1
+            # A shape may hold far fewer points than were asked of it.
+            is_next = not goal.chooses_points and count_of(last.plan.points) > _NEARLY_ALL * count
+            is_due = is_next or can_tell(levels)
         else:
             is_due = is_open and can_tell(levels)
             is_due = is_due and suits_iterations(levels, count, goal, self._stays_even(levels))

@@ -145,6 +145,13 @@ def test_conjugate_gradients_balance_a_closed_flow_whose_total_is_fixed():
     assert stream == pytest.approx(-0.10007, rel=0.02)
 
 
+@few_points
+def test_conjugate_gradients_converge_where_the_quadrature_misses_a_fixed_total():
+    case = engineering.kovasznay()
+    solution = kf.solve(case.problem, 200, backend=kf.Sparse(solver="cg"))
+    assert case.relative_error(solution) < 0.05
+
+
 def test_random_points_take_about_as_many_iterations_as_a_grid():
     case = paper.elliptic()
     points = case.problem.domain.sample(10_000, "random")
