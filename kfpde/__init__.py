@@ -34,7 +34,8 @@ from kfpde.problem import (
     div,
     grad,
 )
-from kfpde.solution.solution import Solution, load
+from kfpde.solution.loading import load
+from kfpde.solution.solution import Solution
 from kfpde.solver.api import solve
 
 __version__ = "0.1.0"

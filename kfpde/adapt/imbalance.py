@@ -25,8 +25,7 @@ def balances_of(
     found = []
     for each in collocation.balances:
         for law, shares in zip(each.laws, each.imbalances(z, parameters), strict=True):
-            own = [other for other in each.laws if other.rule is law.rule]
-            which = f", balance {own.index(law) + 1}" * (len(own) > 1)
+            which = f", residual {law.number}" * (len(law.rule.residual.reads) > 1)
             found.append(Balance(law.rule.label + which, *shares))
     return tuple(found)
 

@@ -20,7 +20,7 @@ from kfpde.problem.jets import LAPLACIAN, NORMAL, Axes, Read
 from kfpde.problem.notices import warn
 from kfpde.problem.residuals import Lookup, Scope, Traced
 from kfpde.solution.fields import Fields
-from kfpde.solution.queries import inside_only
+from kfpde.solution.queries import inside_only, located
 from kfpde.solution.unknowns import SolvedField
 
 # By the number of dimensions, the points that an integral may take; more for a larger solution.
@@ -81,6 +81,18 @@ class Quantity:
                 )
         return self._form.joined(list(self._components(X, normal)))
 
+    def at_or(self, X: Any, outside: float) -> np.ndarray:
+        """With the value `outside` wherever it is not defined."""
+        X, inside = located(self._fields, X)
+        inside[inside] = self._is_defined(X[inside])
+        found = self.at(X[inside])
+        values = np.full((len(X), *found.shape[1:]), outside, found.dtype)
+        values[inside] = found
+        return values
+
+    def _is_defined(self, X: np.ndarray) -> np.ndarray:
+        return np.ones(len(X), bool)
+
     def integral(self, on: Any, at: Any, count: int) -> Any:
         """`count` is the number of the solution's points."""
         domain = self._fields.domain
@@ -108,12 +120,14 @@ class Quantity:
         result = self._form.joined(np.sum([self._over(each, count) for each in pieces], axis=0))
         return result if result.ndim else result.item()
 
-    def _over(self, patches: Patches, count: int) -> Any:
+    def _over(self, patches: Patches, count: int, integrand: Any = None) -> Any:
         domain = self._fields.domain
         budget = _BUDGETS[min(patches.dimension, len(_BUDGETS) - 1)]
         share = patches.dimension / len(domain.axes)
         budget = max(budget, round(_FOR_EACH_POINT * count**share))
-        total, trouble = integral(patches, self._finite_components, domain.bounds, budget)
+        total, trouble = integral(
+            patches, integrand or self._finite_components, domain.bounds, budget
+        )
         if trouble is not None:
             warn(
                 f"The integral does not settle: {self._what[0].lower()}{self._what[1:]} is "

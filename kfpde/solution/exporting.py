@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kfpde.errors import ProblemError
 from kfpde.factor.halo import Territories, nudged
 from kfpde.geometry import Domain, Points
 from kfpde.geometry.search import nearest
@@ -17,6 +19,7 @@ from kfpde.kernels.ranks import Ranks
 from kfpde.problem.components import forms_of
 from kfpde.solution.arrays import by_form
 from kfpde.solution.divided_saving import at_first_rank
+from kfpde.solution.evaluation import Quantity
 from kfpde.solution.fields import Fields
 from kfpde.solution.unknowns import SolvedField
 
@@ -24,14 +27,27 @@ from kfpde.solution.unknowns import SolvedField
 _DEPTH, _NEAREST, _PROBES = 3.0, 8, 20_000
 
 
-def columns_at(fields: Fields, std: bool, X: np.ndarray) -> dict[str, np.ndarray]:
-    """The fields by their names in a file, and with `std` their deviations."""
+def checked_columns(also: Any, taken: Sequence[str]) -> Mapping[str, Any]:
+    also = {} if also is None else also
+    if not isinstance(also, Mapping) or any(not isinstance(n, str) or n in taken for n in also):
+        raise ProblemError(
+            f"also is {also!r:.80}. Give a dict of functions, by names other than those of the "
+            "axes and the unknowns."
+        )
+    return also
+
+
+def columns_at(
+    fields: Fields, std: bool, more: Mapping[str, Quantity], X: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The fields and `more` by their names in a file, and with `std` the fields' deviations."""
     forms, scalars = forms_of(fields.shapes), {n: SolvedField(fields, n) for n in fields.shapes}
     columns, deviations = dict[str, np.ndarray](), {}
     known = {name: field(X, outside=np.nan) for name, field in scalars.items()}
-    for name, values in by_form(forms, known).items():
+    derived = {name: quantity.at_or(X, np.nan) for name, quantity in more.items()}
+    for name, values in (by_form(forms, known) | derived).items():
         parts = {f"{name}.real": values.real, f"{name}.imag": values.imag}
-        columns |= parts if forms[name].is_complex else {name: values}
+        columns |= parts if np.iscomplexobj(values) else {name: values}
     if std:
         deviations = by_form(forms, {k: f.std(X, outside=np.nan) for k, f in scalars.items()})
     for name, deviation in deviations.items():

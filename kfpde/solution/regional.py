@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from kfpde.errors import ProblemError
+from kfpde.geometry import Domain
 from kfpde.geometry.checks import location
+from kfpde.geometry.patches import patches_of
 from kfpde.problem.arguments import ByName
 from kfpde.problem.components import whole_of
 from kfpde.problem.sides import given_in
 from kfpde.solution.evaluation import Quantity
 from kfpde.solution.joined import JoinedFields
 from kfpde.solution.queries import inside_only
+
+# Of the domain's size: the step across an interface, which is far thinner than any region.
+_BEYOND = 1e-7
+
+
+def checked_sides(domain: Domain, between: Any, on: Any) -> Sequence[str]:
+    is_pair = isinstance(between, tuple | list) and len(between) == 2 and between[0] != between[1]
+    if not is_pair or on != "interior" or not all(each in domain.regions for each in between):
+        choices = f"two of {', '.join(domain.regions)}" if domain.regions else "kf.Regions"
+        raise ProblemError(f"between is {between!r:.60}. It needs {choices}, and no on=.")
+    return between
 
 
 class RegionalQuantity(Quantity):
@@ -52,7 +65,7 @@ class RegionalQuantity(Quantity):
 
     def at(self, X: Any) -> np.ndarray:
         X = inside_only(self._fields, X)
-        if len(off := np.flatnonzero(self._regions.locate(X, self._homes) < 0)):
+        if len(off := np.flatnonzero(~self._is_defined(X))):
             raise ProblemError(
                 f"{self._what} is defined only in {' and '.join(self._homes)}, and "
                 f"{location(X[off[0]])} is not there. Select with domain.region(name).contains(X)."
@@ -71,6 +84,31 @@ class RegionalQuantity(Quantity):
                     f"{name!r}. Integrate over a part that its fields reach."
                 )
         return super().integral(on, at, count)
+
+    def integral_between(self, sides: Sequence[str], at: Any, count: int) -> Any:
+        """Over the first region's boundary, where the second lies beyond it."""
+        regions, domain = self._regions, self._fields.domain
+        step = _BEYOND * np.ptp(regions.bounds, axis=0).max()
+        touched = [False]
+
+        def integrand(X: np.ndarray, normal: np.ndarray) -> np.ndarray:
+            beyond = X[:, : normal.shape[1]] + step * normal
+            touches = regions.region(sides[1]).contains(beyond)
+            touched[0] |= touches.any()
+            values = np.zeros((len(self._traced.reads), len(X)))
+            values[:, touches] = self._finite_components(X[touches], normal[touches])
+            return values
+
+        patches = patches_of(
+            domain.region(sides[0]), ["boundary"], self._checked_instant(at), count
+        )
+        result = self._form.joined(self._over(patches, count, integrand))
+        if not touched[0]:
+            raise ProblemError(f"{sides[0]} and {sides[1]} do not touch. Name two regions that do.")
+        return result if result.ndim else result.item()
+
+    def _is_defined(self, X: np.ndarray) -> np.ndarray:
+        return self._regions.locate(X, self._homes) >= 0
 
     def _part(self, region: str) -> Quantity:
         if region in self._lacking:

@@ -12,33 +12,29 @@ import numpy as np
 
 from kfpde.errors import ProblemError
 from kfpde.geometry import Domain, Points
-from kfpde.geometry.search import nearest
 from kfpde.io.animation import animate_field
 from kfpde.io.files import PathLike
-from kfpde.io.plots import plot_field, plot_history, plot_instant, plot_points
+from kfpde.io.plots import plot_history, plot_instant, plot_points
 from kfpde.kernels import Kernel
 from kfpde.kernels.kernel import unbind
 from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.kernels.threads import limited_blas
 from kfpde.problem.components import forms_of
 from kfpde.problem.region_checks import checked_data
-from kfpde.solution import saving
+from kfpde.solution import pictures, saving
 from kfpde.solution.arrays import assembled, by_form
 from kfpde.solution.evaluation import Quantity
-from kfpde.solution.exporting import columns_at, export_together
+from kfpde.solution.exporting import checked_columns, columns_at, export_together
 from kfpde.solution.fields import Fields
 from kfpde.solution.joined import JoinedFields, joined
 from kfpde.solution.projected import on_own_axes
 from kfpde.solution.queries import inside_only, parameter_noise
 from kfpde.solution.record import ErrorMap, Iteration, Parameters, Record
-from kfpde.solution.regional import RegionalQuantity
+from kfpde.solution.regional import RegionalQuantity, checked_sides
 from kfpde.solution.report import Report, describe_kernel, record_lines
 from kfpde.solution.solved import Solved
 from kfpde.solution.stepped import SteppedFields
 from kfpde.solution.unknowns import SolvedField, SolvedParameter
-
-# The probes that an error is averaged over, in its picture.
-_SMOOTHED = 6
 
 
 class Solution:
@@ -156,14 +152,17 @@ class Solution:
         *,
         given: Mapping[str, Any] | None = None,
         region: str | None = None,
+        outside: float | None = None,
     ) -> np.ndarray:
         """A function of the solution at the points X, with a row for each.
 
         It is written like a residual: `lambda u, k: -k * u.grad`. It sees the problem's given data,
-        and any more in `given`. On an interface, `region` names the side.
+        and any more in `given`. On an interface, `region` names the side. A point where it is not
+        defined is an error, unless `outside` gives the value to put there.
         """
         with self._working():
-            return self._quantity(function, given, "The function to evaluate", region).at(X)
+            quantity = self._quantity(function, given, "The function to evaluate", region)
+            return quantity.at(X) if outside is None else quantity.at_or(X, outside)
 
     def integrate(
         self,
@@ -172,14 +171,21 @@ class Solution:
         at: Mapping[str, float] | None = None,
         *,
         given: Mapping[str, Any] | None = None,
+        between: tuple[str, str] | None = None,
     ) -> Any:
         """The integral of such a function over the domain, or over parts of its boundary.
 
         In space and time it runs over time too, unless `at={"t": 1.0}` picks an instant.
+        `between=("a", "b")` integrates over where two regions touch, with a's fields and data, and
+        a `normal` that points to b.
         """
         with self._working():
-            quantity = self._quantity(function, given, "The function to integrate")
-            return quantity.integral(on, at, self._size[0])
+            side = None if between is None else checked_sides(self.domain, between, on)[0]
+            quantity = self._quantity(function, given, "The function to integrate", side)
+            if between is None:
+                return quantity.integral(on, at, self._size[0])
+            assert isinstance(quantity, RegionalQuantity)
+            return quantity.integral_between(between, at, self._size[0])
 
     def _quantity(
         self, function: Callable[..., Any], given: Any, what: str, region: str | None = None
@@ -197,17 +203,25 @@ class Solution:
             return RegionalQuantity(function, fields, parameters, self._given | more, what)
         return Quantity(function, fields, parameters, self._given | more, what)
 
-    def _to_plot(self, field: str | None) -> str:
+    def _to_plot(self, field: Any) -> str:
         name = next(iter(self)) if field is None else field
         if name not in (*self._forms, *self._fields.shapes):
             names = ", ".join(self._forms)
-            raise ProblemError(f"There is no field {name!r} to plot. Choose from: {names}.")
+            raise ProblemError(
+                f"There is no field {name!r} to plot. Choose from: {names}. Axes go in ax=."
+            )
         return name
 
-    def plot(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
-        """Draw a field, by default the first. The options are those of `solution["u"].plot`."""
-        name = self._to_plot(field)
-        return self[name].plot(ax, **options)
+    def plot(
+        self, field: str | Callable[..., Any] | None = None, ax: Any = None, **options: Any
+    ) -> Any:
+        """Draw a field, by default the first, or a function like those of `evaluate`.
+
+        The options are those of `solution["u"].plot`. A function must give one real number.
+        """
+        if callable(field):
+            return pictures.plot_function(self.domain, self.evaluate, field, ax, options)
+        return self[self._to_plot(field)].plot(ax, **options)
 
     def plot_error(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw where the error of a field, by default the first, is estimated to be.
@@ -219,17 +233,7 @@ class Solution:
         parts = self._forms[name].names(name) if name in self._forms else [name]
         with self._working():
             found = self._locate_error() if self._locate_error else None
-        domain = self._fields.domain_of(parts[0])
-
-        def size(X: np.ndarray) -> np.ndarray:
-            if found is None:
-                return np.linalg.norm([SolvedField(self._fields, n).std(X) for n in parts], axis=0)
-            lengths = np.ptp(self.domain.bounds, axis=0)
-            near = nearest(found.X / lengths, X / lengths, _SMOOTHED)[1]
-            squares = np.sum([found.errors[each] ** 2 for each in parts], axis=0)
-            return np.sqrt(squares[near].mean(axis=1))
-
-        return plot_field(domain, size, f"estimated error of {name}", ax=ax, **options)
+        return pictures.plot_error(self._fields, found, name, parts, ax, options)
 
     def animate(self, field: str | None = None, ax: Any = None, **options: Any) -> Any:
         """A field through time, by default the first, as a matplotlib `FuncAnimation`.
@@ -279,14 +283,24 @@ class Solution:
         names = "objective", "residual"
         return plot_history({k: [getattr(step, k) for step in self.history] for k in names}, ax)
 
-    def export(self, path: PathLike, *, std: bool = False, times: Any = None) -> Path:
+    def export(
+        self,
+        path: PathLike,
+        *,
+        std: bool = False,
+        times: Any = None,
+        also: Mapping[str, Callable[..., Any]] | None = None,
+    ) -> Path:
         """Write the fields, and with `std` their deviations, to a .vtu, .pvd or .csv file.
 
-        In space and time, VTK output is a series; `times` is its instants or their number. Of a
-        solution that ranks divide, it is a .pvtu file with a piece for each. It returns the path.
+        `also={"stress": stress}` adds functions like those of `evaluate`. In space and time, VTK
+        output is a series; `times` is its instants or their number. Of a solution that ranks
+        divide, it is a .pvtu file with a piece for each. It returns the path.
         """
-        evaluate = partial(columns_at, self._fields, std)
         with self._working():
+            functions = checked_columns(also, [*self, *self.domain.axes]).items()
+            more = {name: self._quantity(f, None, f"also[{name!r}]") for name, f in functions}
+            evaluate = partial(columns_at, self._fields, std, more)
             return export_together(path, self._fields, self.points, evaluate, times, self._ranks)
 
     def save(self, path: PathLike) -> None:
@@ -329,20 +343,3 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return self._report().as_html()
-
-
-def load(path: PathLike) -> Solution:
-    """Open a saved solution. It needs none of the functions that stated its problem.
-
-    Args:
-        path: a file that `solution.save` wrote, in this or an earlier kfpde.
-
-    Examples:
-        >>> import kfpde as kf
-        >>> conditions = [kf.Equation(lambda u: u.laplacian + 8), kf.Dirichlet(0.0)]
-        >>> kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions), points=40).save("string.kfpde")
-        >>> kf.load("string.kfpde")["u"]([0.5]).round(3).tolist()
-        [1.0]
-    """
-    fields, parameters, points, record, error, given = saving.read(path)
-    return Solution(fields, parameters, points, record, lambda: error, given)
