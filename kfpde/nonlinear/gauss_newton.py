@@ -26,6 +26,8 @@ _LARGEST_LOG_CHANGE = 1.5
 _FAR, _ROUGH_TOLERANCE = 1e-2, 1e-7
 # After a step below the first, which cuts the residual to the second share, the Jacobian is kept.
 _NEAR, _CONTRACTING = 0.1, 0.05
+# On up to so many measurements a new Jacobian costs little, and gives the exact minimiser.
+_CHEAP_SIZE = 4000
 # The objective before the parameters move, over that after, beyond which rounding shows.
 _CANCELLING = 1e6
 # In tolerances: what may be left to do once the objective has settled.
@@ -187,7 +189,8 @@ class GaussNewton:
         depend on the Jacobian by more than a small share of its own error.
         """
         is_exact = self._ranks.all(not self.collocation.noise.nnz)
-        if self._is_inverse or not (is_exact and self.backend.reuses_systems):
+        pays = self.backend.reuses_systems and self._ranks.sum(self.backend.size) > _CHEAP_SIZE
+        if self._is_inverse or not (is_exact and pays):
             return False
         before, after = (self._rms(weights * each.residual) for each in (now, trial))
         return size < _NEAR and after < _CONTRACTING * before

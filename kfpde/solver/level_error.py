@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from kfpde.adapt.estimate import Estimate, estimate_error, from_finer, stagnant_residual
 from kfpde.adapt.levels import Level
+from kfpde.backends.options import Dense
 from kfpde.errors import Error
 from kfpde.learning.principal_part import is_boundary_value_problem
 from kfpde.nonlinear.backend_choice import is_dense
@@ -87,6 +88,8 @@ class LevelError:
     def _following(self, levels: list[Level]) -> Level | None:
         context = self._levels[-1].plan.context
         context = context.aside(max_steps=_STEPS).but(monitor=Progress(False), store=None)
+        if self._levels[-1].structure is not None and isinstance(context.settings.backend, Dense):
+            context = context.aside(backend=None)  # The same prior, at a fraction of the cost.
         try:
             plan = self._planner.beyond(levels, int(_GROWTH * levels[-1].size))
             level = self._planner.solve(plan._replace(context=context), levels)

@@ -31,6 +31,8 @@ _CONCLUSIVE = 800
 _ROUNDING = 1e-7
 # A forecast is seldom this many times too low.
 _CLEAR = 5.0
+# The RMS of .std over that of the error, which does not lie just where the posterior expects it.
+_BAND = 2.0
 _WITNESS = Goal(5000, 5e-3, is_default=True)
 
 
@@ -79,9 +81,13 @@ def _levels_of(planner: Planner, goal: Goal, ask: Callable[[], Witness | None]) 
     if level.structure is not None:
         estimate = functools.cache(lambda: with_noise(levels[best], own.estimate()))
         forecast = estimate if level.plan.context.formulation.has_data else forecast
-        level = with_errors(level, lambda: own.estimate().absolute)
+        level = with_errors(level, lambda: _widened(own.estimate()))
         level = with_drift(level, levels[:best][-1]) if levels[:best] else level
     return Result(levels, level, estimate, forecast, planner, plan)
+
+
+def _widened(estimate: Estimate) -> dict[str, float]:
+    return {name: _BAND * error for name, error in estimate.absolute.items()}
 
 
 def _meets(goal: Goal, error: LevelError) -> bool:

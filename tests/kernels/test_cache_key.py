@@ -49,6 +49,7 @@ def package(tmp_path):
     """A small package with the real decorators."""
     folder = tmp_path / "kfpde"
     shutil.copytree(PACKAGE / "kernels", folder / "kernels", ignore=lambda *_: ["__pycache__"])
+    shutil.copy(PACKAGE / "errors.py", folder)
     for name, text in SOURCES.items():
         (folder / name).write_text(text)
     return folder

@@ -61,7 +61,7 @@ def test_beam_on_many_points():
 
 
 def test_the_cavity_converges_from_rest():
-    solution = kf.solve(engineering.cavity().problem, 2500)
+    solution = kf.solve(engineering.cavity().problem, 1200)
     y = np.linspace(0, 1, 401)
     across = solution["u"](np.column_stack([np.full(401, 0.5), y]))
     assert abs(np.trapezoid(across, y)) < 2e-3  # As much flows back as forth.
