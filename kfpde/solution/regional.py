@@ -94,7 +94,7 @@ class RegionalQuantity(Quantity):
         def integrand(X: np.ndarray, normal: np.ndarray) -> np.ndarray:
             beyond = X[:, : normal.shape[1]] + step * normal
             touches = regions.region(sides[1]).contains(beyond)
-            touched[0] |= touches.any()
+            touched[0] |= bool(touches.any())
             values = np.zeros((len(self._traced.reads), len(X)))
             values[:, touches] = self._finite_components(X[touches], normal[touches])
             return values
