@@ -19,6 +19,8 @@ from benchmarks.speed.timing import measure
 from benchmarks.suite import scaling
 from kfpde.kernels.threads import sharing
 
+pytestmark = pytest.mark.slow
+
 
 def printed_rows(capsys):
     lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]

@@ -8,6 +8,8 @@ import pytest
 
 import kfpde as kf
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 BOUNDS = {"heated_part": 3e-3, "cavity": 3e-3, "beam": 1e-5, "solid": 5e-3, "cantilever": 3e-3}
 

@@ -13,6 +13,8 @@ from scipy.optimize import least_squares
 
 import kfpde as kf
 
+pytestmark = pytest.mark.slow
+
 BORE, OUTER, STEEL, FILM, SALT, SUN = 0.015, 0.021, 20.0, 8000.0, 565.0, 6e5
 
 

@@ -8,6 +8,8 @@ from benchmarks.paper.report import comparison
 from benchmarks.paper.tables import ERROR_TABLES
 from benchmarks.paper.trial import Trial
 
+pytestmark = pytest.mark.slow
+
 
 def first_seed_error(name, count):
     return ERROR_TABLES[name].run(count, seeds=1)[0].l2

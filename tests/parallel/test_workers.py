@@ -10,6 +10,8 @@ import matplotlib.pyplot as plt
 import pytest
 from distributed import Client, LocalCluster
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 SWEEP = str(ROOT / "examples" / "sweep.py")
 

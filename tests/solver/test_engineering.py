@@ -60,6 +60,7 @@ def test_beam_on_many_points():
     assert case.relative_error(kf.solve(case.problem, 50_000)) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_cavity_converges_from_rest():
     solution = kf.solve(engineering.cavity().problem, 1200)
     y = np.linspace(0, 1, 401)

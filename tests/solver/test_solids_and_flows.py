@@ -41,6 +41,7 @@ def test_a_cantilever_sags_and_carries_its_weight(length):
 
 
 @few_points
+@pytest.mark.slow
 def test_a_cantilever_in_three_dimensions():
     case = solids.cantilever_3d()
     solution = kf.solve(case.problem, 500, backend=kf.Sparse(20))
@@ -71,6 +72,7 @@ def test_the_stress_at_a_hole_and_its_error_bars():
         assert rms(deviations) < 30 * rms(errors)
 
 
+@pytest.mark.slow
 def test_flow_over_a_step_keeps_its_flux():
     case = flows.step()
     solution = within(case, 1000)
@@ -146,6 +148,7 @@ def test_conjugate_gradients_balance_a_closed_flow_whose_total_is_fixed():
 
 
 @few_points
+@pytest.mark.slow
 def test_conjugate_gradients_converge_where_the_quadrature_misses_a_fixed_total():
     case = engineering.kovasznay()
     solution = kf.solve(case.problem, 200, backend=kf.Sparse(solver="cg"))
