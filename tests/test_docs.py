@@ -39,6 +39,7 @@ def script(page):
 
 
 @pytest.mark.parametrize("page", [p for p in ["README.md", *files("docs/*.md")] if script(p)])
+@pytest.mark.slow
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
