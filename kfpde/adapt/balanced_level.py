@@ -23,7 +23,6 @@ from kfpde.discretize.balances import Balancing
 from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
-from kfpde.kernels.covariance import ScaleFreeCovariance
 from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean, solve_with
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.slab_solutions import SlabSolutions
@@ -180,8 +179,7 @@ def _neighbor_count(plan: Plan, fields: dict[str, Measured]) -> int:
     usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
     size = sum(len(each.functionals) for each in fields.values())
     if plan.extra_degrees:
-        degree = max(k.degree for k in plan.kernels.values() if isinstance(k, ScaleFreeCovariance))
-        polynomials = math.comb(degree + len(context.extents), degree)
+        polynomials = math.comb(plan.degree + len(context.extents), plan.degree)
         usual = max(usual, math.ceil(_PER_POLYNOMIAL * polynomials))
     elif size < _FEW_MEASUREMENTS and len(context.extents) < 3:
         usual *= 2

@@ -16,7 +16,7 @@ from kfpde.adapt.roughness import Roughness
 from kfpde.adapt.unseen import Unseen, data_probes, unseen_data
 from kfpde.geometry import Points
 from kfpde.geometry.regions import region_of, without_region
-from kfpde.kernels.covariance import extra_degrees
+from kfpde.kernels.covariance import ScaleFreeCovariance, extra_degrees
 from kfpde.kernels.distortion import warped
 from kfpde.learning.principal_part import is_boundary_value_problem, kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
@@ -97,6 +97,11 @@ class Plan(NamedTuple):
     guess: DiscreteSolution | None = None
     roughness: Mapping[str, Roughness] | None = None
     is_graded: bool = False
+
+    @property
+    def degree(self) -> int:
+        """The highest of the scale-free kernels' free polynomials."""
+        return max(k.degree for k in self.kernels.values() if isinstance(k, ScaleFreeCovariance))
 
     @property
     def extra_degrees(self) -> int:

@@ -89,12 +89,13 @@ class RegionalQuantity(Quantity):
         """Over the first region's boundary, where the second lies beyond it."""
         regions, domain = self._regions, self._fields.domain
         step = _BEYOND * np.ptp(regions.bounds, axis=0).max()
-        touched = [False]
+        touched = False
 
         def integrand(X: np.ndarray, normal: np.ndarray) -> np.ndarray:
+            nonlocal touched
             beyond = X[:, : normal.shape[1]] + step * normal
             touches = regions.region(sides[1]).contains(beyond)
-            touched[0] |= bool(touches.any())
+            touched |= bool(touches.any())
             values = np.zeros((len(self._traced.reads), len(X)))
             values[:, touches] = self._finite_components(X[touches], normal[touches])
             return values
@@ -103,7 +104,7 @@ class RegionalQuantity(Quantity):
             domain.region(sides[0]), ["boundary"], self._checked_instant(at), count
         )
         result = self._form.joined(self._over(patches, count, integrand))
-        if not touched[0]:
+        if not touched:
             raise ProblemError(f"{sides[0]} and {sides[1]} do not touch. Name two regions that do.")
         return result if result.ndim else result.item()
 

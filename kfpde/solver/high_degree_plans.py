@@ -93,7 +93,7 @@ class HighDegreePlanner(Planner):
         assert last.structure is not None and goal.accuracy is not None
         before, error = levels[-2], last.structure.innovation
         # Until it is seen, the order is that of a smooth solution's innovations.
-        order = 2.0 + _degree(last.plan)
+        order = 2.0 + last.plan.degree
         if last is not self._trial and before.structure is not None:
             step = math.log(last.size / before.size) / self._dimension
             order = min(max(math.log(before.structure.innovation / error) / step, 1), order)
@@ -112,10 +112,6 @@ def _raised(last: Level, context: SolveContext, extra_degrees: int) -> Plan:
         kernels[name] = dataclasses.replace(kernel, extra_degrees=extra_degrees)
     assert last.structure is not None
     return Plan(context, 0, kernels, last.plan.probes, last.guess, last.structure.roughness)
-
-
-def _degree(plan: Plan) -> int:
-    return max(k.degree for k in plan.kernels.values() if isinstance(k, ScaleFreeCovariance))
 
 
 def _solved(plan: Plan, coarser: Level) -> Level:
