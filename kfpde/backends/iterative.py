@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
+from kfpde.backends.block_krylov import digit_by_digit
 from kfpde.backends.crowding import crowding_variances
 from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
@@ -141,6 +143,14 @@ class IterativeSystem:
             restart = self._transposed, self._factors, multipliers, values
             z = self._prior.restored(values)
         return Step(z, z, (energy + energy.T) / 2, iterations, restart)
+
+    def approach(self, targets: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
+        """The most probable z for many targets at once, ever better by a digit."""
+        residual = targets[self._order] * self._factors
+        values = np.zeros((self._transposed.shape[0], targets.shape[1]))
+        system = self._multiply, self._precondition, residual, values
+        digits = digit_by_digit(*system, tolerance, self.patience, self._prior.ranks)
+        return map(self._prior.restored, digits)
 
     def _start(
         self, targets: np.ndarray, reference: np.ndarray, similar: Step | None

@@ -15,6 +15,14 @@ class Stalled(ConvergenceError):
     """The residual has stopped falling at any useful rate."""
 
 
+def stalled(residual: float, iterations: int) -> Stalled:
+    return Stalled(
+        f"Conjugate gradients stalled at a residual of {residual:.0e} after {iterations} "
+        "iterations. Try kf.Sparse(solver='direct'), more neighbors or a smaller kernel scale, "
+        "and check that the conditions do not contradict each other."
+    )
+
+
 def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Column by column, and not by BLAS, whose sums depend on its threads."""
     return np.einsum("ij,ij->j", left, right)
@@ -45,11 +53,7 @@ def conjugate_gradients(
         if not np.isfinite(size).all() or (
             len(best) > patience and best[-1] > 0.1 * best[-1 - patience]
         ):
-            raise Stalled(
-                f"Conjugate gradients stalled at a residual of {best[-1]:.0e} after "
-                f"{len(best) - 1} iterations. Try kf.Sparse(solver='direct'), more neighbors or a "
-                "smaller kernel scale, and check that the conditions do not contradict each other."
-            )
+            raise stalled(best[-1], len(best) - 1)
         image, carried = operator(direction)
         # A column that is done stands still, so that its result does not depend on the others.
         active = size > tolerance**2 * reference

@@ -39,9 +39,9 @@ _DRAWS = 32
 # A few modes may hold all the variance, and then all points err together. So small problems take
 # more batches of draws, up to about this many measurements in all.
 _MOST_BATCHES, _AFFORDABLE = 6, 120_000
-# Each gains two digits or more. So if it moves nearly all measurements by less than their
-# deviation, what is left is a hundredth of that.
-_DRAW_TOLERANCES, _STILL_MOVING = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), 0.1
+# If one more digit moves nearly all measurements by less than their deviation, what is left is a
+# tenth of that, and adds a hundredth to their variance.
+_DRAW_TOLERANCE, _STILL_MOVING = 1e-10, 0.05
 # The iterations within which CG must gain a digit: with the direct solver to turn to, and without.
 _PATIENCE, _LAST_PATIENCE = 250, 1000
 
@@ -182,29 +182,34 @@ class SparseBackend(Backend):
     def _draws(self, rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draws from the prior, less the most probable z that has the same rows."""
         working = self.light(self.fields)
-        system, batches = working.linearize(rows, Unmonitored()), []
+        batches = []
         for start in range(0, count, _DRAWS):
             draws = working.prior.draw(min(_DRAWS, count - start), rng)
             targets = rows.jacobian @ draws + noise_draws(rows.noise, draws.shape[1], rng)
-            draws -= self._explained(system, draws, targets, bool((rows.kind == DATA).any()))
-            batches.append(draws)
+            batches.append(working._unexplained(rows, draws, targets))
         return np.hstack(batches)
 
-    def _explained(
-        self, system: _SparseSystem, draws: np.ndarray, targets: np.ndarray, has_data: bool
-    ) -> np.ndarray:
+    def _unexplained(self, rows: Rows, draws: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Data leave much open, and the solve may stop once its own error is far below that."""
-        step = None
-        for tolerance in _DRAW_TOLERANCES if has_data else _DRAW_TOLERANCES[-1:]:
-            before, step = step, system.solve(targets, tolerance, step)
-            if step.restart is None:  # The direct solver has no tolerance.
-                break
-            if before is not None:
-                moved, left = (((x - step.values) ** 2).sum(axis=1) for x in (before.values, draws))
-                if np.mean(moved > left) < _STILL_MOVING:
+        system = self.system_for(rows, Unmonitored())
+        if isinstance(system, DirectSystem):
+            return draws - system.solve(targets, _DRAW_TOLERANCE).values
+        left, has_data = draws, (rows.kind == DATA).any()
+        try:
+            for values in system.approach(targets, _DRAW_TOLERANCE):
+                before, left = left, np.subtract(draws, values, out=values)
+                if has_data and before is not draws and _is_settled(before, left):
                     break
-        assert step is not None
-        return step.values
+        except Stalled:
+            if not self.turn_to_direct():
+                raise
+            return self._unexplained(rows, draws, targets)
+        return left
+
+
+def _is_settled(before: np.ndarray, now: np.ndarray) -> bool:
+    moved, left = (np.einsum("ij,ij->i", each, each) for each in (before - now, now))
+    return bool(np.mean(moved > left) < _STILL_MOVING)
 
 
 class _SparseSystem:
