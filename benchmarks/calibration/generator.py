@@ -58,6 +58,11 @@ def _solution(rng, dimension, center):
     return name, solutions[name]
 
 
+def _of_heat(u):
+    """A conductivity that grows with the temperature."""
+    return 1 + u**2 / 4
+
+
 def _operator(rng, dimension):
     """A function of the place, the value, the gradient and the Hessian, all in the unit box."""
     wind = _log_uniform(rng, 1, 100) * rng.normal(size=dimension) / dimension**0.5
@@ -78,7 +83,7 @@ def _operator(rng, dimension):
         "contrast": lambda X, u, g, H: (
             conductivity(X) * jnp.trace(H) + jax.grad(conductivity)(X) @ g
         ),
-        "k(u)": lambda X, u, g, H: (1 + u**2 / 4) * jnp.trace(H) + u * (g @ g) / 2,
+        "k(u)": lambda X, u, g, H: _of_heat(u) * jnp.trace(H) + u * (g @ g) / 2,
     }
     name = rng.choice(list(operators))
     return name, operators[name]
@@ -122,7 +127,11 @@ def draw(seed: int, number: int) -> Drawn:
         return u.value - offset - unit * exact(X / metre)
 
     def flux(X, u, normal):
-        return u.dn * metre - unit * jax.grad(exact)(X / metre) @ normal
+        own, true = u.dn * metre, unit * jax.grad(exact)(X / metre) @ normal
+        if equation != "k(u)":
+            return own - true
+        # A given slope allows several solutions here. The flux k(u) ∂u/∂n allows one.
+        return _of_heat((u.value - offset) / unit) * own - _of_heat(exact(X / metre)) * true
 
     held = kf.Equation(_of_axes(dimension, value, "u"), on="boundary")
     robin = _of_axes(dimension, lambda X, u, n: flux(X, u, n) + 3 * value(X, u), "u", "normal")
@@ -146,4 +155,4 @@ def draw(seed: int, number: int) -> Drawn:
             return offset + unit * np.asarray(jax.vmap(exact)(np.column_stack(columns) / metre))
 
     words = [shape, kind, equation, condition, *["named kernel"] * is_named]
-    return Drawn(f"{number}: {', '.join(words)}", Case(problem, {"u": reference}))
+    return Drawn(f"{seed}.{number}: {', '.join(words)}", Case(problem, {"u": reference}))
