@@ -45,7 +45,9 @@ def true_error(case: Case, solution) -> float:
     """Of the worst field that varies, as the estimate is."""
     X = case.probes()
     exact = {name: each(*X.T) for name, each in case.exact.items()}
-    return max(rms(abs(solution[n](X) - u)) / u.std() for n, u in exact.items() if (u != u[0]).any())
+    return max(
+        rms(abs(solution[n](X) - u)) / u.std() for n, u in exact.items() if (u != u[0]).any()
+    )
 
 
 def _first(caught: list[warnings.WarningMessage]) -> str:
@@ -102,7 +104,10 @@ def figures(trials: Sequence[Trial]) -> dict[str, tuple[list[Trial], int]]:
     """For each fault: the trials that have it, and how many could."""
     solved = [each for each in trials if not each.raised]
     rated = [each for each in trials if each.error > _ROUNDING]
-    wrong, right = [t for t in solved if not t.error <= 0.03], [t for t in solved if t.error < 0.003]
+    wrong, right = (
+        [t for t in solved if not t.error <= 0.03],
+        [t for t in solved if t.error < 0.003],
+    )
     asked = [each for each in trials if "accuracy" in each.options]
     met, missed = ([t for t in asked if t.raised == raised] for raised in (False, True))
     return {

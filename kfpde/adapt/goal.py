@@ -14,8 +14,11 @@ from kfpde.nonlinear.context import SolveContext, count_of
 DEFAULT_ACCURACY = 1e-3
 # The estimate can be this many times too small, so a promised accuracy is aimed beyond.
 _MARGIN = 2.0
+# A default solve warns if it misses its aim by more than the estimate's own uncertainty. One on
+# given points warns above this error, which leaves the estimate as much room below 3%.
+MISSED, UNRESOLVED = 3.0, 0.01
 # The levels that may pass without halving the error. A sharp front gains nothing until resolved.
-_PATIENCE, _PATIENCE_WHILE_UNRESOLVED, _UNRESOLVED = 2, 3, 1e-2
+_PATIENCE, _PATIENCE_WHILE_UNRESOLVED = 2, 3
 _BREAKDOWN = 10.0
 
 AT_CAP = "More would pass the cap on points. Raise `points`, or ask for less."
@@ -39,6 +42,13 @@ class Goal(NamedTuple):
     @property
     def is_promise(self) -> bool:
         return self.accuracy is not None and not self.is_default
+
+    @property
+    def limit(self) -> float:
+        """The error above which the solve must warn or raise."""
+        if self.accuracy is None:
+            return UNRESOLVED
+        return self.accuracy * (MISSED if self.is_default else 1)
 
     @property
     def margin(self) -> float:
@@ -77,5 +87,5 @@ def is_idle(context: SolveContext, errors: Sequence[float], extra_patience: int)
     for error in errors[1:]:
         idle, reference = (0, error) if error < reference / 2 else (idle + 1, reference)
     least = errors[best_of(errors)]
-    is_unresolved = _UNRESOLVED < least < math.inf and not context.formulation.has_data
+    is_unresolved = UNRESOLVED < least < math.inf and not context.formulation.has_data
     return idle >= (_PATIENCE_WHILE_UNRESOLVED if is_unresolved else _PATIENCE) + extra_patience

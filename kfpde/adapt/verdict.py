@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kfpde.adapt.estimate import FAINT, Estimate, left_by_data
-from kfpde.adapt.goal import Goal
+from kfpde.adapt.goal import MISSED, UNRESOLVED, Goal
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 from kfpde.geometry.checks import location
@@ -21,15 +21,12 @@ from kfpde.nonlinear.slab_solutions import SlabSolutions, slabs_for_growth
 from kfpde.nonlinear.spots import adaptable
 from kfpde.solution.joined import joined
 
-# A solve warns if its estimated error is above this, which leaves room for the estimate's own.
-# What noisy data leave unknown is known better, and warns only from the error that is promised.
-_UNRESOLVED, _PROMISED = 0.01, 0.03
+# What noisy data leave unknown is known well, and warns only from the error that is promised.
+_PROMISED = 0.03
 # A forecast below this clears a solve, which then needs no finer one to check it.
 _CLEARED = 1e-3
 # On fewer points than this, the forecast costs little.
 _SMALL = 2500
-# A default solve warns if it misses its aim by more than the estimate's own uncertainty.
-_MISSED = 3.0
 # With slabs this many times too long for their growth, coarser solves may share the error.
 _OVERLONG = 3.0
 # The error that the difference from a coarse solve must suggest, at second order, to be suspect.
@@ -57,7 +54,7 @@ def warnings_about(
             if singular and _is_suspect(context, course, FAINT):
                 return [doubt for doubt in [*doubts, singular] if doubt]
         if goal.is_default and obstacle and goal.accuracy:
-            doubts.append(_missed(level, estimate(), goal.accuracy, obstacle))
+            doubts.append(_missed(goal, level, estimate(), obstacle))
         elif goal.accuracy is None and (level.structure or _is_doubtful(level, coarse)):
             if forecast().relative > _CLEARED:
                 doubts.append(_unresolved(context, estimate()))
@@ -86,7 +83,7 @@ def _contradicted(level: Level, estimate: Callable[[], Estimate]) -> list[str]:
     stage = level.course.stages[-1]
     if not stage.contradictions:
         return []
-    own = 0.0 if stage.fit.backend.heeds_data else _MISSED * estimate().from_points
+    own = 0.0 if stage.fit.backend.heeds_data else MISSED * estimate().from_points
     return [each.message for each in stage.contradictions if each.share > own]
 
 
@@ -176,7 +173,7 @@ def _is_doubtful(level: Level, coarse: DiscreteSolution | None) -> bool:
         return True
     if is_small and has_data and left_by_data(level).relative > _PROMISED:
         return True
-    if level.unseen.error > _UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
+    if level.unseen.error > UNRESOLVED or level.imbalance > SUSPECT_IMBALANCE:
         return True
     return not (coarse is None or context.formulation.has_data) and _has_drifted(
         context, course, coarse
@@ -202,15 +199,11 @@ def _digits(X: np.ndarray) -> int:
     return int(2 - np.floor(np.log10(np.ptp(X, axis=0).min())))
 
 
-def _missed(level: Level, estimate: Estimate, aim: float, obstacle: str) -> str | None:
-    if estimate.from_points <= _MISSED * aim:
+def _missed(goal: Goal, level: Level, estimate: Estimate, remedy: str) -> str | None:
+    if estimate.from_points <= goal.limit:
         return _uncertain(estimate)
-    return _short_of(level, estimate, aim, obstacle)
-
-
-def _short_of(level: Level, estimate: Estimate, aim: float, remedy: str) -> str:
     return (
-        f"The {level.size:,} points do not resolve the solution to {aim:g}: "
+        f"The {level.size:,} points do not resolve the solution to {goal.accuracy:g}: "
         f"{described(estimate)} {remedy}"
     )
 
@@ -229,13 +222,11 @@ def second_thoughts(goal: Goal, level: Level, estimate: Estimate) -> str | None:
     """About a solve that passed without its estimate, once that is asked for."""
     if goal.accuracy is None:
         return _unresolved(level.plan.context, estimate)
-    if estimate.from_points <= goal.accuracy * (_MISSED if goal.is_default else 1):
-        return None
-    return _short_of(level, estimate, goal.accuracy, "Pass a smaller accuracy=.")
+    return _missed(goal, level, estimate, "Pass a smaller accuracy=.")
 
 
 def _unresolved(context: SolveContext, estimate: Estimate) -> str | None:
-    if estimate.from_points <= max(_UNRESOLVED, estimate.relative / 3):
+    if estimate.from_points <= max(UNRESOLVED, estimate.relative / 3):
         return _uncertain(estimate)
     cause = "the problem may have no smooth solution."
     if context.formulation.has_data:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from kfpde.adapt.estimate import Estimate, estimate_error, from_finer, stagnant_residual
+from kfpde.adapt.goal import Goal
 from kfpde.adapt.levels import Level
 from kfpde.backends.options import Dense
 from kfpde.errors import Error
@@ -23,7 +24,11 @@ _GROWTH = 1.8
 # A level is small up to so many points times fields, and so many operations in a factorisation.
 _SMALL, _SMALL_IF_DENSE, _FEW_FLOPS = 10_000, 2500, 1e11
 # Beyond this distance the finer solve may resolve as little, so more follow while they are cheap.
-_UNRESOLVED, _CHEAP = 0.1, 2000
+_UNRESOLVED, _CHEAP, _CHEAP_IN_A_SOLID = 0.1, 2000, 1000
+# A forecast is seldom this many times too low, and an error seldom falls at a higher order.
+_CLEAR, _HIGHEST_ORDER = 5.0, 6.0
+# Up to this size a finer solve costs less than tracing the problem.
+_TINY = 500
 # A finer solve starts near its solution. If it needs more steps than this, it has left the level's.
 _STEPS = 15
 
@@ -54,6 +59,18 @@ class LevelError:
             self._estimate = self.forecast() if finer is None else self._against(finer)
         return self._estimate
 
+    def is_in_doubt(self, goal: Goal) -> bool:
+        """Whether the estimate might overturn a forecast that meets the goal."""
+        assert goal.accuracy is not None
+        level = self._levels[-1]
+        if _size(level) <= _TINY or _CLEAR * self.forecast().relative > goal.limit:
+            return True
+        if level.is_even or not self._before:
+            return False
+        # Graded levels do not improve steadily, and two of them may agree by chance.
+        growth = (level.size / self._levels[-2].size) ** (1 / len(level.plan.context.extents))
+        return self._before[-1].so_far.relative > goal.accuracy * growth**_HIGHEST_ORDER
+
     @property
     def so_far(self) -> Estimate:
         """The best that needs no finer solve."""
@@ -76,10 +93,11 @@ class LevelError:
     def _finer(self) -> Level | None:
         """The finest of the solves beyond the level, if any converged."""
         level, finer = self._levels[-1], list[Level]()
+        cheap = _CHEAP if len(level.plan.context.extents) < 3 else _CHEAP_IN_A_SOLID
         while (following := self._following([*self._levels, *finer])) is not None:
             finer.append(following)
             apart = from_finer(level, following).relative
-            if apart < _UNRESOLVED or _size(following) > _CHEAP:
+            if apart < _UNRESOLVED or _size(following) > cheap:
                 break
             if len(finer) > 1 and from_finer(finer[-2], following).relative < min(apart, 1) / 3:
                 break

@@ -29,8 +29,6 @@ _log = logging.getLogger("kfpde")
 _CONCLUSIVE = 800
 # Levels that stall below this error have met rounding, and need no more patience.
 _ROUNDING = 1e-7
-# A forecast is seldom this many times too low.
-_CLEAR = 5.0
 # The RMS of .std over that of the error, which does not lie just where the posterior expects it.
 _BAND = 2.0
 _WITNESS = Goal(5000, 5e-3, is_default=True)
@@ -91,11 +89,9 @@ def _widened(estimate: Estimate) -> dict[str, float]:
 
 
 def _meets(goal: Goal, error: LevelError) -> bool:
-    """A promise rests on the forecast alone only if that clears it by far."""
     assert goal.accuracy is not None
-    if goal.is_promise and _CLEAR * error.forecast().relative > goal.accuracy:
-        return error.estimate().relative <= goal.accuracy
-    return error.forecast().relative <= goal.accuracy
+    known = error.estimate() if error.is_in_doubt(goal) else error.forecast()
+    return known.relative <= goal.accuracy
 
 
 def _witness(context: SolveContext) -> Witness | None:
@@ -124,7 +120,8 @@ def _judged(
     assert goal.accuracy is not None
     aim = goal.accuracy / goal.margin / planner.caution(levels)
     with context.monitor.phase("error estimates", absorb=True):
-        is_near = estimates[-1].forecast().relative <= aim
+        forecast = estimates[-1].forecast()
+        is_near = forecast.relative <= (goal.accuracy if forecast.is_measured else aim)
         is_met = is_near and _meets(goal, estimates[-1])
         errors = [each.so_far.relative for each in estimates]
     _log.info("%d points: estimated error %.1e", level.size, errors[-1])
