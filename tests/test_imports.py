@@ -18,7 +18,7 @@ ALLOWED = {
     "kernels": [],
     "factor": ["kernels"],
     "cholesky": ["kernels.compiled", "kernels.kdtree", "kernels.threads"],
-    "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree"],
+    "geometry": ["factor.ordering", "factor.maximin_order", "kernels.kdtree", "kernels.ranks"],
     "problem": ["geometry", "kernels"],
     "backends": ["kernels", "factor", "cholesky", "geometry.spacing", "runtime.capacity"],
     "io": ["geometry"],

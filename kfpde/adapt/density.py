@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kfpde.geometry import Points
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.rounding_floor import least_spacing
 from kfpde.nonlinear.spacing import Spacing
@@ -12,23 +13,34 @@ from kfpde.nonlinear.spots import spots_of
 
 # Points draw together within this share of a spot's reach.
 _GRADED = 0.3
+# The points at which a rank shows the others its spacing.
+_SHOWN = 5000
+# Random points are about equally even in any scales.
+_AS_EVEN = 0.85
 
 
 def fewer_points(
-    context: SolveContext, points: Points, kernels: Kernels, ratio: float
+    context: SolveContext, points: Points, kernels: Kernels, ratio: float, ranks: Ranks = ALONE
 ) -> int | Points:
-    """1 / ratio as many points, spread in the same way."""
-    X = points.coordinates
+    """1 / ratio as many points as all `ranks` have, spread in the same way."""
+    X, own_scales = points.coordinates, context.scales(kernels)
 
     def evenness(scales: np.ndarray) -> float:
         spacing = Spacing(X, scales)
-        gaps = spacing.neighbors(X[:: len(X) // 500 + 1], 2)[0][:, -1]
+        gaps = ranks.joined(spacing.neighbors(X[:: len(X) // 500 + 1], 2)[0][:, -1])
         return float(np.median(gaps) * np.exp(np.mean(np.log(scales))))
 
-    scales = max([context.scales(kernels), context.extents, np.ones(X.shape[1])], key=evenness)
-    spacing, count, seed = Spacing(X, scales), max(round(len(X) / ratio), 1), context.settings.seed
+    scales = max([own_scales, context.extents, np.ones(X.shape[1])], key=evenness)
+    count, seed = max(round(int(ranks.sum(len(X))) / ratio), 1), context.settings.seed
+    spacing = Spacing(X, scales)
+    if ranks.size > 1:
+        drawn = np.random.default_rng(0).integers(len(X), size=_SHOWN)
+        lengths, spacing = spacing.lengths[drawn], Spacing(ranks.joined(X[drawn]), scales)
+        spacing.lengths = ranks.joined(lengths)
     low, high = np.quantile(spacing.lengths, [0.02, 0.98])
     if high < 2.5 * low:
+        if ranks.size > 1 and evenness(own_scales) > _AS_EVEN * evenness(scales):
+            return count  # Of which each rank places only its own.
         return context.domain.sample_scaled(count, scales, seed)
     widening = ratio ** (1 / X.shape[1])
     first = context.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)

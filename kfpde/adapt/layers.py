@@ -34,7 +34,8 @@ def _rates(stage: DiscreteSolution, X: np.ndarray, axis: int, order: int = 3) ->
     rates, unit = np.zeros(len(X)), np.eye(X.shape[1], dtype=int)[axis]
     for name, kernel in stage.kernels.items():
         values = stage.field_values(name)
-        if len(values) and (size := np.ptp(values) / 2) > 1e-6 * radial(kernel).amplitude:
+        ends = stage.ranks.max(np.array([values, -values]).max(axis=1, initial=-np.inf))
+        if (size := ends.sum() / 2) > 1e-6 * radial(kernel).amplitude:
             orders = np.arange(1, min(smoothness_of(kernel), order) + 1)
             asked = Functionals.everywhere(X, [derivative(k * unit) for k in orders])
             jet = stage.fit.mean(name, asked).reshape(len(X), -1)
@@ -46,14 +47,19 @@ def hot_corners(
     context: SolveContext, stage: DiscreteSolution, corners: list[Corner]
 ) -> list[Corner]:
     """The points among the corners at which the solution varies far faster than elsewhere."""
-    corners, X = [corner for corner in corners if not len(corner.along)], stage.points.coordinates
-    if not corners or len(X) < 8:
+    corners = [corner for corner in corners if not len(corner.along)]
+    if not corners or stage.size < 8:
         return []
-    near = [np.argsort(np.linalg.norm(X - corner.place, axis=1))[:8] for corner in corners]
-    index, piece, _ = stage.points.contacts
+
+    def closest(Y: np.ndarray, corner: Corner) -> np.ndarray:
+        return Y[np.argsort(np.linalg.norm(Y - corner.place, axis=1))[:8]]
+
+    own, points = stage.points.coordinates, stage.with_whole_boundary()
+    near = [closest(stage.ranks.joined(closest(own, each)), each) for each in corners]
+    X, (index, piece, _) = points.coordinates, points.contacts
     sides = [index[piece == number] for number in np.unique(piece)] if _is_box(context) else []
-    middles = [side[np.linspace(0, len(side) - 1, 10).astype(int)[1:-1]] for side in sides]
-    probes = np.vstack([X[np.concatenate(near + middles)], context.domain.sample_inside(200)])
+    middles = [X[side[np.linspace(0, len(side) - 1, 10).astype(int)[1:-1]]] for side in sides]
+    probes = np.vstack([*near, *middles, context.domain.sample_inside(200)])
     rates = np.max([_rates(stage, probes, axis) for axis in range(X.shape[1])], axis=0)
     peaks, along = np.split(rates[:-200].reshape(-1, 8), [len(corners)])
     usual = max(float(np.median(rates[-200:])), 1 / context.extents.max())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfpde.factor.halo import lots
 from kfpde.factor.lattice import Lattice
 from kfpde.factor.levels import Level
 from kfpde.factor.splitting import compact_groups, group_centers
@@ -27,7 +28,7 @@ _FARTHEST_PARENT = 1.5
 class Cut(NamedTuple):
     """Block b is the members order[bounds[b]:bounds[b + 1]], and tile t starts at tiles[t].
 
-    The blocks' `keys` rise, as do the tiles' `colours`, and are the same on every rank.
+    The tiles' `colours` rise, and are the same on every rank, as are a lattice's blocks' `keys`.
     """
 
     order: np.ndarray
@@ -37,19 +38,37 @@ class Cut(NamedTuple):
     colours: np.ndarray
 
 
+def tile_side(reach: float) -> float:
+    """Off a lattice, for neighbourhoods of this radius."""
+    return _TILE_SIDE * (_BLOCK_WIDTH * reach)
+
+
 def cut_anywhere(members: np.ndarray, reach: float) -> Cut:
     """Blocks of at most BLOCK_SIZE points, whose neighbourhoods have the radius `reach`."""
-    width = _BLOCK_WIDTH * reach
-    index, bounds = compact_groups(members, BLOCK_SIZE, width)
+    index, bounds = compact_groups(members, BLOCK_SIZE, _BLOCK_WIDTH * reach)
     centers = group_centers(members, index, bounds)
-    tile = np.minimum((centers - centers.min(axis=0)) / (_TILE_SIDE * width), 2.0**60)
-    tile = tile.astype(np.int64).T
-    # Shuffled within a tile, blocks have earlier neighbours on all sides.
     shuffle = np.random.default_rng(0).random(len(centers))
-    sequence = np.lexsort((shuffle, *tile, *(tile % 2)))
-    sizes = np.diff(bounds)[sequence]
-    tiles = np.flatnonzero(np.diff(tile[:, sequence], prepend=-1).any(axis=0))
-    colours = 2 ** np.arange(len(tile)) @ (tile[:, sequence[tiles]] % 2)
+    return _tiled(index, bounds, _tiles_of(centers - centers.min(axis=0), reach), shuffle)
+
+
+def cut_by_tile(members: np.ndarray, reach: float) -> Cut:
+    """The same with tiles at fixed places, each of which can be cut without the others."""
+    tile = _tiles_of(members, reach)
+    index, bounds = compact_groups(members, BLOCK_SIZE, _BLOCK_WIDTH * reach, tile)
+    firsts = index[bounds[:-1]]
+    return _tiled(index, bounds, tile[firsts], lots(members[firsts]))
+
+
+def _tiles_of(points: np.ndarray, reach: float) -> np.ndarray:
+    return np.floor(np.clip(points / tile_side(reach), -(2.0**60), 2.0**60)).astype(np.int64)
+
+
+def _tiled(index: np.ndarray, bounds: np.ndarray, tile: np.ndarray, shuffle: np.ndarray) -> Cut:
+    """Shuffled within a tile, blocks have earlier neighbours on all sides."""
+    sequence = np.lexsort((shuffle, *tile.T, *(tile.T % 2)))
+    sizes, tile = np.diff(bounds)[sequence], tile[sequence]
+    tiles = np.flatnonzero(np.diff(tile, axis=0, prepend=tile[:1] - 1).any(axis=1))
+    colours = tile[tiles] % 2 @ 2 ** np.arange(tile.shape[1])
     order, bounds = index[ranges(bounds[sequence], sizes)], np.append(0, np.cumsum(sizes))
     return Cut(order, bounds, np.arange(len(sizes)), tiles, colours)
 

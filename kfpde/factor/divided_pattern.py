@@ -13,15 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.factor.halo import Links, Territories, View, by_rank, reach_in_spacings
+from kfpde.factor.halo import COARSE, Links, Territories, View, by_rank, reach_in_spacings, reaches
 from kfpde.factor.lattice import Lattice
 from kfpde.factor.pattern import Builder, Layer, Pattern, Stages, build_pattern, layers_of
 from kfpde.kernels.ranks import Ranks
 
 _log = logging.getLogger("kfpde.ranks")
 
-# All ranks hold a level of fewer points than this, and one rank sweeps the first so many.
-_COARSE = 1000
 # In radii of a neighbourhood: the halo in which tiles are cut and parents sought, at the first try.
 _DEPTH = 10.0
 # The phases that one colour of a level has room for. More would only delay the next colour.
@@ -45,14 +43,14 @@ def pattern_of(
     if ranks.size == 1:
         return build_pattern(points, neighbors, stages, growth)
     lattice, layers = layers_of(points, neighbors, stages, growth, ranks)
-    territories, dimension = Territories(points, ranks), points.shape[1]
-    is_coarse = np.cumsum([layer.size for layer in layers]) < _COARSE
-    depths = np.array([_depth(layer, dimension) for layer in layers])
+    territories = Territories(points, ranks)
+    is_coarse = np.cumsum([layer.size for layer in layers]) < COARSE
+    depths = ranks.max(np.array([_depth(layer, points) for layer in layers]))
     while True:
         held, view = _with_halos(points, lattice, layers, depths, territories), View(ranks)
         builder = Builder(held.points, held.lattice, held.home == ranks.rank, view)
-        windows = map(territories.window, np.minimum.accumulate(depths))
-        for layer, view.window, is_undivided in zip(held.layers, windows, is_coarse, strict=True):
+        for layer, depth, is_undivided in zip(held.layers, depths, is_coarse, strict=True):
+            view.enter(territories.window(depth))
             builder.add(layer, is_undivided)
         if ranks.all(view.is_enough):
             break
@@ -66,11 +64,15 @@ def pattern_of(
     return DividedPattern(builder.pattern(neighbors), np.concatenate(turns), held, ranks)
 
 
-def _depth(layer: Layer, dimension: int) -> float:
-    """Levels off a lattice are cut into blocks as a whole, so all ranks need all of them."""
-    if layer.level.period is None or layer.size < _COARSE:
+def _depth(layer: Layer, points: np.ndarray) -> float:
+    """Of the halo that this rank would like of a level. One that is cut as a whole needs all."""
+    level, neighbors = layer.level, layer.neighbors
+    if layer.size < COARSE or (level.period is None and not level.is_tiled):
         return math.inf
-    return _DEPTH * layer.level.spacing * reach_in_spacings(layer.neighbors, dimension)
+    reach = level.spacing * reach_in_spacings(neighbors, points.shape[1])
+    if level.is_tiled:  # The last levels of random points are far sparser than their spacing.
+        reach = max(reach, float(np.median(reaches(points[level.members], neighbors))))
+    return _DEPTH * reach
 
 
 def _with_halos(

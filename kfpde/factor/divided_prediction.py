@@ -8,9 +8,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.factor.halo import Territories, bounds_of, by_rank, reach_in_spacings
-from kfpde.factor.lattice import find_lattice
-from kfpde.factor.prediction import PARENTS_PER_NEIGHBOR, LocalPredictor
+from kfpde.factor.halo import Territories, by_rank, reach_in_spacings, reaches
+from kfpde.factor.prediction import PARENTS_PER_NEIGHBOR, Frame, LocalPredictor, frame_of
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import Functionals
 from kfpde.kernels.ranks import Ranks
@@ -29,12 +28,13 @@ class DividedPredictor:
         self, covariance: RadialCovariance, known: Functionals, neighbors: int, ranks: Ranks
     ) -> None:
         self._covariance, self._ranks = covariance, ranks
-        self._origin = ranks.min(bounds_of(known.points)[0])
+        self._origin, lattice, side = frame_of(covariance, known.points, ranks)
         embedded = covariance.embed(known.points, self._origin)
-        self._territories, depth = Territories(embedded, ranks), np.inf
-        # Off a lattice the cells are cut from all the points.
-        if (lattice := find_lattice(known.points, ranks)) is not None:
-            reach = reach_in_spacings(PARENTS_PER_NEIGHBOR * neighbors, len(lattice.steps))
+        self._territories, parents = Territories(embedded, ranks), PARENTS_PER_NEIGHBOR * neighbors
+        if lattice is None:  # The widest reach is that in a corner.
+            depth = side + _DEPTH * ranks.max(reaches(embedded, round(parents)).max()) / 2
+        else:
+            reach = reach_in_spacings(parents, len(lattice.steps))
             depth = _DEPTH * reach * np.max(lattice.steps / covariance.scales)
         near = self._territories.near(embedded, depth)
         self._halos = {
@@ -42,7 +42,7 @@ class DividedPredictor:
         }
         came = ranks.exchange({r: known.take(rows).compacted() for r, rows in self._halos.items()})
         known = _joined([known, *came.values()])
-        frame = self._origin, lattice and lattice.locate(known.points)
+        frame = Frame(self._origin, lattice and lattice.locate(known.points), side)
         self._local = LocalPredictor(covariance, known, neighbors, frame)
 
     def mean(self, data: np.ndarray, asked: Functionals) -> np.ndarray:

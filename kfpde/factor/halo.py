@@ -9,11 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.kernels.functionals import ranges
+from kfpde.kernels.kdtree import KDTree
 from kfpde.kernels.ranks import ALONE, Ranks
 
 # Fewer points are never divided among ranks, so their own order will do.
 FEWEST_SORTED = 2000
-_NUDGE = 1e-7
+# Off a lattice, fewer points than this are held by every rank, to be ordered and evaluated.
+FEWEST_SCATTERED = 5000
+# All ranks hold a level of fewer points than this.
+COARSE = 1000
+_NUDGE, _PROBES = 1e-7, 2000
+# Products with this odd number are spread evenly.
+SCATTERING = np.uint64(0x9E3779B97F4A7C15)
 
 
 def bounds_of(points: np.ndarray) -> np.ndarray:
@@ -32,6 +39,29 @@ def nudged(points: np.ndarray, length: float) -> np.ndarray:
     A tree would break such ties by its own shape, which depends on all the points that it holds.
     """
     return points + _NUDGE * length * np.exp(-0.37 * np.arange(points.shape[1]))
+
+
+def lots(points: np.ndarray, draw: int = 0) -> np.ndarray:
+    """A random 64-bit number for each point, which depends on its place alone."""
+    found = np.full(len(points), draw, np.uint64)
+    for bits in *(points + 0.0).view(np.uint64).T, np.uint64(0):
+        found = (found ^ bits) * SCATTERING
+        found ^= found >> np.uint64(32)
+    return found
+
+
+def shaken(points: np.ndarray, length: float | np.ndarray) -> np.ndarray:
+    """Each moved by up to the length along every axis, by lot."""
+    shifts = np.column_stack([lots(points, axis) for axis in range(points.shape[1])])
+    return points + length * (shifts / 2.0**63 - 1)
+
+
+def reaches(points: np.ndarray, neighbors: int) -> np.ndarray:
+    """How far some of the points are from the last of their neighbours, if they have so many."""
+    if len(points) <= neighbors:
+        return np.zeros(1)
+    probes = np.ascontiguousarray(points[:: len(points) // _PROBES + 1])
+    return KDTree(points).query(probes, k=neighbors + 1)[0][:, -1]
 
 
 def pooled(
@@ -55,6 +85,7 @@ class Territories:
 
     def __init__(self, points: np.ndarray, ranks: Ranks) -> None:
         self.ranks, self.boxes = ranks, np.array(ranks.gather(bounds_of(points)))
+        self.bounds = np.array([self.boxes[:, 0].min(axis=0), self.boxes[:, 1].max(axis=0)])
 
     def near(self, points: np.ndarray, depth: float) -> dict[int, np.ndarray]:
         """For each other rank, those of this rank's points that are so near to its box."""
@@ -70,11 +101,16 @@ class Territories:
                 found[rank] = np.flatnonzero(is_near)
         return found
 
+    def halo(self, points: np.ndarray, depth: float, rows: np.ndarray | None = None) -> np.ndarray:
+        """The other ranks' points that are so near to this rank's box, or their `rows` instead."""
+        near, rows = self.near(points, depth), points if rows is None else rows
+        came = self.ranks.exchange({rank: rows[at] for rank, at in near.items() if len(at)})
+        return np.concatenate([rows[:0], *came.values()])
+
     def window(self, depth: float) -> np.ndarray:
         """The box in which a halo so deep has every point. It is open where the points end."""
         low, high = self.boxes[self.ranks.rank] + [[-depth], [depth]]
-        low[low <= self.boxes[:, 0].min(axis=0)] = -np.inf
-        high[high >= self.boxes[:, 1].max(axis=0)] = np.inf
+        low[low <= self.bounds[0]], high[high >= self.bounds[1]] = -np.inf, np.inf
         return np.array([low, high])
 
     def nearest(self, points: np.ndarray, prefers_own: bool) -> np.ndarray:
@@ -83,28 +119,50 @@ class Territories:
         is_open = ((points < low) | (points > high)).any(axis=1) | (not prefers_own)
         points, least = points[is_open], np.full(is_open.sum(), np.inf)
         nearest = np.zeros(len(points), int)
-        for rank, (low, high) in enumerate(self.boxes):
-            beyond = np.maximum(np.maximum(low - points, points - high), 0)
-            squared = np.einsum("ij,ij->i", beyond, beyond)
+        for rank, box in enumerate(self.boxes):
+            squared = _squared_distances(box, points)
             nearest[squared < least], least = rank, np.minimum(least, squared)
         found[is_open] = nearest
         return found
 
+    def clearance(self, points: np.ndarray) -> np.ndarray:
+        """From each point to the nearest box of another rank."""
+        least = np.full(len(points), np.inf)
+        for box in np.delete(self.boxes, self.ranks.rank, axis=0):
+            np.minimum(least, _squared_distances(box, points), out=least)
+        return np.sqrt(least)
+
+
+def _squared_distances(box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    beyond = np.maximum(np.maximum(box[0] - points, points - box[1]), 0)
+    return np.einsum("ij,ij->i", beyond, beyond)
+
 
 class View:
-    """A rank's knowledge of the points, which is complete within `window`, or with None everywhere.
+    """A rank's knowledge of the levels so far, which is complete within a window for each.
 
-    It stays `is_enough` for as long as nothing beyond the window would have mattered.
+    It stays `is_enough` for as long as nothing beyond those would have mattered.
     """
 
     def __init__(self, ranks: Ranks = ALONE) -> None:
         self.ranks, self.is_enough = ranks, True
-        self.window: np.ndarray | None = None
+        self._of_level = self._of_all = np.array([[-np.inf], [np.inf]])
 
-    def needs(self, centers: np.ndarray, radii: np.ndarray) -> None:
-        """`radii` broadcasts against the centres."""
-        if self.window is not None:
-            low, high = self.window
+    def enter(self, window: np.ndarray) -> None:
+        """Go on to a level that it has within this box."""
+        low, high = self._of_all
+        self._of_level = window
+        self._of_all = np.array([np.maximum(low, window[0]), np.minimum(high, window[1])])
+
+    def keep_to_tiles(self, side: float) -> None:
+        """A tile that it has only in part is not cut as the other ranks cut it."""
+        low, high = self._of_level / side
+        self.enter(side * np.array([np.ceil(low), np.floor(high)]))
+
+    def needs(self, centers: np.ndarray, radii: np.ndarray | float, of_level: bool = False) -> None:
+        """Of all levels so far, or of this one alone. `radii` broadcasts against the centres."""
+        if self.ranks.size > 1:
+            low, high = self._of_level if of_level else self._of_all
             self.is_enough &= bool(((centers - radii >= low) & (centers + radii <= high)).all())
 
 

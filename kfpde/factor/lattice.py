@@ -95,9 +95,12 @@ def _ruler(coordinates: np.ndarray, ranks: Ranks) -> tuple[float, float] | None:
     """The first of the evenly spaced values that many points share, and their spacing."""
     values, counts = np.unique(coordinates, return_counts=True)
     if ranks.size > 1:
-        values, which = np.unique(ranks.joined(values), return_inverse=True)
-        counts = np.bincount(which, ranks.joined(counts)).astype(np.int64)
-    typical = float(counts @ counts) / counts.sum()
+        # Random points would bring a value each, so those that no rank has twice count as single.
+        common = np.unique(ranks.joined(values[counts > 1]))
+        _, here, there = np.intersect1d(values, common, True, True)
+        values, counts = common, ranks.sum(np.bincount(there, counts[here], len(common)))
+    total = ranks.sum(len(coordinates))
+    typical = float(counts @ counts + total - counts.sum()) / total
     if len(lines := values[counts >= max(typical / 4, 3)]) < 4:
         return None
     middle = len(lines) // 2

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.factor.halo import Territories, pooled
+from kfpde.factor.divided_order import SHAKE, shared_order
+from kfpde.factor.halo import COARSE, Territories, pooled
 from kfpde.factor.lattice import Lattice
 from kfpde.factor.ordering import distances_to, widest_first
 from kfpde.kernels.ranks import ALONE, Ranks
@@ -23,6 +24,7 @@ class Level(NamedTuple):
     """On a lattice, the members repeat every `period` nodes, with `per_period` of them in each.
 
     A rank has only its own members. All ranks' follow each other by `turns`, and then by place.
+    A level off a lattice is cut into blocks as a whole, by every rank, unless it `is_tiled`.
     """
 
     members: np.ndarray
@@ -30,6 +32,7 @@ class Level(NamedTuple):
     period: np.ndarray | None = None
     per_period: int = 1
     turns: np.ndarray | None = None
+    is_tiled: bool = False
 
 
 def maximin_levels(
@@ -41,16 +44,34 @@ def maximin_levels(
 ) -> Iterator[Level]:
     """Runs of the maximin order after the points `given`. The first holds a whole neighbourhood.
 
-    The order is serial, so each rank finds it for the points of all, which `key` may sort.
+    They are few, or a boundary, so each rank orders those of all, which `key` may sort.
     """
     points, own = pooled(points, ranks, key)
     order, spacing = widest_first(points, ranks.min(distances_to(given, points)))
-    finer = np.maximum(spacing[neighbors:], 1e-150)
-    number = np.floor(2 * np.log2(finer[:1] / finer) + 1e-6)
+    number = _level_numbers(spacing[neighbors:], spacing[neighbors:][:1])
     edges = [0, *(neighbors + 1 + np.flatnonzero(np.diff(number))), len(order)]
     for start, stop in zip(edges, edges[1:], strict=False):
         members = own[order[start:stop]]
         yield Level(members[members >= 0], spacing[stop - 1], turns=np.flatnonzero(members >= 0))
+
+
+def scattered_levels(
+    points: np.ndarray, given: np.ndarray, neighbors: int, ranks: Ranks = ALONE
+) -> Iterator[Level]:
+    """The same for many points, of which each rank orders only its own."""
+    order, lengths = shared_order(points, ranks.joined(given), ranks)
+    # Lengths that were equal before the points were shaken must stay in one level.
+    first = np.sort(ranks.joined(lengths[: neighbors + 1]))[-1 - neighbors] * (1 + 10 * SHAKE)
+    number = np.maximum(_level_numbers(lengths, first), 0)
+    for each in np.unique(ranks.joined(np.unique(number))):
+        own = slice(*np.searchsorted(number, [each, each + 1]))
+        spacing = float(ranks.min(lengths[own].min(initial=np.inf)))
+        is_tiled = each > 0 and ranks.sum(len(order[own])) >= COARSE
+        yield Level(order[own], spacing, turns=-lengths[own], is_tiled=bool(is_tiled))
+
+
+def _level_numbers(lengths: np.ndarray, first: np.ndarray) -> np.ndarray:
+    return np.floor(2 * np.log2(np.maximum(first, 1e-150) / np.maximum(lengths, 1e-150)) + 1e-6)
 
 
 def lattice_levels(
@@ -122,9 +143,8 @@ def _rim(lattice: Lattice, ranks: Ranks) -> np.ndarray:
     """The points that are not nodes, or that lack a next node in some direction."""
     nodes, is_node = lattice.nodes, lattice.is_node
     if ranks.size > 1:
-        near = Territories(nodes.T.astype(float), ranks).near(nodes.T, 1)
-        came = ranks.exchange({rank: nodes[:, at[is_node[at]]] for rank, at in near.items()})
-        nodes = np.hstack([nodes, *came.values()])
+        halo = Territories(nodes.T.astype(float), ranks).halo(nodes.T[is_node], 1)
+        nodes = np.hstack([nodes, halo.T])
         is_node = np.append(is_node, np.ones(nodes.shape[1] - len(is_node), bool))
     if not len(is_node):
         return np.zeros(0, np.int64)

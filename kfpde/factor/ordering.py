@@ -121,26 +121,59 @@ def distances_to(others: np.ndarray, points: np.ndarray, limit: float | None = N
 
 def widest_first(points: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The maximin order and its lengths, of points at these distances from the earlier ones."""
-    count, dimension = points.shape
+    return Maximin(points, distances).take(len(points))
+
+
+class Maximin:
+    """The maximin order, a part at a time. It keeps the `points` in an order of its own."""
+
+    def __init__(self, points: np.ndarray, distances: np.ndarray) -> None:
+        (count, dimension), self.left = points.shape, len(points)
+        leaves = 1 << int(np.ceil(np.log2(max(count / _LEAF_SIZE, 1))))
+        self._tree = tree = _Tree(
+            points=points.copy(),
+            number=np.arange(count),
+            span=np.full((2 * leaves, 2), [0, count], np.int64),
+            box=np.empty((2 * leaves, 2, dimension)),
+            gap=np.empty(count),
+            widest_gap=np.empty(2 * leaves),
+            visited=np.empty(2 * leaves + 1, np.int64),
+        )
+        self.points = tree.points
+        if count:
+            _grow(tree)
+            tree.gap[:] = distances[tree.number] ** 2
+            self._find_widest()
+
+    def _find_widest(self) -> None:
+        tree = self._tree
+        widest = np.maximum.reduceat(tree.gap, tree.span[len(tree.span) // 2 :, 0])
+        while len(widest):
+            tree.widest_gap[len(widest) : 2 * len(widest)] = widest
+            widest = np.maximum(widest[:-1:2], widest[1::2])
+
+    def take(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The next so many points, and their lengths."""
+        self.left -= count
+        return _chosen(self._tree, count)
+
+    def foreseen(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """At most so many of those that `take` would give."""
+        tree = self._tree
+        trial = tree._replace(gap=tree.gap.copy(), widest_gap=tree.widest_gap.copy())
+        return _chosen(trial, min(count, self.left))
+
+    def heed(self, others: np.ndarray, clearance: np.ndarray) -> None:
+        """Count other points as chosen. Each of the `points` is at least `clearance` from them."""
+        gap = self._tree.gap
+        if len(others) and len(near := np.flatnonzero(gap > clearance**2)):
+            distances = distances_to(others, self.points[near], float(gap[near].max()) ** 0.5)
+            gap[near] = np.minimum(gap[near], distances**2)
+            self._find_widest()
+
+
+def _chosen(tree: _Tree, count: int) -> tuple[np.ndarray, np.ndarray]:
     order, gaps = np.empty(count, np.int64), np.empty(count)
-    if count == 0:
-        return order, gaps
-    leaves = 1 << int(np.ceil(np.log2(max(count / _LEAF_SIZE, 1))))
-    tree = _Tree(
-        points=points.copy(),
-        number=np.arange(count),
-        span=np.full((2 * leaves, 2), [0, count], np.int64),
-        box=np.empty((2 * leaves, 2, dimension)),
-        gap=np.empty(count),
-        widest_gap=np.empty(2 * leaves),
-        visited=np.empty(2 * leaves + 1, np.int64),
-    )
-    _grow(tree)
-    tree.gap[:] = distances[tree.number] ** 2
-    widest = np.maximum.reduceat(tree.gap, tree.span[leaves:, 0])
-    while len(widest):
-        tree.widest_gap[len(widest) : 2 * len(widest)] = widest
-        widest = np.maximum(widest[:-1:2], widest[1::2])
     for start in range(0, count, _STEPS_PER_CALL):
         stop = start + _STEPS_PER_CALL
         _choose(tree, order[start:stop], gaps[start:stop])

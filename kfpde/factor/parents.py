@@ -32,7 +32,7 @@ def nearest(tree: KDTree, queries: np.ndarray, count: int) -> tuple[np.ndarray, 
 
 
 class Wanted(NamedTuple):
-    """The `blocks` to search for, and their `numbers` among those of all ranks.
+    """The `blocks` to search for, and `numbers` for them that do not depend on the ranks.
 
     `owned` are all the blocks that this rank answers for. If the level `is_whole`, it has them all.
     """
@@ -86,7 +86,7 @@ class Surroundings:
         wider = reach + _BLOCK_MARGIN * radius / count
         blocks, farthest = self._within(KDTree(centers), around, wider, fewest, is_sample)
         if not is_whole:
-            view.needs(around, farthest[:, None] + 2 * radii[owned].max(initial=0))
+            view.needs(around, farthest[:, None] + 2 * radii[owned].max(initial=0), of_level=True)
         found = [_members(np.where(blocks < own[:, None], blocks, NONE), bounds)]
         if self._tree is not None:
             near, farthest = self._within(self._tree, around, reach, self._neighbors + 2, is_sample)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.factor.blocking import Cells, Cut, cut_anywhere
-from kfpde.factor.halo import FEWEST_SORTED, View
+from kfpde.factor.blocking import Cells, Cut, cut_anywhere, cut_by_tile, tile_side
+from kfpde.factor.halo import FEWEST_SCATTERED, FEWEST_SORTED, SCATTERING, View, lots
 from kfpde.factor.lattice import Lattice, find_lattice
-from kfpde.factor.levels import Level, lattice_levels, maximin_levels
+from kfpde.factor.levels import Level, lattice_levels, maximin_levels, scattered_levels
 from kfpde.factor.parents import NONE, Surroundings, Wanted
 from kfpde.factor.translation import translated_parents
 from kfpde.kernels.ranks import ALONE, Ranks
@@ -23,8 +23,8 @@ _FINEST_VISIBLE = 0.35
 _MOST_GROWTH = 2.0
 # The dyadic order doubles a lattice's shortest step until it matches the longest, in integers.
 _MOST_STRETCH = 1e12
-# The members at which a level's reach is measured, and an odd number that scatters them.
-_PROBES, _SCATTERING = 32, np.uint64(0x9E3779B97F4A7C15)
+# The members at which a level's reach is measured.
+_PROBES = 32
 
 # Some of the points, with their own number of neighbours.
 Stages = Sequence[tuple[np.ndarray, int]]
@@ -102,6 +102,8 @@ def layers_of(
         own, done = points.take(stage, axis=0), 0
         if lattice is not None and ranks.sum(lattice.is_node[stage].sum()) > total / 3:
             levels = lattice_levels(own, lattice.take(stage), given, least, ranks)
+        elif count >= max(FEWEST_SCATTERED, total / 3):
+            levels = scattered_levels(own, given, least, ranks)
         else:
             key = np.zeros(len(own), np.int8) if total >= FEWEST_SORTED else None
             levels = maximin_levels(own, given, least, ranks, key)
@@ -143,7 +145,15 @@ class Builder:
         probes = self._points[self._probes(level)]
         around = Surroundings(members, probes, pool, visible, layer.neighbors, view)
         is_whole = len(members) == layer.size
-        if lattice is None or level.period is None:
+        if level.is_tiled and around.reach > 0:
+            cut = cut_by_tile(members, around.reach)
+            bounds, owned = self._place(level, cut, is_undivided)
+            view.keep_to_tiles(tile_side(around.reach))
+            view.needs(members[self._is_home[level.members]], 0.0, of_level=True)
+            numbers = lots(self._placed[bounds[owned]])
+            numbers -= view.ranks.min(numbers.min(initial=np.iinfo(np.uint64).max))
+            parents = around.parents(self._placed, bounds, Wanted(owned, numbers, owned, is_whole))
+        elif lattice is None or level.period is None:
             reach = around.reach if around.reach > 0 and len(visible) else np.inf
             cut = cut_anywhere(members, reach)
             bounds, owned = self._place(level, cut, is_undivided)
@@ -158,7 +168,7 @@ class Builder:
                 nodes, lattice.take(self._order[visible]), firsts, view.ranks.rank
             )
             view.needs(self._placed[starts], cells.sight)
-            if view.window is not None and not is_whole:
+            if not is_whole:
                 view.needs(members[self._is_home[level.members]], cells.tile_sides)
 
             def search(models: np.ndarray, numbers: np.ndarray) -> np.ndarray:
@@ -175,13 +185,16 @@ class Builder:
 
     def _probes(self, level: Level) -> np.ndarray:
         """This rank's among a few members from all over the level."""
-        if self._lattice is None or level.period is None:
+        if level.period is None and not level.is_tiled:
             probes = level.members[:: max(1, len(level.members) // _PROBES)]
             return probes[self._is_home[probes]]
         members = level.members[self._is_home[level.members]]
-        lots = self._lattice.place[members].astype(np.uint64) * _SCATTERING
-        lowest = np.partition(lots, _PROBES)[:_PROBES] if len(lots) > _PROBES else lots
-        return members[lots <= np.sort(self._view.ranks.joined(lowest))[:_PROBES][-1]]
+        if self._lattice is None or level.is_tiled:
+            drawn = lots(self._points.take(members, axis=0))
+        else:
+            drawn = self._lattice.place[members].astype(np.uint64) * SCATTERING
+        lowest = np.partition(drawn, _PROBES)[:_PROBES] if len(drawn) > _PROBES else drawn
+        return members[drawn <= np.sort(self._view.ranks.joined(lowest))[:_PROBES][-1]]
 
     def _place(self, level: Level, cut: Cut, is_undivided: bool) -> tuple[np.ndarray, np.ndarray]:
         """Give the members their positions. Returns the blocks' bounds, and this rank's blocks."""

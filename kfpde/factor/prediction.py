@@ -7,11 +7,13 @@ asked.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kfpde.factor.conditional import ROUNDING_NUGGET, Source, workspace_for
 from kfpde.factor.congruence import Groups, originals
-from kfpde.factor.halo import FEWEST_SORTED, bounds_of, nudged, pooled
+from kfpde.factor.halo import FEWEST_SCATTERED, FEWEST_SORTED, Territories, nudged, pooled
 from kfpde.factor.interpolation import Jobs, interpolate
 from kfpde.factor.lattice import Lattice, find_lattice, in_steps
 from kfpde.factor.parents import nearest
@@ -21,7 +23,7 @@ from kfpde.kernels.compiled import in_threads
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import Functionals, Operator, ranges
 from kfpde.kernels.kdtree import KDTree
-from kfpde.kernels.ranks import ALONE
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.kernels.simd import padded_zeros
 
 # For each neighbour: the points of a cell, and those that its queries are conditioned on.
@@ -32,12 +34,37 @@ _CENTRAL = 0.65
 _CENTRAL_IF_SCALE_FREE_SOLID = 0.85
 # Variances need the queries' own rows too, whose cost grows with the square of their number.
 _QUERIES_PER_JOB, _QUERIES_WITH_VARIANCE = 256, 96
+# Off a lattice, the points that a bin would hold if they filled their box evenly.
+_POINTS_IN_A_BIN = 150
+
+
+class Frame(NamedTuple):
+    """The lowest corner of all points, and their lattice or else the side of their bins.
+
+    No cell crosses a bin, so that a part of the points can be cut without the rest.
+    """
+
+    origin: np.ndarray
+    lattice: Lattice | None
+    side: float
+
+
+def frame_of(covariance: RadialCovariance, points: np.ndarray, ranks: Ranks = ALONE) -> Frame:
+    """That of all ranks' points."""
+    (low, high), count = Territories(points, ranks).bounds, ranks.sum(len(points))
+    # Only Matérn kernels are ever divided among ranks.
+    if count < FEWEST_SCATTERED or covariance.radial.is_scale_free:
+        return Frame(low, find_lattice(points, ranks), np.inf)
+    # A bin may be wider than the shortest sides of the box.
+    volumes = np.cumprod(np.sort((high - low) / covariance.scales)[::-1])
+    sides = (volumes * _POINTS_IN_A_BIN / count) ** (1 / np.arange(1, len(low) + 1))
+    return Frame(low, find_lattice(points, ranks), float(sides.max()))
 
 
 class LocalPredictor:
     """The conditional distribution of a field, given measurements that are sorted by point.
 
-    If they are a part of more, `frame` is the lowest corner and the lattice of the whole.
+    If they are a part of more, `frame` is that of the whole.
     """
 
     def __init__(
@@ -45,19 +72,19 @@ class LocalPredictor:
         covariance: RadialCovariance,
         known: Functionals,
         neighbors: int,
-        frame: tuple[np.ndarray, Lattice | None] | None = None,
+        frame: Frame | None = None,
     ) -> None:
         self._covariance, self._known, self._neighbors = covariance, known, neighbors
         self._counts = np.bincount(known.owner, minlength=len(known.points))
         self._first = np.cumsum(self._counts) - self._counts
-        frame = frame or (bounds_of(known.points)[0], find_lattice(known.points))
-        self._origin, self._lattice = frame
+        self._origin, self._lattice, side = frame or frame_of(covariance, known.points)
         self._embedded = covariance.embed(known.points, self._origin)
         self._tree, self._points = KDTree(self._embedded), known.points
         size = max(2, round(_POINTS_PER_NEIGHBOR * neighbors))
         if self._lattice is None:
-            self._cell, centers = _compact_cells(self._embedded, size)
+            self._cell, centers = _compact_cells(self._embedded, size, side)
             self._spacing = float(np.ptp(self._embedded)) / len(known.points)
+            self._spacing = side if side < np.inf else self._spacing
         else:
             steps = self._lattice.steps / covariance.scales
             self._cell, centers = _lattice_cells(self._embedded, self._lattice, steps, size)
@@ -141,11 +168,11 @@ class LocalPredictor:
         return cell, parents
 
 
-def _compact_cells(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _compact_cells(points: np.ndarray, size: int, side: float) -> tuple[np.ndarray, np.ndarray]:
     """Each point's cell, and each cell's centre."""
     is_large = len(points) >= FEWEST_SORTED
     in_order, own = pooled(points, ALONE, np.zeros(len(points)) if is_large else None)
-    index, bounds = compact_groups(in_order, size)
+    index, bounds = compact_groups(in_order, size, bins=np.floor(in_order / side))
     cell = np.empty(len(index), np.int32)
     cell[own[index]] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     return cell, group_centers(in_order, index, bounds)

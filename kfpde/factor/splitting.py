@@ -71,16 +71,22 @@ def _split(
 
 
 def compact_groups(
-    points: np.ndarray, size: int, width: float = np.inf
+    points: np.ndarray, size: int, width: float = np.inf, bins: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Groups of at most `size` nearby points, none wider than `width`.
 
     Group g is index[bounds[g]:bounds[g + 1]]. The groups follow a space-filling curve.
+    With `bins`, a row of numbers for each point, only points of equal rows share a group. Then
+    a bin's groups depend on its own points alone, and on their order.
     """
     count, dimension = points.shape
     index, group_end = np.arange(count), np.zeros(count, np.int64)
-    group_end[0] = count
-    work = np.array(points, dtype=float, order="C")
+    starts = index[:1]
+    if bins is not None:
+        index = np.lexsort(bins.T)
+        starts = np.append(0, 1 + np.flatnonzero(np.diff(bins[index], axis=0).any(axis=1)))
+    group_end[starts] = np.append(starts[1:], count)
+    work = np.asarray(points.take(index, axis=0), dtype=float, order="C")
     _split(work, index, size, float(width), np.empty((2, dimension)), group_end)
     return index, np.append(np.flatnonzero(group_end), count)
 

@@ -113,7 +113,7 @@ class Box(Solid):
         ticks = [np.linspace(a, b, int(n)) for a, b, n in zip(*self.bounds, counts, strict=True)]
         inner = [each[1:-1] for each in ticks]
         faces = [[*inner[:k], each[[0, -1]], *ticks[k + 1 :]] for k, each in enumerate(ticks)]
-        sides = zip(inner, territory.low, territory.high, strict=True)
+        sides = zip(inner, *territory.box, strict=True)
         own = [each[(low <= each) & (each < high)] for each, low, high in sides]
         check_capacity(np.prod([len(each) for each in own], dtype=float))
         return self._with_faces(np.concatenate([tensor(each) for each in (*faces, own)]))

@@ -206,10 +206,8 @@ class Shape(Domain):
             if territory is None:
                 return deep | ~far, deep
             # Cells across the territory's edge are surveyed again, so that none grows beyond it.
-            beyond = np.maximum(
-                (territory.low - origin) / steps - centers,
-                centers - (territory.high - origin) / steps,
-            ).max(axis=1)
+            low, high = (territory.box - origin) / steps
+            beyond = np.maximum(low - centers, centers - high).max(axis=1)
             return (deep | ~far) & (beyond < size), deep & (beyond < -size / 2)
 
         local = None if spacing is None else lambda ticks: spacing(origin + ticks * steps)

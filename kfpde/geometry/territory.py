@@ -2,41 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.geometry.points import Points
+from kfpde.kernels.ranks import Ranks
 
 # In shares of a box's side. No line of a lattice then lies on a cut, even to rounding.
 _ASIDE = 1.37e-6
+# Of a sample that may be far larger than any share.
+_AT_ONCE = 16_384
 
 
 class Territory(NamedTuple):
-    """The box from `low` up to `high`. Several fill all space, and `total` sums over them."""
+    """A rank's `box`, from its first row up to its second. Those of all `ranks` fill all space."""
 
-    low: np.ndarray
-    high: np.ndarray
-    total: Callable[[int], int]
+    box: np.ndarray
+    ranks: Ranks
 
     def holds(self, X: np.ndarray) -> np.ndarray:
         mask = np.ones(len(X), bool)
-        for x, low, high in zip(X.T, self.low, self.high, strict=True):
+        for x, low, high in zip(X.T, *self.box, strict=True):
             mask &= (low <= x) & (x < high)
         return mask
 
     def share_of(self, points: Points) -> Points:
         """The points that lie in it, and those of the whole boundary."""
-        return points.select(points._on_boundary() | self.holds(points.coordinates))
+        X, (index, piece, normal) = points.coordinates, points.contacts
+        starts = range(0, len(X), _AT_ONCE)
+        held = [start + np.flatnonzero(self.holds(X[start : start + _AT_ONCE])) for start in starts]
+        kept = np.unique(np.concatenate([index, *held]))
+        contacts = np.searchsorted(kept, index), piece, normal
+        return Points(points.axes, X[kept], contacts, points.parts)
 
     def count(self, share: Points) -> int:
         """The points of the whole sample."""
-        return int(self.total(int(self.holds(share.coordinates).sum())))
+        return int(self.ranks.sum(int(self.holds(share.coordinates).sum())))
 
 
-def box_number(X: np.ndarray, scales: np.ndarray, number: int, count: int) -> np.ndarray:
-    """The corners of one of `count` boxes that each hold as many of X. Long sides are cut first."""
+def territory_of(X: np.ndarray, scales: np.ndarray, ranks: Ranks) -> Territory:
+    """This rank's, if all are to hold as many of X. Long sides are cut first."""
+    number, count = ranks.rank, ranks.size
     box = np.repeat([[-np.inf], [np.inf]], X.shape[1], axis=1)
     while count > 1:
         sides, lower = np.ptp(X, axis=0), count // 2
@@ -45,4 +52,4 @@ def box_number(X: np.ndarray, scales: np.ndarray, number: int, count: int) -> np
         is_upper = number >= lower
         box[int(not is_upper), axis], X = cut, X[(X[:, axis] >= cut) == is_upper]
         number, count = (number - lower, count - lower) if is_upper else (number, lower)
-    return box
+    return Territory(box, ranks)

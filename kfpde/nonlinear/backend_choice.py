@@ -84,8 +84,7 @@ def is_divided(context: SolveContext, kernels: Kernels, count: float) -> bool:
     size = context.ranks.size
     if size == 1 or count < max(FEWEST_DIVIDED, _FEWEST_FOR_A_RANK * size):
         return False
-    is_stationary = not any(kernel.spots or kernel.warps for kernel in kernels.values())
-    return is_stationary and not (undivided_part(context) or is_dense(context, kernels, count))
+    return not (undivided_part(context) or is_dense(context, kernels, count))
 
 
 def bytes_needed(

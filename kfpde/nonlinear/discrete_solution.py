@@ -114,7 +114,7 @@ def solve_stage(
     ranks: Ranks = ALONE,
 ) -> DiscreteSolution:
     """`ranks` are those that each have a share of the collocation."""
-    kernels = focused(context, kernels, collocation.points)
+    kernels = focused(context, kernels, collocation.points, ranks)
     fields = {
         name: Measured(kernels[name], each) for name, each in collocation.measurements.items()
     }

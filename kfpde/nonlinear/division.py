@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from kfpde.geometry import Points
-from kfpde.geometry.territory import Territory, box_number
+from kfpde.geometry.territory import Territory, territory_of
+from kfpde.kernels.distortion import warped
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.rounding_floor import thinned
 from kfpde.problem import Collocation
@@ -21,22 +22,26 @@ def shared_collocation(
 
     The conditions are settled and checked on the whole boundary, as one process would.
     """
-    ranks, domain, scales = context.ranks, context.domain, context.scales(kernels)
     # A solve that may fail on too few points must fail on all ranks.
-    with ranks.together():
-        if isinstance(request, int) and not domain.size:
-            territory = _territory(context, domain.sample_inside(_DRAWS * ranks.size), scales)
-            offered = domain._sample_share(request, scales, context.settings.seed, territory)
-            share = thinned(context, offered, kernels)
-            left_out = territory.count(offered) - territory.count(share)
-        else:
-            offered = context.sample(request, kernels) if isinstance(request, int) else request
-            points = thinned(context, offered, kernels)
-            territory = _territory(context, points.coordinates, scales)
-            share, left_out = territory.share_of(points), len(offered) - len(points)
+    with context.ranks.together():
+        offered, territory = _share(context, request, kernels)
+        share = thinned(context, offered, kernels, ranks=context.ranks)
+        left_out = territory.count(offered) - territory.count(share)
         return context.formulation.collocate(share, within=territory.holds), left_out
 
 
-def _territory(context: SolveContext, X: np.ndarray, scales: np.ndarray) -> Territory:
-    low, high = box_number(X, scales, context.ranks.rank, context.ranks.size)
-    return Territory(low, high, context.ranks.sum)
+def _share(
+    context: SolveContext, request: int | Points, kernels: Kernels
+) -> tuple[Points, Territory]:
+    """This rank's territory, and its points with those of the whole boundary."""
+    ranks, domain, scales = context.ranks, context.domain, context.scales(kernels)
+    draws, warps = _DRAWS * ranks.size, next(iter(kernels.values())).warps
+    if isinstance(request, int) and not domain.size:
+        even = territory_of(domain.sample_inside(draws), scales, ranks)
+        share = domain._sample_share(request, scales, context.settings.seed, even)
+        X, box = (warped(each, warps, back=True) for each in (share.coordinates, even.box))
+        return Points(share.axes, X, share.contacts, share.parts), even._replace(box=box)
+    points = context.sample(request, kernels) if isinstance(request, int) else request
+    drawn = np.random.default_rng(0).integers(len(points), size=draws)
+    territory = territory_of(points.coordinates[drawn], scales, ranks)
+    return territory.share_of(points), territory

@@ -9,12 +9,15 @@ import math
 
 import numpy as np
 
+from kfpde.factor.divided_order import shared_order
+from kfpde.factor.halo import Territories
 from kfpde.factor.ordering import maximin_order
 from kfpde.factor.parents import nearest
 from kfpde.factor.prior import SMOOTHEST_MAGNIFIED
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import Covariance
 from kfpde.kernels.kdtree import KDTree
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import is_matern, smoothness_of
 
@@ -47,11 +50,16 @@ def most_points(context: SolveContext, kernels: Kernels) -> float:
 
 
 def thinned(
-    context: SolveContext, points: Points, kernels: Kernels, count: int | None = None
+    context: SolveContext,
+    points: Points,
+    kernels: Kernels,
+    count: int | None = None,
+    ranks: Ranks = ALONE,
 ) -> Points:
     """The points less those below the floor. Every condition keeps at least one of its own.
 
-    With a count, the most widely spread of them are kept instead, however close they are.
+    With a count, the most widely spread of them are kept instead, however close they are. With
+    `ranks`, each has the whole boundary and a share of the interior.
     """
     if count is not None and len(points) <= count:
         return points
@@ -60,21 +68,26 @@ def thinned(
         # The margin spares points that were spaced for the floor itself.
         least, origin = 0.6 * least_spacing(covariance), context.domain.bounds[0]
         X, anchors = covariance.embed(points.coordinates, origin), covariance.embed(fixed, origin)
-        if len(X) < 2 or not least or not _has_close_pair(np.vstack([X, anchors]), least):
+        if ranks.sum(len(X)) < 2 or not least:
             continue
-        keep, on_boundary = np.zeros((2, len(X)), bool)
-        on_boundary[points.contacts.index] = True
-        corner = np.bincount(points.contacts.index, minlength=len(X)) > 1
-        for stage in map(np.flatnonzero, (corner, on_boundary & ~corner, ~on_boundary)):
-            given = np.vstack([X[keep], anchors]) if not on_boundary[stage].any() else X[keep]
-            order, lengths = maximin_order(X[stage], given)
+        contacts = np.bincount(points.contacts.index, minlength=len(X))
+        inside = np.flatnonzero(contacts == 0)
+        every = np.vstack([X, anchors, Territories(X[inside], ranks).halo(X[inside], least)])
+        gaps = nearest(KDTree(every), every, 2)[0][:, -1]
+        if ranks.all(((gaps >= least) | (gaps < _COINCIDENT * least)).all()):
+            continue
+        keep = np.zeros(len(X), bool)
+        for stage in map(np.flatnonzero, (contacts > 1, contacts == 1)):
+            order, lengths = maximin_order(X[stage], X[keep])
             # Coincident points of the boundary stay, to be merged with their conditions.
-            kept = (lengths >= least) | (
-                (lengths < _COINCIDENT * least) & on_boundary[stage[order]]
-            )
-            if count is not None and not on_boundary[stage].any():
-                kept = np.arange(len(order)) < count - keep.sum()
-            keep[stage[order[kept]]] = True
+            keep[stage[order]] = (lengths >= least) | (lengths < _COINCIDENT * least)
+        given = np.vstack([X[keep], anchors])
+        if count is None:
+            keep[inside], crowded = True, inside[gaps[inside] < least]
+            order, lengths = shared_order(X[crowded], given, ranks)
+            keep[crowded[order]] = lengths >= least
+        else:
+            keep[inside[maximin_order(X[inside], given)[0][: max(count - keep.sum(), 0)]]] = True
         for selection in context.formulation.selections(points):
             keep[selection[:1]] |= not keep[selection].any()
         points = points.select(keep)
@@ -83,8 +96,3 @@ def thinned(
 
 def _of_all_axes(kernels: Kernels) -> list[Covariance]:
     return [each for each in kernels.values() if not each.constant_along]
-
-
-def _has_close_pair(X: np.ndarray, least: float) -> bool:
-    distances = nearest(KDTree(X), X, 2)[0]
-    return bool(((distances < least) & (distances >= _COINCIDENT * least)).any())

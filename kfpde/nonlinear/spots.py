@@ -11,6 +11,7 @@ from kfpde.geometry import Points
 from kfpde.geometry.checks import location
 from kfpde.kernels.covariance import radial
 from kfpde.kernels.distortion import Spot
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.nonlinear.default_kernels import is_matern
 from kfpde.nonlinear.singularities import Corner, normal_to
@@ -61,7 +62,9 @@ def with_spots(context: SolveContext, kernels: Kernels, corners: Sequence[Corner
     }
 
 
-def focused(context: SolveContext, kernels: Kernels, points: Points) -> Kernels:
+def focused(
+    context: SolveContext, kernels: Kernels, points: Points, ranks: Ranks = ALONE
+) -> Kernels:
     """The kernels, with each spot's core as wide as the spacing of these points there.
 
     A wider core leaves the singularity its cost. A narrower one, or a higher power, would admit
@@ -73,13 +76,15 @@ def focused(context: SolveContext, kernels: Kernels, points: Points) -> Kernels:
     spacing = Spacing(X, scales)
 
     def step_at(some: np.ndarray) -> float:
-        return float(np.median(spacing.neighbors(some, 2 * X.shape[1] + 2)[0][:, -1])) / 2**0.5
+        count = 2 * X.shape[1] + 2
+        distances = np.sort(np.hstack(ranks.gather(spacing.neighbors(some, count)[0])))
+        return float(np.median(distances[:, :count][:, -1])) / 2**0.5
 
     usual = step_at(context.domain.sample_inside(100))
 
     def fitted(spot: Spot) -> Spot:
         distances = spot.distances(X)
-        step = step_at(X[distances <= distances.min() + 1e-6])
+        step = step_at(ranks.joined(X[distances <= ranks.min(distances.min()) + 1e-6]))
         grading = float(np.clip(np.log(usual / step) / np.log(8), 0, 1))
         core = (0.7 + 0.3 * grading) * step * float(np.linalg.norm(spot.frame[0] * scales))
         return spot._replace(core=min(float(f"{core:.3g}"), 1.0), power=round(2 + grading / 2, 1))

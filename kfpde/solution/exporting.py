@@ -98,8 +98,7 @@ def _own_cells(domain: Domain, X: np.ndarray, scales: np.ndarray, ranks: Ranks) 
     """
     count, scaled = len(X), X / scales
     gap = float(ranks.max(nearest(scaled, scaled[:: count // _PROBES + 1], _NEAREST)[0].max()))
-    near = Territories(scaled, ranks).near(scaled, _DEPTH * gap)
-    X = np.vstack([X, *ranks.exchange({rank: X[at] for rank, at in near.items()}).values()])
+    X = np.vstack([X, Territories(scaled, ranks).halo(scaled, _DEPTH * gap, X)])
     grid, scaled = formats.grid_of_points(domain, X), X / scales
     middles = np.column_stack(
         [x[grid.cells].min(axis=1) + x[grid.cells].max(axis=1) for x in scaled.T]

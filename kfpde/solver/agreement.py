@@ -60,7 +60,7 @@ def _digest(*parts: Any) -> bytes:
     digest = hashlib.sha256()
     for part in parts:
         is_array = isinstance(part, np.ndarray)
-        digest.update(np.ascontiguousarray(part).tobytes() if is_array else repr(part).encode())
+        digest.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
     return digest.digest()[:8]
 
 

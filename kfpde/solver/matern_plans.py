@@ -103,8 +103,6 @@ class MaternPlanner(Planner):
             or not stage.history
         ):
             return None
-        if stage.ranks.size > 1:  # Only stationary kernels are divided.
-            return None
         with context.monitor.phase("refinement", absorb=True):
             adapted = _adapted(context, kernels, stage, self.found)
             was_stale, self._is_amplitude_stale = self._is_amplitude_stale, adapted is not None
@@ -151,9 +149,8 @@ class MaternPlanner(Planner):
         if self._goal.chooses_points:
             return graded_points(context, kernels, count)
         if isinstance(level.plan.points, Points):
-            is_divided = level.course.stages[0].ranks.size > 1
-            used = level.plan.points if is_divided else level.course.points()
-            return fewer_points(context, used, kernels, level.size / count)
+            used, ranks = level.course.points(), level.course.stages[0].ranks
+            return fewer_points(context, used, kernels, level.size / count, ranks)
         return count
 
     def _below(self, levels: Sequence[Level]) -> Level | None:
@@ -194,11 +191,12 @@ def _resized(context: SolveContext, kernels: Kernels, stage: DiscreteSolution) -
     """The kernels at their most likely amplitude, which `.std` needs, if they are far from it."""
     if (
         stage.failure
-        or stage.fit.rows.noise.nnz
+        or stage.ranks.sum(stage.fit.rows.noise.nnz)
         or learned_fields(context, kernels) != list(kernels)
     ):
         return None
-    change = np.log(max(stage.history[-1].objective / len(stage.targets), 1e-300)) / 2
+    rows = stage.ranks.sum(len(stage.targets))
+    change = np.log(max(stage.history[-1].objective / rows, 1e-300)) / 2
     if not 0.5 < abs(change) < 30:
         return None
     shift = np.append(np.zeros(len(context.extents)), change)

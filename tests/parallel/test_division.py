@@ -10,11 +10,13 @@ import pytest
 
 import kfpde as kf
 from kfpde.factor.divided import factor_of
+from kfpde.factor.divided_order import shared_order
 from kfpde.factor.divided_pattern import DividedPattern, pattern_of
 from kfpde.factor.divided_prediction import DividedPredictor
+from kfpde.factor.ordering import maximin_order
 from kfpde.factor.prediction import LocalPredictor
 from kfpde.factor.prior import describe_prior
-from kfpde.geometry.territory import Territory, box_number
+from kfpde.geometry.territory import territory_of
 from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import Functionals, derivative
 from kfpde.kernels.ranks import ALONE, Ranks
@@ -26,6 +28,12 @@ DOMAINS = {
     "notch and pinhole": (SQUARE - kf.Ball((1, 1), 0.5) - kf.Ball((0.2, 0.2), 0.003), 9000),
     "thin ring": (kf.Ball((0, 0), 1) - kf.Ball((0, 0), 0.975), 3000),
     "bar": (kf.Box(x=(0, 8), y=(0, 1), z=(0, 1)), 5000),
+}
+OFF_A_LATTICE = {
+    "random": SQUARE.sample(30_000, "random").coordinates,
+    "crowded in a corner": SQUARE.sample(8000, "random").coordinates ** 2,
+    "round a periodic axis": SQUARE.sample_scaled(10_000, [1, 1]).on("interior"),
+    "random in a bar": DOMAINS["bar"][0].sample(7000, "random").coordinates,
 }
 
 
@@ -75,11 +83,12 @@ def on_ranks(size, task):
 
 
 def share(name, ranks):
+    if (X := OFF_A_LATTICE.get(name)) is not None:
+        return X[territory_of(X, np.ones(X.shape[1]), ranks).holds(X)]
     (domain, count), scales = DOMAINS[name], np.ones(len(DOMAINS[name][0].axes))
     if ranks.size == 1:
         return domain.sample_scaled(count, scales).coordinates
-    box = box_number(domain.sample_inside(5000), scales, ranks.rank, ranks.size)
-    territory = Territory(*box, ranks.sum)
+    territory = territory_of(domain.sample_inside(5000), scales, ranks)
     X = domain._sample_share(count, scales, 0, territory).coordinates
     return X[territory.holds(X)]
 
@@ -87,16 +96,18 @@ def share(name, ranks):
 def products(name, ranks):
     """The points, and at each Θ x and Θ⁻¹ x; and a prediction from x."""
     X = share(name, ranks)
-    kernel = RadialCovariance(2, (0.05,) * X.shape[1], 1.0, (0.0,) * X.shape[1])
+    periods = float("periodic" in name), *[0.0] * (X.shape[1] - 1)
+    kernel = RadialCovariance(2, (0.05,) * X.shape[1], 1.0, periods)
     known = Functionals.everywhere(X, [derivative((0,) * X.shape[1])])
     # So rough a vector tells any two patterns apart.
     x, table = np.sin(1e4 * X @ np.arange(1, X.shape[1] + 1)), [X]
     prior = describe_prior([kernel.radial], [known.operators], 1e-10, True)
-    pattern = pattern_of(X, 20, None, 0.25, ranks)
+    pattern = pattern_of(kernel.embed(X, 0 * X[0]), 20, None, 0.25, ranks)
     for precision in False, True:
         factor = factor_of(prior, pattern, X, known.owner, [known.weights], precision=precision)
         table.append(factor.apply(x[factor.order])[np.argsort(factor.order)])
-    asked = Functionals.everywhere(DOMAINS[name][0].sample_inside(500), known.operators)
+    domain = DOMAINS.get(name, DOMAINS["bar" if X.shape[1] == 3 else "square"])[0]
+    asked = Functionals.everywhere(domain.sample_inside(500), known.operators)
     if ranks.size == 1:
         return np.column_stack(table), LocalPredictor(kernel, known, 20).mean(x, asked)
     return np.column_stack(table), DividedPredictor(kernel, known, 20, ranks).mean(x, asked)
@@ -115,6 +126,26 @@ def assert_alike(name, size):
 @pytest.mark.parametrize(("name", "size"), [*zip(DOMAINS, [5, 2, 3, 4, 3], strict=True)])
 def test_points_factors_and_predictions_do_not_depend_on_the_ranks(name, size):
     assert_alike(name, size)
+
+
+@pytest.mark.parametrize(("name", "size"), [*zip(OFF_A_LATTICE, [4, 3, 3, 2], strict=True)])
+def test_nor_do_they_off_a_lattice(name, size):
+    assert_alike(name, size)
+
+
+def test_ranks_find_the_maximin_order_together():
+    X = OFF_A_LATTICE["crowded in a corner"]
+
+    def lengths(ranks):
+        own = share("crowded in a corner", ranks)
+        order, found = shared_order(own, X[:1] - 1, ranks)
+        return np.column_stack([found, own[order]])
+
+    found = np.vstack(on_ranks(5, lengths))
+    expected = maximin_order(X, X[:1] - 1)[1]
+    assert np.abs(np.sort(found[:, 0])[::-1] - expected).max() < 1e-3
+    one = lengths(ALONE)
+    assert np.array_equal(found[np.argsort(-found[:, 0], kind="stable"), 1:], one[:, 1:])
 
 
 def test_a_halo_that_is_too_thin_is_widened(monkeypatch, caplog):
