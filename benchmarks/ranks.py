@@ -2,16 +2,21 @@
 
 python -m benchmarks.ranks speed [POINTS]    one rank against two, on a million points
 python -m benchmarks.ranks traffic [RANKS…]  bytes and messages, on 2, 4, 8 and 16 ranks
+python -m benchmarks.ranks arrays [POINTS]   any array that does not shrink from 2 ranks to 4
 """
 
 import collections
 import contextlib
+import functools
+import itertools
 import json
+import operator
 import os
 import shutil
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")} | {
@@ -128,8 +133,66 @@ def _counting():
     return counts
 
 
+def arrays(points=60_000):
+    """An array of all the points would be as long on four ranks as on two."""
+    print("| problem | longest array on 2 ranks, on 4 | arrays of all points |")
+    for two, four in zip(*(launch(ranks, "watched", points) for ranks in (2, 4)), strict=True):
+        whole = undivided_arrays(two["lengths"], four["lengths"], int(points))
+        longest = ", ".join(f"{max(each['lengths'].values()):,}" for each in (two, four))
+        print(f"| {two['name']} | {longest} | {whole or 'none'} |", flush=True)
+
+
+def undivided_arrays(two, four, points):
+    """Their names and lengths."""
+    return {name: n for name, n in four.items() if n > 0.75 * max(points, two.get(name, 0))}
+
+
+def watched(points):
+    """Few iterations show all the arrays."""
+    from mpi4py import MPI
+
+    import kfpde as kf
+    from benchmarks.cases.engineering import holes, kovasznay
+    from benchmarks.cases.paper import elliptic
+    from kfpde.backends import iterative
+
+    comm, iterate = MPI.COMM_WORLD, iterative.conjugate_gradients
+    iterative.conjugate_gradients = lambda *own: iterate(*own[:6], max(own[6], 1e-3), *own[7:])
+    warnings.simplefilter("ignore", kf.AccuracyWarning)
+    for make, layout in itertools.product([elliptic, holes, kovasznay], ["lattice", "random"]):
+        problem, lengths = make().problem, collections.Counter()
+        domain, options = problem.domain, {"backend": kf.Sparse(solver="cg"), "tolerance": 0.1}
+        given = domain.sample(int(points), layout) if layout == "random" else int(points)
+        with watching(lengths, getattr(given, "coordinates", None)):
+            solution = kf.solve(problem, given, comm=comm, **options)
+            solution["u"](domain.sample_inside(100))
+        lengths = functools.reduce(operator.or_, comm.allgather(lengths))
+        if comm.rank == 0:
+            print(json.dumps({"name": f"{make.__name__}, {layout}", "lengths": lengths}))
+
+
+@contextlib.contextmanager
+def watching(lengths, users_own):
+    """Keep the longest axis of each array that a function of kfpde holds when it returns."""
+    import numpy as np
+
+    def look(frame, event, result):
+        if event == "return" and frame.f_globals.get("__name__", "").startswith("kfpde."):
+            for name, value in [*frame.f_locals.items(), ("result", result)]:
+                for each in value[:8] if isinstance(value, tuple) else [value]:
+                    if isinstance(each, np.ndarray) and each is not users_own:
+                        place = f"{frame.f_code.co_qualname}: {name}"
+                        lengths[place] = max(lengths[place], *each.shape, 0)
+
+    sys.setprofile(look)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
+
+
 if __name__ == "__main__":
-    tasks = {each.__name__: each for each in (speed, traffic, timed, counted)}
+    tasks = {each.__name__: each for each in (speed, traffic, arrays, timed, counted, watched)}
     if len(sys.argv) < 2 or sys.argv[1] not in tasks:
         sys.exit(__doc__)
     tasks[sys.argv[1]](*sys.argv[2:])

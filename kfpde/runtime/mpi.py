@@ -16,6 +16,7 @@ import struct
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -28,8 +29,8 @@ from kfpde.kernels.threads import cpu_quota, sharing, thread_count
 from kfpde.runtime.capacity import agreed_bytes, available_bytes
 
 _GATHER, _EXCHANGE, _STEP, _DONE, _FAILED = range(5)
-# What a rank is about to do, within how many `together`, and the length of what it has to say.
-_HEADER, _SLOT = struct.Struct("<BBQ"), 256
+# What a rank is about to do, within how many `together`, where, and the length of what it says.
+_HEADER, _SLOT = struct.Struct("<BBIQ"), 256
 # MPI's own waiting would keep a core from the rank that is waited for, wherever they share one.
 _EAGER_SECONDS, _NAP_SECONDS = 2e-3, 5e-5
 # A rank that ends says so. After this long, whoever still waits would be waiting for it.
@@ -176,11 +177,12 @@ class MpiRanks(Ranks):
     def _round(self, kind: int, said: bytes = b"", own: BaseException | None = None) -> list[bytes]:
         """What each rank said, if all are about to do the same."""
         room, slots = _SLOT - _HEADER.size, bytearray(_SLOT * self.size)
-        slot = (_HEADER.pack(kind, self._depth, len(said)) + said[:room]).ljust(_SLOT)
+        site = 0 if kind in (_DONE, _FAILED) else _call_site()
+        slot = (_HEADER.pack(kind, self._depth, site, len(said)) + said[:room]).ljust(_SLOT)
         with self._or_abort():
             self._wait([self._comm.Iallgather(slot, slots)])
             starts = range(0, len(slots), _SLOT)
-            kinds, depths, lengths = zip(
+            kinds, depths, sites, lengths = zip(
                 *(_HEADER.unpack_from(slots, k) for k in starts), strict=True
             )
             places = [start + _HEADER.size for start in starts]
@@ -194,7 +196,7 @@ class MpiRanks(Ranks):
                 own = pickle.loads(heard[rank])
                 own.add_note(f"It was raised on rank {rank}.")
             raise _Unwinding(depth, own) if self._depth else own
-        if len(set(zip(kinds, depths, strict=True))) > 1:
+        if len(set(zip(kinds, depths, sites, strict=True))) > 1:
             error = Error(
                 "The ranks are out of step. All must call solve, and each method of its solution, "
                 "in the same order, on machines that round alike."
@@ -216,6 +218,18 @@ class MpiRanks(Ranks):
                     "A rank has ended while this one waits for it. All ranks must call solve, and "
                     "each method of its solution; only then print or plot on one."
                 )
+
+
+def _call_site() -> int:
+    """A number for the line that asked. Two different sums must not be taken for one."""
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals["__name__"] in (
+        __name__,
+        Ranks.__module__,
+        "contextlib",
+    ):
+        frame = frame.f_back
+    return zlib.crc32(frame.f_code.co_name.encode(), frame.f_lineno)
 
 
 def _pickled(value: Any) -> bytes:

@@ -15,10 +15,16 @@ from benchmarks.cases.engineering import holes, kovasznay
 from benchmarks.cases.paper import elliptic
 from kfpde.io import storage
 from kfpde.kernels.threads import thread_count
+from kfpde.runtime.mpi import ranks_of
 
 COMM = MPI.COMM_WORLD
 CG, SQUARE = kf.Sparse(solver="cg"), kf.Box(x=(0, 1), y=(0, 1))
-CASES = {"elliptic": (elliptic, 10_000), "holes": (holes, 6000), "kovasznay": (kovasznay, 2800)}
+# With the points on a lattice, and the random ones.
+CASES = {
+    "elliptic": (elliptic, 10_000, 12_000),
+    "holes": (holes, 6000, 8000),
+    "kovasznay": (kovasznay, 2800, 6000),
+}
 
 
 def poisson(load=1.0, domain=SQUARE, **field):
@@ -36,16 +42,56 @@ def on_first_rank(name, **arrays):
         np.savez(f"{name}{COMM.size}.npz", **arrays)
 
 
-def values():
-    for name, (make, count) in CASES.items():
+def cases():
+    """Each with its problem, its points, the places to compare at, and its error if it has one."""
+    for name, (make, count, at_random) in CASES.items():
         case = make()
-        solution = kf.solve(case.problem, count, backend=CG, comm=COMM if COMM.size > 1 else None)
+        problem, known = case.problem, (case.probes(), case.relative_error)
+        yield name, problem, {"points": count}, *known
+        yield (
+            f"random {name}",
+            problem,
+            {"points": problem.domain.sample(at_random, "random")},
+            *known,
+        )
+    X = SQUARE.sample_inside(500)
+
+    def error(exact):
+        return lambda solution: np.sqrt(np.mean((solution["u"](X) - exact) ** 2))
+
+    around = [kf.Equation(lambda x, y, u: u.laplacian + 2.5 * waves(2 * x, y)), kf.Periodic("x")]
+    problem = kf.Problem(SQUARE, [*around, kf.Dirichlet(0.0, on=["y_min", "y_max"])])
+    exact = np.sin(2 * np.pi * X[:, 0]) * np.sin(np.pi * X[:, 1])
+    yield "periodic", problem, {"points": 8000}, X, error(exact)
+
+    def layer(x, y):
+        return jnp.exp(-60 * x) * jnp.sin(jnp.pi * y)
+
+    decay = kf.Equation(lambda u: u.laplacian - (3600 - jnp.pi**2) * u.value)
+    problem = kf.Problem(SQUARE, [decay, kf.Dirichlet(layer)], poisson().fields)
+    yield "layer", problem, {"accuracy": 1e-5}, X, error(layer(*X.T))
+
+    def corner(x, y):
+        turned = ((x - 0.5) + 1j * (y - 0.5)) * jnp.exp(0.75j * jnp.pi)
+        return (turned ** (2 / 3)).real
+
+    ell = SQUARE - kf.Box(x=(0.5, 2), y=(0.5, 2))
+    X = X[ell.contains(X)]
+    problem = kf.Problem(ell, [kf.Equation(lambda u: u.laplacian), kf.Dirichlet(corner)])
+    yield "corner", problem, {"points": 8000}, X, error(corner(*X.T))
+
+
+def values():
+    """Of the cases that are named."""
+    for name, problem, size, X, error in (each for each in cases() if each[0] in sys.argv[2:]):
+        solution = kf.solve(problem, backend=CG, comm=COMM if COMM.size > 1 else None, **size)
         on_first_rank(
             name,
-            values=[solution[each](case.probes()) for each in solution],
+            values=[solution[each](X) for each in solution],
             iterations=sum(step.cg_iterations for step in solution.history),
-            error=case.relative_error(solution),
+            error=error(solution),
             shares=COMM.allgather(len(solution.points)),
+            report=repr(solution),
         )
 
 
@@ -134,6 +180,11 @@ def errors():
             write("nowhere/u.vtu")
     with pytest.raises(kf.Error, match="out of step"):
         solution.save("u.kfpde") if COMM.rank else solution["u"]([[0.5, 0.5]])
+    with pytest.raises(kf.Error, match="out of step"), (ranks := ranks_of(COMM)).together():
+        if COMM.rank:
+            ranks.sum(1.0)
+        else:
+            ranks.max(1.0)
     with pytest.raises(kf.ProblemError, match="none can pickle it"):
         pickle.dumps(solution)
     assert abs(solution["u"]([[0.5, 0.5]])[0] - 1) < 1e-4

@@ -1,6 +1,8 @@
 """Solves under mpiexec. They are slow, so they run only when named: pytest tests/mpi."""
 
+import functools
 import importlib.util
+import itertools
 import os
 import re
 import shutil
@@ -22,6 +24,13 @@ pytestmark = pytest.mark.skipif(
 )
 # A job that hangs is ended by mpiexec. The first one may have to compile the loops.
 _SECONDS = 900
+ON_A_LATTICE = "elliptic", "holes", "kovasznay"
+# With what their reports must say.
+OTHERS = {f"random {name}": "" for name in ON_A_LATTICE} | {
+    "periodic": "",
+    "layer": "thin layers along x",
+    "corner": "a singularity at the corner",
+}
 
 
 def launch(folder, ranks, *arguments, script=PROGRAMS, fails=False):
@@ -43,18 +52,24 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("ranks")
 
 
-@pytest.fixture(scope="module", params=[2, 3, 4])
-def ranks(request, folder):
-    if not (folder / "holes1.npz").exists():
-        launch(folder, 1, "values")
-    launch(folder, request.param, "values")
-    return request.param
+@pytest.fixture(scope="module")
+def solved(folder):
+    """The results of a case, on so many ranks."""
+
+    @functools.cache
+    def run(ranks):
+        launch(folder, ranks, "values", *ON_A_LATTICE, *(OTHERS if ranks in (1, 3) else ()))
+
+    return lambda name, ranks: run(ranks) or np.load(folder / f"{name}{ranks}.npz")
 
 
-@pytest.mark.parametrize("name", ["elliptic", "holes", "kovasznay"])
-def test_any_number_of_ranks_gives_the_values_of_one_process(folder, ranks, name):
-    one, many = (np.load(folder / f"{name}{size}.npz") for size in (1, ranks))
-    assert one["error"] < 1e-3
+@pytest.mark.parametrize(
+    ("name", "ranks"), [*itertools.product(ON_A_LATTICE, [2, 3, 4]), *((n, 3) for n in OTHERS)]
+)
+def test_any_number_of_ranks_gives_the_values_of_one_process(solved, name, ranks):
+    one, many = solved(name, 1), solved(name, ranks)
+    assert one["error"] < (5e-3 if name == "random holes" else 1e-3)
+    assert OTHERS.get(name, "") in str(many["report"])
     assert relative(many["values"], one["values"]) < 1e-8
     assert 0 < many["iterations"] <= 1.2 * one["iterations"]
     assert many["shares"].sum() == one["shares"].sum()
