@@ -60,7 +60,7 @@ def _in_rounds(
         own = np.column_stack([points[chosen], lengths])[lengths >= shortest]
         others = territories.halo(own[:, :-1], longest, own)
         spoilt = ranks.max(_first_spoilt(own[own[:, -1] < longest], others))
-        taken.append(order.take(kept := np.count_nonzero(own[:, -1] > spoilt)))
+        taken.append(order.take(kept := int(np.sum(own[:, -1] > spoilt))))
         order.heed(others[others[:, -1] > spoilt, :-1], clearance)
         ahead = max(3 * kept // 2, 2 * ahead // 3, _FEWEST_AHEAD)
 
