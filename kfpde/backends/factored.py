@@ -123,7 +123,7 @@ class FactoredPrior:
 
     def unit_rows(self, rows: Rows) -> tuple[Rows, np.ndarray]:
         """The rows over unit measurements, each of size one, and what they were multiplied by."""
-        factors = 1 / row_deviations(rows, self.deviations)
+        factors = 1 / row_deviations(rows, self.deviations, self.ranks)
         jacobian = scaled_matrix(rows.jacobian, factors, self.deviations)
         noise = scaled_matrix(rows.noise, factors, factors)
         return rows._replace(jacobian=jacobian, noise=noise), factors

@@ -158,11 +158,18 @@ def scaled_matrix(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def row_deviations(rows: Rows, deviations: np.ndarray) -> np.ndarray:
+def totalled(parts: np.ndarray, owner: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """In place. Every rank has the rows of no single point, but only its own terms of them."""
+    if ranks.size > 1 and len(wide := np.flatnonzero(owner < 0)):
+        parts[wide] = ranks.sum(parts[wide])
+    return parts
+
+
+def row_deviations(rows: Rows, deviations: np.ndarray, ranks: Ranks = ALONE) -> np.ndarray:
     """The size of each row under the prior, as if its terms were independent."""
     jacobian = rows.jacobian
     squares = sp.csr_array((jacobian.data**2, jacobian.indices, jacobian.indptr), jacobian.shape)
-    return np.sqrt(squares @ deviations**2 + rows.noise.diagonal())
+    return np.sqrt(totalled(squares @ deviations**2, rows.owner, ranks) + rows.noise.diagonal())
 
 
 def same_matrix(left: sp.csr_array, right: sp.csr_array) -> bool:

@@ -117,7 +117,8 @@ class IterativeSystem:
         if self._spread is None:
             return self._local.apply(residual)
         local, spread = np.split(residual, [len(self._local.order)])
-        white = np.einsum("ij,ik->jk", self._spread, spread)
+        # Each rank has its terms of these rows' residuals, and the whole of their multipliers.
+        white = np.einsum("ij,ik->jk", self._spread, self._prior.ranks.sum(spread))
         return np.vstack([self._local.apply(local), np.einsum("ij,jk->ik", self._spread, white)])
 
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:

@@ -27,7 +27,7 @@ def balance_root(prior: FactoredPrior, rows: Rows) -> np.ndarray:
     is_balance, rng = rows.kind == BALANCE, np.random.default_rng(0)
     wide = rows.jacobian[is_balance]
     draws = (prior.draw(_DRAWS, rng) / prior.deviations[:, None] for _ in range(_BATCHES))
-    variances = np.mean(np.hstack([wide @ each for each in draws]) ** 2, axis=1)
+    variances = np.mean(prior.ranks.sum(np.hstack([wide @ each for each in draws])) ** 2, axis=1)
     deviations = np.sqrt(variances + rows.noise.diagonal()[is_balance])
     with serial_blas():
         fixed = _fixed_combinations(prior, rows, wide) * deviations[:, None]
@@ -45,6 +45,7 @@ def _fixed_combinations(prior: FactoredPrior, rows: Rows, wide: sp.csr_array) ->
     """In columns: those of the wide rows that the exact rows of single points determine."""
     is_exact = (rows.owner >= 0) & (rows.noise.diagonal() == 0)
     owner = np.concatenate([field.functionals.owner for field in prior.fields.values()])
-    free = wide @ eliminate_by_point(rows.jacobian[is_exact], rows.owner[is_exact], owner)[1]
-    sizes, directions = np.linalg.eigh((free @ free.T).toarray())
+    with prior.ranks.together():  # One rank's conditions may contradict each other.
+        free = wide @ eliminate_by_point(rows.jacobian[is_exact], rows.owner[is_exact], owner)[1]
+    sizes, directions = np.linalg.eigh(prior.ranks.sum((free @ free.T).toarray()))
     return directions[:, sizes < _FIXED]

@@ -61,6 +61,18 @@ class BalancedCollocation:
 
     def linearize(self, z: np.ndarray, theta: np.ndarray) -> Linearization:
         own = self.plain.linearize(z, theta)
+        wide = self._balance_rows(z, theta, own)
+        return Linearization(
+            np.concatenate([own.residual, wide.residual]),
+            sp.csr_array(sp.vstack([own.jacobian, wide.jacobian], format="csr")),
+            np.vstack([own.parameter_jacobian, wide.parameter_jacobian]),
+        )
+
+    def widened(self, z: np.ndarray) -> np.ndarray:
+        """As the `balances` read it. Among ranks, that is with a halo."""
+        return z
+
+    def _balance_rows(self, z: np.ndarray, theta: np.ndarray, own: Linearization) -> Linearization:
         parameters = self.plain.parameters_at(theta)
         values, jacobians = zip(
             *(each.linearize(z, parameters) for each in self.balances), strict=True
@@ -74,13 +86,10 @@ class BalancedCollocation:
             np.concatenate(values), sp.csr_array(sp.vstack(jacobians, format="csr")), by_parameter
         )
         if self._quadrature is not None:
-            quadrature = by_row(abs(wide.jacobian).sum(axis=1) > 0, self._quadrature)
+            is_used = self.balances[0].ranks.sum(abs(wide.jacobian).sum(axis=1)) > 0
+            quadrature = by_row(is_used, self._quadrature)
             wide = Linearization(*(a - quadrature @ b for a, b in zip(wide, own, strict=True)))
-        return Linearization(
-            np.concatenate([own.residual, wide.residual]),
-            sp.csr_array(sp.vstack([own.jacobian, wide.jacobian], format="csr")),
-            np.vstack([own.parameter_jacobian, wide.parameter_jacobian]),
-        )
+        return wide
 
     def _values(self, z: np.ndarray, theta: np.ndarray) -> np.ndarray:
         parameters = self.plain.parameters_at(theta)

@@ -18,11 +18,15 @@ from kfpde.discretize.cells import hat_values, triangulate
 from kfpde.discretize.gradients import completion_matrix, gradient_matrices
 from kfpde.discretize.integrals import hat_integrals
 from kfpde.discretize.nodal import NodalDerivatives
+from kfpde.discretize.overlap import Overlap, without_overlap
 from kfpde.discretize.splits import split_as_stated
 from kfpde.discretize.walls import Wall, flat_wall, slope_conditions
+from kfpde.factor.divided_order import shared_order
+from kfpde.factor.halo import shaken
 from kfpde.factor.ordering import maximin_order
 from kfpde.geometry.search import nearest, normalized
 from kfpde.geometry.spacing import local_spacing
+from kfpde.kernels.ranks import Ranks
 from kfpde.problem import Collocation, Formulation
 from kfpde.problem.fluxes import BalanceLaw, Linearized, State
 from kfpde.problem.jets import Read
@@ -35,6 +39,8 @@ _NARROWEST, _MOST_HATS = 2.0, 400
 _POINTS_FOR_A_DEFECT = 25
 # What a flux's mean counts for beside its variation, in the size of what passes.
 _EVEN_SHARE = 0.03
+# Of the spacing: too little to move a point off its boundary.
+_TRACE = 5e-9
 
 # Any derivative of a field, at any points.
 Evaluator = Callable[[Read, np.ndarray], np.ndarray]
@@ -60,7 +66,10 @@ class Balancing(NamedTuple):
 
 
 class Balances:
-    """A row for each hat and each of one region's laws, law by law. Distances count in `scales`."""
+    """A row for each hat and each of one region's laws, law by law. Distances count in `scales`.
+
+    With an `overlap`, its rows and their defects are one rank's part of a sum.
+    """
 
     def __init__(
         self,
@@ -68,6 +77,7 @@ class Balances:
         collocation: Collocation,
         balancing: Balancing,
         scales: np.ndarray,
+        overlap: Overlap | None = None,
     ) -> None:
         self._formulation, points, laws = formulation, collocation.points, balancing.laws
         rule, index, share = laws[0].rule, np.arange(len(points)), 1.0
@@ -78,19 +88,29 @@ class Balances:
         self._X, origin = seen[index], points.coordinates.min(axis=0)
         X, on_boundary = (self._X - origin) / scales, np.zeros(len(points), bool)
         on_boundary[points.contacts.index] = True
+        overlap = overlap or without_overlap(len(X))
+        self.ranks, own = overlap.ranks, overlap.is_own
+        count, may_divide = int(self.ranks.sum(own.sum())), balancing.as_defects
+        if may_divide:  # Equally near points would be told apart by their numbers.
+            X = shaken(X, _TRACE * np.ptp(X, axis=0).min() / count ** (1 / X.shape[1]))
         spacing = local_spacing(X)
         self._spacing = spacing[:, None] * scales
-        cells = triangulate(X, on_boundary, lambda Y: domain.contains(origin + Y * scales))
+        cells = triangulate(
+            X, on_boundary, lambda Y: domain.contains(origin + Y * scales), may_divide
+        )
         density = np.ones(len(X))
         if (focus := balancing.focus) is not None:
             density = focus.density[nearest((focus.places - origin) / scales, X)[1][:, 0]]
         most = round(share * _MOST_HATS)
         if balancing.as_defects:
-            most = min(most, max(len(X) // _POINTS_FOR_A_DEFECT, 2))
-        nodes = X[_hat_nodes(X, spacing, density, most)]
+            most = min(most, max(count // _POINTS_FOR_A_DEFECT, 2))
+        ordered = shared_order(X[own], X[:0], self.ranks) if may_divide else maximin_order(X)
+        nodes = _hat_nodes(X[own], spacing[own], density[own], ordered, most, self.ranks)
         self._index, self._scaled, self._frame = index, X, (origin, scales)
         self._points = collocation.points
-        self.hats = hat_values(X, nodes, cells.edges)
+        self.hats = hat_values(X, nodes, cells.edges, overlap)
+        moments = self.ranks.sum(self.hats @ np.column_stack([self._X, np.ones(len(X))]))
+        self._centers = moments[:, :-1] / moments[:, -1:]
         contacts = points.contacts._replace(normal=normalized(points.contacts.normal * scales))
         gradient = gradient_matrices(X)
         integrals, self._rimmed = hat_integrals(X, contacts, cells, gradient, self.hats)
@@ -103,8 +123,8 @@ class Balances:
         # A source's closed form balances exactly, and is too sharp to integrate.
         self._balanced = np.zeros(self._size)
         for name in formulation.potentials:
-            own = collocation.layouts[name]
-            self._balanced[own.slice] = own.measure(formulation.model.priors[name].mean)
+            layout = collocation.layouts[name]
+            self._balanced[layout.slice] = layout.measure(formulation.model.priors[name].mean)
         visible = functools.cache(functools.partial(self._visible, collocation.initial()))
         guesses = collocation.parameters_at(collocation.initial_parameters())
         boundary = contacts.index, index[contacts.index], points.contacts.normal
@@ -199,12 +219,12 @@ class Balances:
                     state = State(X, spacing, functools.partial(read, k), law.known(X), parameters)
                     nodal = _flux(wall.nodal, parts, scales)
                     defects[number] += _flux(wall.gauss, law.parts(state), scales) - nodal
-                    passing[number] += np.abs(nodal).sum()
+                    passing[number] += np.abs(self.ranks.sum(nodal)).sum()
             defects[number] *= self._usable(parts)
         return defects.ravel(), passing + 1e-300
 
     def center_of(self, hat: int) -> np.ndarray:
-        return self._X[np.argmax(self.hats[[hat]].toarray())]
+        return self._centers[hat]
 
     def _state(self, law: BalanceLaw, visible: Any, parameters: Mapping[str, float]) -> State:
         return State(
@@ -219,9 +239,9 @@ class Balances:
     def _usable(self, parts: Sequence[Linearized]) -> np.ndarray:
         """The hats clear of points where the equation is not finite, like 1/r at r = 0."""
         is_void = ~np.isfinite(sum(part.value + sum(part.slopes.values()) for part in parts))
-        if not is_void.any():
+        if self.ranks.all(not is_void.any()):
             return np.ones(self.hats.shape[0], bool)
-        return np.sum([abs(each) @ is_void for each in self._integrals], axis=0) == 0
+        return self.ranks.sum(sum(abs(each) @ is_void for each in self._integrals)) == 0
 
     def _visible(self, z: np.ndarray, read: Read) -> Linearized:
         """A read at every point, and its derivatives by those of the latent field."""
@@ -242,9 +262,18 @@ def _flux(rule: list[sp.csr_array], parts: Sequence[Linearized], scales: np.ndar
     return np.sum([factor * (each @ _finite(part.value)) for each, part, factor in by_axis], axis=0)
 
 
-def _hat_nodes(X: np.ndarray, spacing: np.ndarray, density: np.ndarray, most: int) -> np.ndarray:
+def _hat_nodes(
+    X: np.ndarray,
+    spacing: np.ndarray,
+    density: np.ndarray,
+    ordered: tuple[np.ndarray, np.ndarray],
+    most: int,
+    ranks: Ranks,
+) -> np.ndarray:
     """The coarsest points, by their own spacing: the hats are narrow where the points are close."""
-    order, lengths = maximin_order(X)
+    order, lengths = ordered
     widths = lengths / spacing[order]
     wide = order[widths >= _NARROWEST]
-    return wide[np.argsort(-widths[widths >= _NARROWEST] * density[wide], kind="stable")[:most]]
+    turns = -widths[widths >= _NARROWEST] * density[wide]
+    best = np.argsort(turns, kind="stable")[:most]
+    return ranks.joined(X[wide[best]])[np.argsort(ranks.joined(turns[best]), kind="stable")[:most]]

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
 
+from kfpde.discretize.overlap import Overlap
+from kfpde.factor import halo
 from kfpde.geometry.lattice import tensor
 from kfpde.geometry.search import nearest
 
@@ -36,16 +38,22 @@ def corner_pairs(dimension: int) -> list[tuple[int, int]]:
 
 
 def triangulate(
-    X: np.ndarray, on_boundary: np.ndarray, contains: Callable[[np.ndarray], np.ndarray]
+    X: np.ndarray,
+    on_boundary: np.ndarray,
+    contains: Callable[[np.ndarray], np.ndarray],
+    by_place: bool = False,
 ) -> Cells:
-    """The simplices of these points that lie in the domain."""
+    """The simplices of these points that lie in the domain.
+
+    `by_place`, they depend on the points nearby alone, and not on how those are numbered.
+    """
     count, dimension = X.shape
     if dimension == 1:
         order = np.argsort(X[:, 0])
         corners = np.column_stack([order[:-1], order[1:]])
         corners = corners[contains(X[corners].mean(axis=1))]
         return _with_edges(corners, np.zeros(corners.shape, bool))
-    shaken = _shaken(X)
+    shaken = _shaken(X, by_place)
     # Points far outside keep flat faces off the hull, where they would be covered by slivers.
     mesh = Delaunay(np.vstack([shaken, _enclosing_box(X, margin=np.ptp(X, axis=0).max())]))
     is_kept = (mesh.simplices < count).all(axis=1)
@@ -59,11 +67,14 @@ def triangulate(
     return _with_edges(corners, faces_outwards)
 
 
-def hat_values(X: np.ndarray, nodes: np.ndarray, edges: np.ndarray) -> sp.csr_array:
+def hat_values(
+    X: np.ndarray, nodes: np.ndarray, edges: np.ndarray, overlap: Overlap
+) -> sp.csr_array:
     """A row for each piecewise linear hat on the nodes, with its values at the points.
 
     The corners of a box round the points are nodes too, so that the hats sum to one everywhere.
-    The points that the `edges` do not join within a hat get hats of their own.
+    The points that the `edges` do not join within a hat get hats of their own. Only the
+    rank's own points have values.
     """
     count, dimension = X.shape
     box = _enclosing_box(X, margin=0.02 * np.ptp(X, axis=0))
@@ -79,10 +90,11 @@ def hat_values(X: np.ndarray, nodes: np.ndarray, edges: np.ndarray) -> sp.csr_ar
         maps, hats = mesh.transform[cell], mesh.simplices[cell]
         values = np.einsum("nij,nj->ni", maps[:, :dimension], X - maps[:, dimension])
         values = np.nan_to_num(np.column_stack([values, 1 - values.sum(axis=1)]))
-    hats = _by_piece(hats, edges)
-    entries = values.ravel(), (hats.ravel(), np.repeat(np.arange(count), dimension + 1))
-    matrix = sp.csr_array(entries, shape=(hats.max() + 1, count))
-    matrix = matrix[matrix.sum(axis=1) > 0.1]
+    is_own, ranks = overlap.is_own, overlap.ranks
+    hats = overlap.merged(_by_piece(hats, edges[is_own[edges].any(axis=1)]))[is_own]
+    entries = values[is_own].ravel(), (hats.ravel(), np.flatnonzero(is_own).repeat(dimension + 1))
+    matrix = sp.csr_array(entries, shape=(ranks.max(hats.max()) + 1, count))
+    matrix = matrix[ranks.sum(matrix.sum(axis=1)) > 0.1]
     # If the sum were only nearly one, a total that the conditions fix would seem barely free.
     return sp.csr_array(matrix / np.maximum(matrix.sum(axis=0), 1e-300))
 
@@ -95,8 +107,10 @@ def _by_piece(hats: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return connected_components(graph, directed=False)[1].reshape(hats.shape)
 
 
-def _shaken(X: np.ndarray) -> np.ndarray:
+def _shaken(X: np.ndarray, by_place: bool = False) -> np.ndarray:
     gaps = nearest(X, X, 2)[0][:, -1:]
+    if by_place:
+        return halo.shaken(X, _SHAKE * gaps)
     return X + _SHAKE * gaps * np.random.default_rng(0).uniform(-1, 1, X.shape)
 
 

@@ -27,6 +27,14 @@ class Territory(NamedTuple):
             mask &= (low <= x) & (x < high)
         return mask
 
+    def homes(self, X: np.ndarray) -> np.ndarray:
+        """The rank whose territory holds each point. All ranks must ask, each for its own X."""
+        found = np.full(len(X), self.ranks.rank)
+        elsewhere = np.flatnonzero(~self.holds(X))
+        for rank, box in enumerate(self.ranks.gather(self.box)):
+            found[elsewhere[self._replace(box=box).holds(X[elsewhere])]] = rank
+        return found
+
     def share_of(self, points: Points) -> Points:
         """The points that lie in it, and those of the whole boundary."""
         X, (index, piece, normal) = points.coordinates, points.contacts

@@ -71,7 +71,7 @@ def undivided_part(context: SolveContext) -> str | None:
         "regions": domain.regions,
         "point sources": formulation.bumps,
         "fields of fewer axes": formulation.has_partial_fields,
-        "balance rows": context.balancing.laws,
+        "balance rows on a point cloud": context.balancing.laws and domain.size,
         "a single axis": len(domain.axes) == 1,
         "the dense back end": isinstance(context.settings.backend, Dense),
         "the direct solver": is_direct(context),

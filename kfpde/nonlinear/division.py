@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from kfpde.discretize.divided_balances import divided_with_balances
 from kfpde.geometry import Points
 from kfpde.geometry.territory import Territory, territory_of
 from kfpde.kernels.distortion import warped
@@ -22,12 +23,17 @@ def shared_collocation(
 
     The conditions are settled and checked on the whole boundary, as one process would.
     """
+    formulation, balancing = context.formulation, context.balancing
     # A solve that may fail on too few points must fail on all ranks.
     with context.ranks.together():
         offered, territory = _share(context, request, kernels)
         share = thinned(context, offered, kernels, ranks=context.ranks)
         left_out = territory.count(offered) - territory.count(share)
-        return context.formulation.collocate(share, within=territory.holds), left_out
+        if not balancing.laws:
+            return formulation.collocate(share, within=territory.holds), left_out
+        with context.monitor.phase("balances"):
+            scales = context.scales(kernels)
+            return divided_with_balances(formulation, share, territory, balancing, scales), left_out
 
 
 def _share(

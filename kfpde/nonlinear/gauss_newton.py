@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfpde.backends.interface import Backend, Rows, row_deviations
+from kfpde.backends.interface import Backend, Rows, row_deviations, totalled
 from kfpde.errors import ConvergenceError, ProblemError
 from kfpde.nonlinear.context import SolveContext
 from kfpde.nonlinear.linear_step import ParameterPrior, Proposal, propose, rows_at
@@ -138,17 +138,18 @@ class GaussNewton:
                 f"{broken} or its derivative is not finite at the first guess. Check the data "
                 "there, or give a better guess with kf.Field(initial=...)."
             )
+        deviations = self.backend.deviations
         recent: deque[np.ndarray] = deque(maxlen=_MEMORY)
         proposal, before, size_before, length = None, None, 0.0, 1.0
         for _ in range(settings.max_steps):
-            rows, flat = rows_at(self.collocation, now.at, self.backend.deviations, now.theta)
+            rows, flat = rows_at(self.collocation, now.at, deviations, now.theta, self._ranks)
             rough = size_before > _FAR and len(history) + 1 < settings.max_steps
             rough &= self._linear_tolerance < _ROUGH_TOLERANCE
             try:
                 proposal = self._propose(now, rows, rough, proposal)
             except ConvergenceError as error:
                 return Outcome(now, rows, proposal, history, str(error))
-            weights = 1 / row_deviations(rows, self.backend.deviations)
+            weights = 1 / row_deviations(rows, deviations, self._ranks)
             direction = self._relative_step(now, proposal)
             full, size = self._moved(now, proposal, 1.0), math.sqrt(self._dot(direction, direction))
             left, is_linear = self._left_to_do(now, full, weights, size, size_before)
@@ -220,14 +221,18 @@ class GaussNewton:
         sizes = np.where(self.prior.positive, 1, np.abs(now.theta) + np.abs(to.change))
         return np.append(step, to.change / (sizes + np.linalg.norm(to.root, axis=1) + 1e-300))
 
-    @staticmethod
+    def _whole(self, parts: np.ndarray) -> np.ndarray:
+        """With the sum of all ranks' terms of a balance row on the first, as a residual has it."""
+        owner = self.collocation.owner
+        return totalled(parts, owner, self._ranks) * ((owner >= 0) | (self._ranks.rank == 0))
+
     @np.errstate(all="ignore")
-    def _remainder(now: Iterate, trial: Iterate) -> np.ndarray:
+    def _remainder(self, now: Iterate, trial: Iterate) -> np.ndarray:
         """What the linearisation did not foresee."""
         residual, jacobian, by_parameter = now.at
         foreseen = jacobian @ (trial.values - now.values)
         foreseen += np.einsum("ij,j->i", by_parameter, trial.theta - now.theta)
-        return trial.at.residual - residual - foreseen
+        return trial.at.residual - residual - self._whole(foreseen)
 
     @np.errstate(all="ignore")
     def _unforeseen(self, now: Iterate, full: Iterate, weights: np.ndarray) -> float:
@@ -310,7 +315,7 @@ class GaussNewton:
         changed += np.abs(now.at.parameter_jacobian) @ np.abs(trial.theta - now.theta)
         share = 0.3 if self._is_inverse else 0.01
         missed = self._rms(weights * self._remainder(now, trial))
-        return missed <= share * self._rms(weights * changed)
+        return missed <= share * self._rms(weights * self._whole(changed))
 
     def _record(self, now: Iterate, weights: np.ndarray, to: Proposal, length: float) -> Iteration:
         residual = self._rms(weights * now.residual) / self._size(now.values)

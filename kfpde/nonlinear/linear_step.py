@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Rows, Step, row_deviations
+from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.problem import Collocation, Linearization, Parameter
 
 # A combination of parameters with less than this share of their information has none.
@@ -50,14 +51,18 @@ def parameter_prior(parameters: Iterable[Parameter], center: np.ndarray) -> Para
 
 
 def rows_at(
-    collocation: Collocation, at: Linearization, deviations: np.ndarray, theta: np.ndarray
+    collocation: Collocation,
+    at: Linearization,
+    deviations: np.ndarray,
+    theta: np.ndarray,
+    ranks: Ranks = ALONE,
 ) -> tuple[Rows, np.ndarray]:
     """The linearised rows, and which of them depend on no unknown here."""
     kind = np.full(len(collocation.owner), BOUNDARY, np.int8)
     kind[collocation.is_data], kind[collocation.is_interior] = DATA, INTERIOR
     kind[collocation.is_interior & (collocation.owner < 0)] = BALANCE
     rows = Rows(at.jacobian, collocation.noise, collocation.owner, kind)
-    flat = row_deviations(rows, deviations) == 0
+    flat = row_deviations(rows, deviations, ranks) == 0
     if not flat.any():
         return rows, flat
     # Such a row would make G singular. Noise is harmless to it, since no field can feel it.

@@ -5,7 +5,7 @@ The first rank writes it. It takes each array from the others piece by piece, an
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -38,11 +38,21 @@ def join_ranks(tree: dict[str, Any], fit: Fit, points: Points) -> None:
     def before(count: int) -> int:
         return sum(ranks.gather(int(count))[: ranks.rank])
 
-    def stacked(matrix: sp.csr_array, columns: np.ndarray, width: int) -> Sequence[Any]:
+    def stacked(matrix: sp.csr_array, columns: np.ndarray, width: int, wide: int = 0) -> list[Any]:
+        """Each of the last `wide` rows becomes one, of every rank's terms in turn."""
         index = np.int32 if max(width, ranks.sum(matrix.nnz)) < 2**31 else np.int64
-        pointers = matrix.indptr[ranks.rank > 0 :].astype(index) + before(matrix.nnz)
-        parts = matrix.data, columns.astype(index), pointers
-        return [*map(streamed, parts), [int(ranks.sum(matrix.shape[0])), int(width)]]
+        count, pointers = matrix.shape[0] - wide, matrix.indptr.astype(index)
+        cuts, ends = pointers[count:-1], ranks.sum(pointers[count:])[1:]
+        pointers = pointers[ranks.rank > 0 : count + 1] + before(pointers[count])
+        return [
+            streamed(*np.split(matrix.data, cuts)),
+            streamed(*np.split(columns.astype(index), cuts)),
+            streamed(pointers, once(ends)),
+            [int(ranks.sum(count)) + wide, int(width)],
+        ]
+
+    def once(common: np.ndarray) -> np.ndarray:
+        return common[: len(common) * (ranks.rank == 0)]
 
     first, coordinates = before(len(points)), streamed(points.coordinates)
     index, piece, normal = points.contacts
@@ -55,11 +65,16 @@ def join_ranks(tree: dict[str, Any], fit: Fit, points: Points) -> None:
         size += int(ranks.sum(len(each)))
         weights = stacked(each.weights, each.weights.indices, len(each.operators))
         saved |= {"points": coordinates, "owner": streamed(each.owner + first), "weights": weights}
+    # The balance rows come last, and all ranks have them. Without observations, noise is diagonal.
+    count, wide = int(np.sum(owner >= 0)), int(np.sum(owner < 0))
+    height, is_counted = int(ranks.sum(count)) + wide, (owner >= 0) | (ranks.rank == 0)
+    noise = sp.csr_array(sp.diags_array(is_counted * noise.diagonal()))
+    row = np.append(before(count) + np.arange(count), np.arange(height - wide, height))
     own["rows"] = [
-        stacked(jacobian, place[jacobian.indices], size),
-        stacked(noise, noise.indices + np.int64(before(len(owner))), ranks.sum(len(owner))),
-        streamed(owner + first),
-        streamed(kind),
+        stacked(jacobian, place[jacobian.indices], size, wide),
+        stacked(noise, row[noise.indices], height, wide),
+        streamed(owner[:count] + first, once(owner[count:])),
+        streamed(kind[:count], once(kind[count:])),
     ]
     for key in "coefficients", "responses":
         own[key] = streamed(*(own[key][where] for where in backend.slices.values()))

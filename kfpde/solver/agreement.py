@@ -102,5 +102,5 @@ def why_undivided(context: SolveContext, history: Sequence[Iteration]) -> str:
     if part := undivided_part(context):
         return f"a solve with {part} is not divided"
     if any(step.cg_iterations for step in history):
-        return "its points were too few to divide, or it needed balance rows"
+        return "its points were too few to divide"
     return 'only conjugate gradients are divided: backend=kf.Sparse(solver="cg")'

@@ -92,7 +92,7 @@ def solve(
             by_levels = functools.partial(_by_levels, context, points)
             solution, failure, doubts = solve_in_time(context, points, time, by_levels)
         if solution is not None and solution._ranks is not ranks:
-            _shared(solution, context)
+            _collective(solution, context)
     if failure or solution is None:
         raise ConvergenceError(str(failure), solution)
     for doubt in doubts:
@@ -100,7 +100,7 @@ def solve(
     return solution
 
 
-def _shared(solution: Solution, context: SolveContext) -> Solution:
+def _collective(solution: Solution, context: SolveContext) -> Solution:
     if context.ranks.size > 1:
         solution._share(context.ranks, why_undivided(context, solution.history))
     return solution
@@ -192,4 +192,4 @@ def _solution(goal: Goal, result: Result, converged: bool, doubts: list[str]) ->
 
     points = course.points()
     solution = Solution(fields, parameters, points, record, error, given, lambda: estimate().where)
-    return _shared(solution, context)
+    return _collective(solution, context)

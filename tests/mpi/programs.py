@@ -13,6 +13,7 @@ from mpi4py import MPI
 import kfpde as kf
 from benchmarks.cases.engineering import holes, kovasznay
 from benchmarks.cases.paper import elliptic
+from benchmarks.cases.solids import cantilever
 from kfpde.io import storage
 from kfpde.kernels.threads import thread_count
 from kfpde.runtime.mpi import ranks_of
@@ -79,6 +80,20 @@ def cases():
     X = X[ell.contains(X)]
     problem = kf.Problem(ell, [kf.Equation(lambda u: u.laplacian), kf.Dirichlet(corner)])
     yield "corner", problem, {"points": 8000}, X, error(corner(*X.T))
+
+    beam = cantilever()
+    tip, wanted = beam.figures["tip"]
+    for name, points in (
+        ("beam", 3000),
+        ("random beam", beam.problem.domain.sample(5500, "random")),
+    ):
+        yield (
+            name,
+            beam.problem,
+            {"points": points},
+            beam.probes(),
+            lambda s: abs(tip(s) / wanted - 1),
+        )
 
 
 def values():
