@@ -10,6 +10,7 @@ import numpy as np
 from kfpde.errors import ProblemError, import_optional
 from kfpde.geometry import Domain, SpaceTime
 from kfpde.io.export import _instants
+from kfpde.io.interface_lines import mark_in_plane, mark_on_curve
 from kfpde.io.plots import Function, _axes, _keep_shape, _refuse_axes_as_style
 from kfpde.io.section import Section
 from kfpde.io.tessellation import simplices_within
@@ -52,6 +53,7 @@ def animate_field(
         ax.update_datalim([(X[0, section.columns[0]], each) for each in limits])
         ax.autoscale_view()
         ax.set_ylabel(name)
+        mark_on_curve(ax, section, own, inside)
         show = line.set_ydata
     else:
         frames, X = frames[:, inside], X[inside][:, section.columns]
@@ -61,6 +63,7 @@ def animate_field(
         ax.figure.colorbar(colors, ax=ax, label=name)
         _keep_shape(ax, np.ptp(X, axis=0))
         ax.set_ylabel(section.free[1])
+        mark_in_plane(ax, section, own[inside], triangles)
         show = colors.set_array
     ax.set_xlabel(section.free[0])
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from kfpde.errors import ProblemError, import_optional
 from kfpde.geometry import Domain, Points
+from kfpde.io.interface_lines import mark_in_plane, mark_on_curve
 from kfpde.io.section import Section
 from kfpde.io.tessellation import simplices_within
 
@@ -41,7 +42,7 @@ def plot_field(
     `at` fixes axes; beyond the first two that it leaves free, the others are cut at their middle.
     `deviation` gives a curve its 95% band. `style` goes to `Axes.plot` or `Axes.tricontourf`,
     and a `label` in it takes the place of `name`. `displacement` moves the contours, and leaves
-    the shape at rest in grey.
+    the shape at rest in grey. Thin lines mark where regions meet.
     """
     _refuse_axes_as_style(domain, style)
     section, label = Section(domain, at), style.pop("label", name)
@@ -158,6 +159,7 @@ def _curve(
         reach = _DEVIATIONS_FOR_95_PERCENT * with_gaps(deviation)
         look = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% band"}
         ax.fill_between(x, values - reach, values + reach, **look)
+    mark_on_curve(ax, section, own[order], inside)
     ax.set_ylabel(label)
     return ax
 
@@ -183,10 +185,15 @@ def _contours(
     # Contours of a constant would show only its rounding errors.
     if high - low <= 1e-12 * abs(high):
         defaults["levels"] = high + (abs(high) or 1) * np.linspace(-0.05, 0.05, 6)
+
+    def drawn(Y: np.ndarray) -> np.ndarray:
+        moved = Y[:, :0] if displacement is None else displacement(Y)
+        return (Y + np.pad(moved, [(0, 0), (0, Y.shape[1] - moved.shape[1])]))[:, section.columns]
+
     if displacement is not None:
         ax.tricontourf(*X[:, section.columns].T, triangles, 0 * X[:, 0], [-1, 1], colors="0.9")
-        X = X + np.pad(moved := displacement(X), [(0, 0), (0, X.shape[1] - moved.shape[1])])
-    filled = ax.tricontourf(*X[:, section.columns].T, triangles, values, **(defaults | style))
+    filled = ax.tricontourf(*drawn(X).T, triangles, values, **(defaults | style))
+    mark_in_plane(ax, section, own[inside], triangles, drawn)
     ax.set_ylabel(section.free[1])
     return filled
 

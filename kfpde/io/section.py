@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from kfpde.errors import ProblemError
 from kfpde.geometry import Domain
 from kfpde.geometry.checks import real_array
 from kfpde.geometry.lattice import tensor
+from kfpde.geometry.regions import regions_of
 
 _TICKS = {1: 1001, 2: 201}
 _BISECTIONS = 10
@@ -57,13 +58,34 @@ class Section:
         edges = np.hstack([[n[:-1].ravel(), n[1:].ravel()] for n in (nodes, nodes.T)[:dimension]])
         edges = edges[:, inside[edges[0]] != inside[edges[1]]]
         start, outer = lattice[np.where(inside[edges[0]], edges, edges[::-1])]
-        inner = start
-        for _ in range(_BISECTIONS):
-            middle = (inner + outer) / 2
-            within = self.contains(middle)[:, None]
-            inner, outer = np.where(within, middle, inner), np.where(within, outer, middle)
+        inner = _last_alike(self.contains, start, outer)
         rim = inner[(inner != start).any(axis=1)]
         return np.concatenate([lattice, rim]), np.append(inside, np.ones(len(rim), dtype=bool))
+
+    def crossings(self, own: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which pairs of the points lie in different regions, and the place between each such."""
+        if (regions := regions_of(self._domain)) is None:
+            return np.zeros(pairs.shape[:-1], bool), self.place(own[:0])
+
+        def region(some: np.ndarray) -> np.ndarray:
+            return regions.locate(self.place(some))
+
+        ends = region(own)[pairs]
+        is_crossed = ends[..., 0] != ends[..., 1]
+        start, end = own[pairs[is_crossed].T]
+        return is_crossed, self.place(_last_alike(region, start, end))
+
+
+def _last_alike(
+    label: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: np.ndarray
+) -> np.ndarray:
+    """On the way from each start to its end, the last place that has the start's label."""
+    wanted = label(start)
+    for _ in range(_BISECTIONS):
+        middle = (start + end) / 2
+        is_alike = (label(middle) == wanted)[:, None]
+        start, end = np.where(is_alike, middle, start), np.where(is_alike, end, middle)
+    return start
 
 
 def _checked(domain: Domain, at: Mapping[str, float]) -> dict[str, float]:

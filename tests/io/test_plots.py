@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from kfpde.errors import MissingPackageError, ProblemError
-from kfpde.geometry import Ball, Box, Polygon, SpaceTime
+from kfpde.geometry import Ball, Box, Polygon, Regions, SpaceTime
 from kfpde.io.plots import plot_field, plot_history, plot_points
 
 SQUARE = Box(x=(0, 1), y=(0, 1))
@@ -43,6 +43,29 @@ def test_a_curve_has_its_band(ax):
     np.testing.assert_array_equal(*ax.lines[0].get_data())
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert [band.min(), band.max()] == pytest.approx([1 - 0.196, 3 * 1.196], abs=1e-4)
+
+
+def interface_lines(ax):
+    marks = [each for each in ax.collections if each.get_label() == "_interfaces"]
+    return np.array([line for each in marks for line in each.get_segments()])
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.5])
+def test_a_thin_line_follows_an_interface(ax, shift):
+    domain = Regions(matrix=SQUARE, fibre=Ball((0.5, 0.5), 0.25))
+    moved = {"displacement": lambda X: np.full(X.shape, shift)} if shift else {}
+    plot_field(domain, total_on(domain), "u", ax=ax, **moved)
+    lines = interface_lines(ax)
+    assert np.linalg.norm(lines - 0.5 - shift, axis=2) == pytest.approx(0.25, abs=1e-4)
+    assert np.linalg.norm(np.diff(lines, axis=1), axis=2).sum() == pytest.approx(np.pi / 2, 1e-3)
+
+
+def test_a_curve_marks_interfaces_but_not_holes(ax):
+    plot_field(HOLED, total_on(HOLED), "u", at={"y": 0.5}, ax=ax)
+    assert not len(interface_lines(ax))
+    domain = Regions(plate=HOLED, strip=Box(x=(0.8503, 1), y=(0, 1)))
+    plot_field(domain, total_on(domain), "u", at={"y": 0.5}, ax=ax)
+    assert interface_lines(ax) == pytest.approx(np.array([[[0.8503, 0], [0.8503, 1]]]), abs=1e-5)
 
 
 def test_a_curve_breaks_at_a_hole(ax):
