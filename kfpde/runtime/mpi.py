@@ -32,7 +32,8 @@ _GATHER, _EXCHANGE, _STEP, _DONE, _FAILED = range(5)
 # What a rank is about to do, within how many `together`, where, and the length of what it says.
 _HEADER, _SLOT = struct.Struct("<BBIQ"), 256
 # MPI's own waiting would keep a core from the rank that is waited for, wherever they share one.
-_EAGER_SECONDS, _NAP_SECONDS = 2e-3, 5e-5
+# After a moment a rank naps, each time for a share of what it has waited.
+_EAGER_SECONDS, _NAP_SHARE, _LONGEST_NAP = 2e-3, 0.025, 5e-3
 # A rank that ends says so. After this long, whoever still waits would be waiting for it.
 _DATA, _FAREWELL, _GRACE_SECONDS = 0, 1, 5.0
 _pause = getattr(os, "sched_yield", functools.partial(time.sleep, 0))
@@ -210,7 +211,7 @@ class MpiRanks(Ranks):
             if (now := time.perf_counter()) < start + _EAGER_SECONDS:
                 _pause()
                 continue
-            time.sleep(_NAP_SECONDS)
+            time.sleep(min(_NAP_SHARE * (now - start), _LONGEST_NAP))
             if self._comm.Iprobe(tag=_FAREWELL):
                 deadline = min(deadline, now + _GRACE_SECONDS)
             if now > deadline:
