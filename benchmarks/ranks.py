@@ -2,7 +2,7 @@
 
 python -m benchmarks.ranks speed [POINTS]    one rank against two, on a million points
 python -m benchmarks.ranks traffic [RANKS…]  bytes and messages, on 2, 4, 8 and 16 ranks
-python -m benchmarks.ranks arrays [POINTS]   any array that does not shrink from 2 ranks to 4
+python -m benchmarks.ranks arrays [POINTS]   any array that grows with all points, from 2 ranks to 4
 """
 
 import collections
@@ -133,35 +133,37 @@ def _counting():
     return counts
 
 
-def arrays(points=60_000):
-    """An array of all the points would be as long on four ranks as on two."""
-    print("| problem | longest array on 2 ranks, on 4 | arrays of all points |")
-    for two, four in zip(*(launch(ranks, "watched", points) for ranks in (2, 4)), strict=True):
-        whole = undivided_arrays(two["lengths"], four["lengths"], int(points))
-        longest = ", ".join(f"{max(each['lengths'].values()):,}" for each in (two, four))
-        print(f"| {two['name']} | {longest} | {whole or 'none'} |", flush=True)
+def arrays(points=25_000, *problems):
+    """With as many points for each rank, an array of all the points grows with the ranks."""
+    print("| problem | the most points that a rank holds, of 2 and of 4 | arrays of all points |")
+    runs = (launch(ranks, "watched", ranks * int(points), *problems) for ranks in (2, 4))
+    for few, many in zip(*runs, strict=True):
+        whole = undivided_arrays(few["lengths"], many["lengths"], 4 * int(points))
+        held = ", ".join(f"{each['lengths']['_with_halos: points']:,}" for each in (few, many))
+        print(f"| {few['name']} | {held} | {whole or 'none'} |", flush=True)
 
 
-def undivided_arrays(two, four, points):
-    """Their names and lengths."""
-    return {name: n for name, n in four.items() if n > 0.75 * max(points, two.get(name, 0))}
+def undivided_arrays(few, many, points):
+    """Those that are nearly as long as all the points are many, and have nearly doubled."""
+    return {name: n for name, n in many.items() if n > 0.8 * max(points, 2 * few.get(name, 0))}
 
 
-def watched(points):
+def watched(points, *problems):
     """Few iterations show all the arrays."""
     from mpi4py import MPI
 
     import kfpde as kf
     from benchmarks.cases.engineering import holes, kovasznay
     from benchmarks.cases.paper import elliptic
-    from kfpde.backends import iterative
+    from kfpde.backends.iterative import IterativeSystem
 
-    comm, iterate = MPI.COMM_WORLD, iterative.conjugate_gradients
-    iterative.conjugate_gradients = lambda *own: iterate(*own[:6], max(own[6], 1e-3), *own[7:])
+    comm, solve = MPI.COMM_WORLD, IterativeSystem.solve
+    IterativeSystem.solve = lambda system, targets, *_: solve(system, targets, 1e-2)
+    makers = [m for m in (elliptic, holes, kovasznay) if not problems or m.__name__ in problems]
     warnings.simplefilter("ignore", kf.AccuracyWarning)
-    for make, layout in itertools.product([elliptic, holes, kovasznay], ["lattice", "random"]):
+    for make, layout in itertools.product(makers, ["lattice", "random"]):
         problem, lengths = make().problem, collections.Counter()
-        domain, options = problem.domain, {"backend": kf.Sparse(solver="cg"), "tolerance": 0.1}
+        domain, options = problem.domain, {"backend": kf.Sparse(solver="cg"), "tolerance": 0.5}
         given = domain.sample(int(points), layout) if layout == "random" else int(points)
         with watching(lengths, getattr(given, "coordinates", None)):
             solution = kf.solve(problem, given, comm=comm, **options)

@@ -44,8 +44,9 @@ def pattern_of(
         return build_pattern(points, neighbors, stages, growth)
     lattice, layers = layers_of(points, neighbors, stages, growth, ranks)
     territories = Territories(points, ranks)
-    is_coarse = np.cumsum([layer.size for layer in layers]) < COARSE
-    depths = ranks.max(np.array([_depth(layer, points) for layer in layers]))
+    so_far = np.cumsum([layer.size for layer in layers])
+    is_coarse, pairs = so_far < COARSE, zip(layers, so_far, strict=True)
+    depths = ranks.max(np.array([_depth(layer, points, count) for layer, count in pairs]))
     while True:
         held, view = _with_halos(points, lattice, layers, depths, territories), View(ranks)
         builder = Builder(held.points, held.lattice, held.home == ranks.rank, view)
@@ -64,15 +65,17 @@ def pattern_of(
     return DividedPattern(builder.pattern(neighbors), np.concatenate(turns), held, ranks)
 
 
-def _depth(layer: Layer, points: np.ndarray) -> float:
+def _depth(layer: Layer, points: np.ndarray, so_far: int) -> float:
     """Of the halo that this rank would like of a level. One that is cut as a whole needs all."""
-    level, neighbors = layer.level, layer.neighbors
+    level, neighbors, dimension = layer.level, layer.neighbors, points.shape[1]
     if layer.size < COARSE or (level.period is None and not level.is_tiled):
         return math.inf
-    reach = level.spacing * reach_in_spacings(neighbors, points.shape[1])
-    if level.is_tiled:  # The last levels of random points are far sparser than their spacing.
-        reach = max(reach, float(np.median(reaches(points[level.members], neighbors))))
-    return _DEPTH * reach
+    if not level.is_tiled:
+        return _DEPTH * level.spacing * reach_in_spacings(neighbors, dimension)
+    # The last levels of random points are far sparser than their spacing, and than all so far.
+    reach = float(np.median(reaches(points[level.members], neighbors)))
+    # Tiles are as wide as the reach among all, and blocks seek their like within twice their own.
+    return _DEPTH * reach * (1.1 * (layer.size / so_far) ** (1 / dimension) + 0.2)
 
 
 def _with_halos(

@@ -8,12 +8,12 @@ from kfpde.discretize.divided_balances import divided_with_balances
 from kfpde.geometry import Points
 from kfpde.geometry.territory import Territory, territory_of
 from kfpde.kernels.distortion import warped
-from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.context import Kernels, SolveContext, count_of
 from kfpde.nonlinear.rounding_floor import thinned
 from kfpde.problem import Collocation
 
-# The random points that a domain is cut by, for each rank.
-_DRAWS = 10_000
+# The random points that a domain is cut by: for each rank, and at most this share of many points.
+_DRAWS, _DRAWN_SHARE = 10_000, 0.1
 
 
 def shared_collocation(
@@ -41,7 +41,8 @@ def _share(
 ) -> tuple[Points, Territory]:
     """This rank's territory, and its points with those of the whole boundary."""
     ranks, domain, scales = context.ranks, context.domain, context.scales(kernels)
-    draws, warps = _DRAWS * ranks.size, next(iter(kernels.values())).warps
+    draws = int(np.clip(_DRAWN_SHARE * count_of(request), 2 * _DRAWS, ranks.size * _DRAWS))
+    warps = next(iter(kernels.values())).warps
     if isinstance(request, int) and not domain.size:
         even = territory_of(domain.sample_inside(draws), scales, ranks)
         share = domain._sample_share(request, scales, context.settings.seed, even)

@@ -28,6 +28,7 @@ ON_A_LATTICE = "elliptic", "holes", "kovasznay"
 # With what their reports must say.
 OTHERS = {f"random {name}": "" for name in ON_A_LATTICE} | {
     "periodic": "",
+    "beam": "balance",
     "layer": "thin layers along x",
     "corner": "a singularity at the corner",
 }
@@ -74,6 +75,17 @@ def test_any_number_of_ranks_gives_the_values_of_one_process(solved, name, ranks
     assert 0 < many["iterations"] <= 1.2 * one["iterations"]
     assert many["shares"].sum() == one["shares"].sum()
     assert many["shares"].max() < 1.1 * many["shares"].mean()
+
+
+def test_a_file_has_each_balance_row_once_and_whole(solved, folder):
+    def terms(ranks):
+        solved("beam", ranks)
+        (fit,) = kf.load(folder / f"beam{ranks}.kfpde")._fields.fits
+        assert np.count_nonzero(is_balance := fit.rows.owner < 0) > 100
+        assert fit.rows.noise.shape == (len(is_balance),) * 2
+        return np.sort(abs(fit.rows.jacobian[is_balance]) @ np.abs(fit.coefficients))
+
+    assert relative(terms(3), terms(1)) < 1e-6
 
 
 @pytest.fixture(scope="module")
