@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from kfpde.discretize.divided_balances import divided_with_balances
@@ -29,11 +31,16 @@ def shared_collocation(
         offered, territory = _share(context, request, kernels)
         share = thinned(context, offered, kernels, ranks=context.ranks)
         left_out = territory.count(offered) - territory.count(share)
-        if not balancing.laws:
-            return formulation.collocate(share, within=territory.holds), left_out
-        with context.monitor.phase("balances"):
-            scales = context.scales(kernels)
-            return divided_with_balances(formulation, share, territory, balancing, scales), left_out
+        if balancing.laws:
+            with context.monitor.phase("balances"):
+                scales = context.scales(kernels)
+                own = divided_with_balances(formulation, share, territory, balancing, scales)
+        else:
+            own = formulation.collocate(share, within=territory.holds)
+        for layout in own.layouts.values():
+            asked = itertools.chain(*context.ranks.gather(layout.asked))
+            layout.asked = list(dict.fromkeys(asked))
+        return own, left_out
 
 
 def _share(

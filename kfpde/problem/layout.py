@@ -49,6 +49,8 @@ class Layout:
             self.normal = self._settle_normals(has, [n for n in needs if n.derivative == NORMAL])
         ranked = sorted(has, key=lambda each: (derivative_order(each), str(each)))
         self.has = {each: has[each] for each in ranked if has[each].any() or each == ranked[0]}
+        # Ranks must all ask a known function for the same derivatives: it may be their solution.
+        self.asked = list(self.has)
         self._counts = np.sum(list(self.has.values()), axis=0, dtype=np.int32)
         self.slice = slice(offset, offset + int(self._counts.sum()))
         cursor = np.cumsum(self._counts, dtype=np.int32) + np.int32(offset - 1) - self._counts
@@ -112,14 +114,14 @@ class Layout:
         if not callable(profile):
             z[self._rows(self._axes.partial())] = profile
             return z
-        for each, mask in self.has.items():
-            X = self._X[mask]
-            terms = (
-                zip(self._axes.pure(1), self.normal[mask].T, strict=True)
-                if each == NORMAL
-                else self._operator(each)
-            )
-            z[self._rows(each)] = sum(weight * profile(X, orders) for orders, weight in terms)
+        for each in self.asked:
+            is_own = each in self.has
+            X = self._X[self.has[each]] if is_own else self._X[-1:]
+            orders = self._axes.pure(1) if each == NORMAL else [*dict(self._operator(each))]
+            values = np.array([profile(X, along) for along in orders])
+            if is_own:
+                weights = self.normal[self.has[each]].T if each == NORMAL else 1.0
+                z[self._rows(each)] = (weights * values).sum(axis=0)
         return z
 
     def _rows(self, measurement: Derivative) -> np.ndarray:

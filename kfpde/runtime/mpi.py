@@ -63,11 +63,14 @@ def ranks_of(comm: Any) -> Ranks:
         )
     if comm.size == 1:
         return ALONE
-    # A copy keeps these messages from the user's. MPI has few, so it is made once.
-    if (private := comm.Get_attr(_key())) is None:
-        comm.Set_attr(_key(), private := comm.Dup())
-        atexit.register(_take_leave, private)
-    return MpiRanks(private)
+    # A copy keeps these messages from the user's. MPI has few, so it is made once. And a solve may
+    # evaluate an earlier solution, so both must count their `together` as one.
+    ranks: Any = comm.Get_attr(_key())
+    if ranks is None:
+        atexit.register(_take_leave, private := comm.Dup())
+        comm.Set_attr(_key(), ranks := MpiRanks(private))
+    ranks.share_machines()
+    return ranks
 
 
 @functools.cache
@@ -98,6 +101,10 @@ class MpiRanks(Ranks):
 
     def __init__(self, comm: Any) -> None:
         self._comm, self.rank, self.size, self._depth = comm, comm.rank, comm.size, 0
+        self._threads, self._bytes = 1, 0.0
+
+    def share_machines(self) -> None:
+        """The cores and the memory that are free now."""
         cores = set(range(os.cpu_count() or 1))
         if hasattr(os, "sched_getaffinity"):
             cores = os.sched_getaffinity(0)
@@ -192,7 +199,8 @@ class MpiRanks(Ranks):
                 self._wait([self._comm.Iallgatherv(said, (slots, (lengths, places)))])
         heard = [bytes(slots[k : k + length]) for k, length in zip(places, lengths, strict=True)]
         if failed := [(depths[rank], rank) for rank, each in enumerate(kinds) if each == _FAILED]:
-            depth, rank = min(failed)
+            # Only within a `together` that all have entered can all go on.
+            depth, rank = max(min(depths), 1), min(failed)[1]
             if own is None:
                 own = pickle.loads(heard[rank])
                 own.add_note(f"It was raised on rank {rank}.")

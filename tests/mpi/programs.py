@@ -118,7 +118,16 @@ def results():
     solution.export(f"ring{COMM.size}.csv")
     square = kf.solve(poisson(waves), 3000, comm=COMM)
     square.save(f"square{COMM.size}.kfpde")
-    scattered = kf.solve(poisson(waves), SQUARE.sample(3000, "random"), comm=COMM)
+    # An earlier solution as data, where only some ranks have a part of the boundary.
+    conditions = [
+        kf.Equation(lambda u, f: u.laplacian + f),
+        kf.Dirichlet(0.0, on=["x_min", "y_min", "y_max"]),
+        kf.Neumann(0.0, on="x_max"),
+    ]
+    later = kf.Problem(
+        SQUARE, conditions, poisson(initial=square["u"]).fields, given={"f": square["u"]}
+    )
+    scattered = kf.solve(later, SQUARE.sample(3000, "random"), comm=COMM)
     with pytest.warns(kf.AccuracyWarning, match="do not resolve") as caught:
         kf.solve(poisson(lambda x, y: jnp.sin(140 * x) * jnp.sin(140 * y)), 3000, comm=COMM)
     on_first_rank(
@@ -194,6 +203,11 @@ def errors():
             ranks.sum(1.0)
         else:
             ranks.max(1.0)
+    with pytest.raises(ZeroDivisionError), ranks.together():
+        if COMM.rank:
+            with ranks.together():
+                ranks.sum(1 / 0)
+        ranks.sum(1.0)
     with pytest.raises(kf.ProblemError, match="none can pickle it"):
         pickle.dumps(solution)
     assert abs(solution["u"]([[0.5, 0.5]])[0] - 1) < 1e-4

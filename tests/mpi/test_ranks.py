@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import kfpde as kf
+from benchmarks import ranks as benchmark
 
 ROOT, PROGRAMS = Path(__file__).parents[2], Path(__file__).with_name("programs.py")
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
@@ -144,6 +145,14 @@ def test_a_table_has_each_point_once(folder, results):
     tables = (np.loadtxt(folder / f"ring{size}.csv", delimiter=",", skiprows=1) for size in (1, 4))
     one, four = (each[np.lexsort(each[:, :2].T)] for each in tables)
     assert np.array_equal(one[:, :2], four[:, :2]) and relative(four[:, 2], one[:, 2]) < 1e-8
+
+
+def test_no_rank_holds_an_array_of_all_points(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    runs = (benchmark.launch(size, "watched", 25_000 * size, "elliptic") for size in (2, 4))
+    for few, many in zip(*runs, strict=True):
+        assert max(many["lengths"].values()) > 25_000
+        assert not benchmark.undivided_arrays(few["lengths"], many["lengths"], 100_000)
 
 
 @pytest.mark.parametrize("program", ["bad_input", "errors"])

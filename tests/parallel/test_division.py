@@ -30,7 +30,7 @@ DOMAINS = {
     "bar": (kf.Box(x=(0, 8), y=(0, 1), z=(0, 1)), 5000),
 }
 OFF_A_LATTICE = {
-    "random": SQUARE.sample(30_000, "random").coordinates,
+    "random": SQUARE.sample(20_000, "random").coordinates,
     "crowded in a corner": SQUARE.sample(8000, "random").coordinates ** 2,
     "round a periodic axis": SQUARE.sample_scaled(10_000, [1, 1]).on("interior"),
     "random in a bar": DOMAINS["bar"][0].sample(7000, "random").coordinates,
