@@ -40,12 +40,13 @@ def main() -> None:
     case = transient()
     data, rows = case.problem.conditions[-1], []
     noise = data.values - case.exact["u"](*data.points.T)
-    for count in 2, 3, 4, 6:
-        matrix = responses(count, data.points)
+    models = {"the true one alone": responses(2, data.points)[:, -1:]}
+    models |= {f"{count} × {count}": responses(count, data.points) for count in (2, 3, 4, 6)}
+    for label, matrix in models.items():
         bound = _NOISE * np.sqrt(np.trace(np.linalg.inv(matrix.T @ matrix)))
         found = np.linalg.norm(np.linalg.lstsq(matrix, noise)[0])
         # The square's area is four.
-        rows.append([f"{count} × {count}", *(number(x / 2 / _VARIATION) for x in (bound, found))])
+        rows.append([label, *(number(x / 2 / _VARIATION) for x in (bound, found))])
     heads = "modes of a", "least error over its variation", "of a fit to these data"
     print(markdown("Transient", heads, rows))
 

@@ -103,8 +103,13 @@ def richards(fineness=1):
 
 @functools.cache
 def electrolyte(fineness=1):
-    """Finite volumes, graded towards the electrodes, and BDF."""
-    x = 5 - 5 * np.cos(np.linspace(0, np.pi, round(400 * fineness) + 1))
+    """Finite volumes, graded towards the electrodes, and BDF; extrapolated from two grids."""
+    fine, coarse = (_electrolyte_volumes(round(n * fineness), fineness) for n in (400, 200))
+    return {n: lambda *X, n=n: (4 * fine[n](*X) - coarse[n](*X)) / 3 for n in fine}
+
+
+def _electrolyte_volumes(cells, fineness):
+    x = 5 - 5 * np.cos(np.linspace(0, np.pi, cells + 1))
     times = 10 * np.linspace(0, 1, round(200 * fineness) + 1) ** 2
     gaps = np.diff(x)[:, None]
     volumes = np.convolve(np.diff(x), [0.5, 0.5])[:, None]

@@ -52,10 +52,14 @@ class ErrorMap(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """`phases` has each phase's seconds, and the process's peak bytes at its end."""
+    """`phases` has each phase's seconds, and the process's peak bytes at its end.
+
+    `error` is the estimate, if the solve has already worked it out.
+    """
 
     converged: bool
     history: tuple[Iteration, ...]
     phases: Mapping[str, tuple[float, int]]
     notes: Sequence[str]
     balances: Sequence[Balance] = ()
+    error: float | None = None

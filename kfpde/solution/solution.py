@@ -324,9 +324,9 @@ class Solution:
         if isinstance(self._solved, SteppedFields):
             lines = self._solved.summary()
         lines += [("ranks", self._sharing)] * bool(self._sharing)
-        # The estimate costs a solve, so it is shown only once it has been asked for.
-        if "error_estimate" in vars(self):
-            lines.append(("error estimate", f"{self.error_estimate:.0e}, relative"))
+        # An estimate that costs a solve is shown only once it has been asked for.
+        if (error := vars(self).get("error_estimate", self._record.error)) is not None:
+            lines.append(("error estimate", f"{error:.0e}, relative"))
         status = "converged" if self.converged else "NOT converged"
         title = f"Solution for {', '.join(self)} over {', '.join(self.domain.axes)}: {status}"
         return Report(title, lines + record_lines(self._record))

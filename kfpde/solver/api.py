@@ -180,7 +180,8 @@ def _solution(goal: Goal, result: Result, converged: bool, doubts: list[str]) ->
     context, course = result.best.plan.context, result.best.course
     history = tuple(step for stage in course.stages for step in stage.history)
     notes, balances = [*context.notes.values(), *doubts], result.best.balances
-    record = Record(converged, history, dict(context.monitor.phases), notes, balances)
+    known = result.estimate().relative if result.is_estimated() else None
+    record = Record(converged, history, dict(context.monitor.phases), notes, balances, known)
     fields, parameters = course.fields(context), course.stages[-1].parameters
     estimate, given = result.estimate, context.formulation.given
 

@@ -54,8 +54,7 @@ class LevelError:
 
     def estimate(self) -> Estimate:
         if self._estimate is None:
-            is_open = not self.forecast().is_measured and _is_small(self._levels[-1])
-            finer = self._finer() if is_open and self._gains() else None
+            finer = self._finer() if self._is_open() and self._gains() else None
             self._estimate = self.forecast() if finer is None else self._against(finer)
         return self._estimate
 
@@ -70,6 +69,15 @@ class LevelError:
         # Graded levels do not improve steadily, and two of them may agree by chance.
         growth = (level.size / self._levels[-2].size) ** (1 / len(level.plan.context.extents))
         return self._before[-1].so_far.relative > goal.accuracy * growth**_HIGHEST_ORDER
+
+    def is_known(self) -> bool:
+        """Whether the estimate needs no further solve."""
+        if self._estimate is not None or self._forecast is None:
+            return self._estimate is not None
+        return not self._is_open()
+
+    def _is_open(self) -> bool:
+        return not self.forecast().is_measured and _is_small(self._levels[-1])
 
     @property
     def so_far(self) -> Estimate:

@@ -45,6 +45,7 @@ class Result(NamedTuple):
     best: Level
     estimate: Callable[[], Estimate]
     forecast: Callable[[], Estimate]
+    is_estimated: Callable[[], bool]
     planner: Planner
     obstacle: str | None = None
 
@@ -81,7 +82,7 @@ def _levels_of(planner: Planner, goal: Goal, ask: Callable[[], Witness | None]) 
         forecast = estimate if level.plan.context.formulation.has_data else forecast
         level = with_errors(level, lambda: _widened(own.estimate()))
         level = with_drift(level, levels[:best][-1]) if levels[:best] else level
-    return Result(levels, level, estimate, forecast, planner, plan)
+    return Result(levels, level, estimate, forecast, own.is_known, planner, plan)
 
 
 def _widened(estimate: Estimate) -> dict[str, float]:

@@ -59,7 +59,7 @@ def outcome_of(marches: Marches, request: Request, monitor: Progress) -> Outcome
     if not best.steps:
         return Outcome(None, failure, doubts)
     doubts += _thin_gap(best)
-    record = Record(failure is None, (), dict(monitor.phases), doubts)
+    record = Record(failure is None, (), dict(monitor.phases), doubts, error=marches.error)
     return Outcome(_solution(marches, record), failure, doubts)
 
 
