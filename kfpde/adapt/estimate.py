@@ -71,7 +71,7 @@ def estimate_error(levels: Sequence[Level], finer: Level | None = None) -> Estim
         estimate = _from_coarser(levels)
     estimate = estimate.at_least(
         stagnant_residual(levels),
-        "More points do not lower what is left of the equations between them.",
+        "More points do not lower what is left of the equations between them, so it may be larger.",
     )
     sizes = level.plan.probes.by_field(level.plan.probes.variations(level.values))
     for name, error in errors_across(level.plan.context, level.course.stages[0]).items():

@@ -1,7 +1,8 @@
 """Block conjugate gradients: every column searches along the directions of all.
 
 So each iteration removes as many of the slow modes as there are columns. For 32 draws that takes a
-third of the iterations that they would need side by side.
+third of the iterations that they would need side by side. The residuals soon grow alike, so they
+are kept as weights on an orthonormal basis.
 """
 
 from __future__ import annotations
@@ -11,12 +12,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from kfpde.backends.krylov import Linear, dots, stalled
+from kfpde.backends.krylov import Linear, stalled
 from kfpde.kernels.compiled import in_threads, serial_blas
 from kfpde.kernels.ranks import ALONE, Ranks
 
-# Directions with less than this share of the energy depend on the others, and are dropped.
-_DEPENDENT = 1e-12
+# An eigenvalue of a Gram matrix with a unit diagonal is rounding below this.
+_DEPENDENT = 1e-14
 _ROWS_AT_ONCE = 8192
 
 
@@ -33,32 +34,38 @@ def digit_by_digit(
 
     It is what `conjugate_gradients` sums, and `operator` and `patience` are as there.
     """
-    directions = precondition(residual)
-    reference, reached, last = ranks.sum(dots(residual, directions)) + 1e-300, 1.0, 0
-    for iteration in itertools.count(1):
-        images, carried = operator(directions)
-        inverse = _pseudo_inverse(ranks.sum(_inner(directions, images)))
-        lengths = inverse @ ranks.sum(_inner(directions, residual))
-        _add_product(companion, carried, lengths)
-        _add_product(residual, images, -lengths)
-        fresh = precondition(residual)
-        size = float(np.sqrt(np.max(np.abs(ranks.sum(dots(residual, fresh))) / reference)))
-        _add_product(fresh, directions, -inverse @ ranks.sum(_inner(images, fresh)))
-        directions = fresh
-        if size <= max(reached / 10, tolerance):
+    basis, weights = residual, np.eye(residual.shape[1])
+    directions = images = np.zeros_like(basis)
+    inverse, reference, reached, last = 0 * weights, None, 1.0, 0
+    for iteration in itertools.count():
+        fresh = precondition(basis)
+        vectors, values, units = _spectrum(ranks.sum(_inner(basis, fresh)))
+        roots = np.sqrt(np.maximum(values, _DEPENDENT))
+        weights = (vectors * roots).T * units @ weights
+        sizes = np.linalg.norm(weights * (values > _DEPENDENT)[:, None], axis=0)
+        reference = sizes + 1e-100 if reference is None else reference
+        if (size := float(np.max(sizes / reference))) <= max(reached / 10, tolerance):
             reached, last = size, iteration
             yield companion
         if size <= tolerance:
             return
         if iteration > last + patience or not np.isfinite(size):
             raise stalled(reached, iteration)
+        basis, fresh = (_product(x, vectors / roots / units[:, None]) for x in (basis, fresh))
+        directions = _product(directions, -inverse @ ranks.sum(_inner(images, fresh)), fresh)
+        images, carried = operator(directions)
+        vectors, values, units = _spectrum(ranks.sum(_inner(directions, images)))
+        root = vectors[:, (kept := values > _DEPENDENT)] / np.sqrt(values[kept]) / units[:, None]
+        lengths = (inverse := root @ root.T) @ ranks.sum(_inner(directions, basis))
+        _product(carried, lengths @ weights, companion)
+        _product(images, -lengths, basis)
 
 
-def _pseudo_inverse(energies: np.ndarray) -> np.ndarray:
-    units = np.sqrt(np.abs(energies.diagonal())) + 1e-300
-    values, vectors = np.linalg.eigh(np.nan_to_num(energies / units / units[:, None]))
-    root = vectors[:, (kept := values > _DEPENDENT)] / np.sqrt(values[kept]) / units[:, None]
-    return root @ root.T
+def _spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvectors and eigenvalues, in the units that make its diagonal one; and those."""
+    units = np.sqrt(np.abs(gram.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(np.nan_to_num(gram / units / units[:, None]))
+    return vectors, values, units
 
 
 def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -68,9 +75,14 @@ def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return sum(bands, np.zeros((left.shape[1], right.shape[1])))
 
 
-def _add_product(out: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> None:
+def _product(
+    columns: np.ndarray, weights: np.ndarray, onto: np.ndarray | None = None
+) -> np.ndarray:
+    out = np.zeros_like(columns) if onto is None else onto
+
     def add(start: int, stop: int) -> None:
         out[start:stop] += columns[start:stop] @ weights
 
     with serial_blas():
         in_threads(add, len(out), _ROWS_AT_ONCE)
+    return out

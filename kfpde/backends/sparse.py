@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -192,19 +193,16 @@ class SparseBackend(Backend):
     def _unexplained(self, rows: Rows, draws: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Data leave much open, and the solve may stop once its own error is far below that."""
         system = self.system_for(rows, Unmonitored())
-        if isinstance(system, DirectSystem):
-            return draws - system.solve(targets, _DRAW_TOLERANCE).values
         left, has_data = draws, (rows.kind == DATA).any()
-        try:
-            for values in system.approach(targets, _DRAW_TOLERANCE):
-                before, left = left, np.subtract(draws, values, out=values)
-                if has_data and before is not draws and _is_settled(before, left):
-                    break
-        except Stalled:
-            if not self.turn_to_direct():
-                raise
-            return self._unexplained(rows, draws, targets)
-        return left
+        if isinstance(system, IterativeSystem):
+            # Draws can exhaust a small system together, and stall. They then go side by side.
+            with suppress(Stalled):
+                for values in system.approach(targets, _DRAW_TOLERANCE):
+                    before, left = left, np.subtract(draws, values, out=values)
+                    if has_data and before is not draws and _is_settled(before, left):
+                        break
+                return left
+        return draws - self.linearize(rows, Unmonitored()).solve(targets, _DRAW_TOLERANCE).values
 
 
 def _is_settled(before: np.ndarray, now: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from kfpde.adapt.estimate import Estimate, estimate_error, from_finer, stagnant_residual
-from kfpde.adapt.goal import Goal
+from kfpde.adapt.goal import UNRESOLVED, Goal
 from kfpde.adapt.levels import Level
 from kfpde.backends.options import Dense
 from kfpde.errors import Error
@@ -24,7 +24,7 @@ _GROWTH = 1.8
 # A level is small up to so many points times fields, and so many operations in a factorisation.
 _SMALL, _SMALL_IF_DENSE, _FEW_FLOPS = 10_000, 2500, 1e11
 # Beyond this distance the finer solve may resolve as little, so more follow while they are cheap.
-_UNRESOLVED, _CHEAP, _CHEAP_IN_A_SOLID = 0.1, 2000, 1000
+_FAR, _CHEAP, _CHEAP_IN_A_SOLID = 0.1, 2000, 1000
 # A forecast is seldom this many times too low, and an error seldom falls at a higher order.
 _CLEAR, _HIGHEST_ORDER = 5.0, 6.0
 # Up to this size a finer solve costs less than tracing the problem.
@@ -104,12 +104,18 @@ class LevelError:
         cheap = _CHEAP if len(level.plan.context.extents) < 3 else _CHEAP_IN_A_SOLID
         while (following := self._following([*self._levels, *finer])) is not None:
             finer.append(following)
-            apart = from_finer(level, following).relative
-            if apart < _UNRESOLVED or _size(following) > cheap:
-                break
-            if len(finer) > 1 and from_finer(finer[-2], following).relative < min(apart, 1) / 3:
+            if _size(following) > cheap or self._have_settled(finer):
                 break
         return finer[-1] if finer else None
+
+    def _have_settled(self, finer: list[Level]) -> bool:
+        """Whether the last of them is near enough to the truth to measure the level by."""
+        apart = from_finer(self._levels[-1], finer[-1]).relative
+        if len(finer) == 1:
+            # Where the coarser levels are far off, two that agree may do so by chance.
+            return apart < _FAR and (apart > UNRESOLVED or self.forecast().relative < _FAR)
+        moved = from_finer(finer[-2], finer[-1]).relative
+        return moved < max(min(apart, 1) / 3, apart * (apart < _FAR), UNRESOLVED / 3)
 
     def _following(self, levels: list[Level]) -> Level | None:
         context = self._levels[-1].plan.context

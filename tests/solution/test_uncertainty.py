@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 import kfpde as kf
+from kfpde.backends.block_krylov import digit_by_digit
+from kfpde.backends.iterative import IterativeSystem
+from kfpde.backends.krylov import Stalled
 
 LINE, SQUARE = kf.Box(x=(0, 1)), kf.Box(x=(0, 1), y=(0, 1))
 PLACES = np.linspace(0.013, 0.987, 40)
@@ -40,6 +43,42 @@ def test_dense_deviations_equal_the_closed_form(order):
     np.testing.assert_allclose(field.std(PLACES), deviation(ends, equations), rtol=1e-7)
     expected = deviation((grid, 0), equations)
     np.testing.assert_allclose(field.interpolation_std(PLACES), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [5, 300], ids=["fewer rows than draws", "slow modes"])
+def test_draws_that_share_their_directions_find_the_exact_solution(size):
+    rng, calls = np.random.default_rng(0), []
+    spectrum = np.r_[np.geomspace(1e-6, 0.1, size // 10), rng.uniform(1, 2, size - size // 10)]
+    basis = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    matrix, targets = basis * spectrum @ basis.T, rng.normal(size=(size, 16))
+
+    def operator(directions):
+        calls.append(None)
+        return matrix @ directions, directions
+
+    def solved(patience):
+        return [*digit_by_digit(operator, np.copy, targets.copy(), 0 * targets, 1e-9, patience)][-1]
+
+    exact = np.linalg.solve(matrix, targets)
+    assert rms(solved(100) - exact) < 1e-7 * rms(exact)
+    assert len(calls) < 60  # Side by side they take several hundred.
+    if size > 16:
+        with pytest.raises(Stalled):
+            solved(1)
+
+
+@pytest.mark.filterwarnings("ignore::kfpde.AccuracyWarning")
+def test_draws_that_stall_together_go_on_side_by_side(monkeypatch):
+    def stall(*arguments):
+        raise Stalled("no progress")
+
+    def deviations():
+        return kf.solve(forward(0.2), 100, backend=kf.Sparse(solver="cg"), learn=False)["u"].std(X)
+
+    X = SQUARE.sample_inside(50)
+    together = deviations()
+    monkeypatch.setattr(IterativeSystem, "approach", stall)
+    np.testing.assert_allclose(deviations(), together, rtol=1e-5)
 
 
 def forward(scale):

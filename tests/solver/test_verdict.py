@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import kfpde as kf
-from benchmarks.calibration.trials import figures, generated, trials
-from benchmarks.cases import singular, solids
+from benchmarks.calibration import __main__ as calibration
+from benchmarks.calibration.trials import Task, figures, generated, logged, trials
+from benchmarks.cases import engineering, singular, solids
 from benchmarks.cases.case import Case, unit_square
 
 pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
@@ -104,8 +105,35 @@ def test_a_slice_of_the_calibration():
     found = figures(list(trials(generated(0, [7, 29, 32, 36]))))
     silent, wrong = found["silent, with an error above 3%"]
     assert not silent and wrong >= 3
-    for fault in "warned, with an error within 0.3%", "accuracy met, but 3× off", "raised":
+    faults = "warned, with an error within 0.3%", "warned only at error_estimate"
+    for fault in *faults, "accuracy met, but 3× off", "raised":
         assert not found[fault][0]
+
+
+def test_shards_share_a_log_and_resume_from_it(tmp_path, monkeypatch, capsys):
+    def drawn(seed, numbers):
+        return (Task(str(k), engineering.beam(), {"points": 12}) for k in numbers)
+
+    monkeypatch.setattr(calibration, "generated", drawn)
+    options = ["--generated-only", "--count", "3", "--log", str(log := tmp_path / "log")]
+    for shard in "2/2", "1/2", "1/1":
+        calibration.main([*options, "--shard", shard])
+    assert [each.name for each in logged(log)] == ["1", "0", "2"]
+    capsys.readouterr()
+    calibration.main([*options, "--summary"])
+    assert "| warned, with an error within 0.3% | 0 | 3 |" in capsys.readouterr().out
+
+
+def test_a_finer_solve_that_agrees_by_chance_is_no_proof():
+    (each,) = trials([next(generated(1, [86]))])
+    assert each.said and each.error > 0.03 and 1 / 3 < each.estimate / each.error < 3
+
+
+def test_the_report_has_the_estimate_that_the_solve_went_by():
+    conditions = [kf.Equation(lambda x, u: u.laplacian + jnp.sin(30 * x)), kf.Dirichlet(0.0)]
+    solution = kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions))
+    (line,) = (each for each in repr(solution).splitlines() if each.endswith(", relative"))
+    assert line.split()[2] == f"{solution.error_estimate:.0e},"
 
 
 def test_a_slit_that_the_points_straddle_is_not_passed_over():
