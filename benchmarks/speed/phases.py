@@ -7,7 +7,8 @@ from pykdtree.kdtree import KDTree
 from benchmarks.speed.limits import bandwidth, lapack_rate
 from benchmarks.speed.timing import best_time, timed
 from kfpde.backends.interface import Unmonitored
-from kfpde.backends.iterative import IterativeSystem, row_pattern
+from kfpde.backends.iterative import IterativeSystem
+from kfpde.backends.row_factor import row_pattern
 from kfpde.factor.lattice import find_lattice
 from kfpde.factor.levels import lattice_levels, maximin_levels
 from kfpde.kernels.compiled import thread_count

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -105,12 +105,42 @@ class FactoredPrior:
             _store(x[where], self.factors[name].apply(x[where]))
         return x
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws from the prior, in the user's order and units."""
+    @cached_property
+    def leading(self) -> np.ndarray:
+        """The entries at the points of the coarse levels, whose covariance is cheap to apply."""
+        return np.concatenate([at.start + self.factors[k].leading for k, at in self.slices.items()])
+
+    def _leading_parts(self, x: np.ndarray) -> Iterator[tuple[BlockFactor, np.ndarray]]:
+        ends = np.cumsum([len(each.leading) for each in self.factors.values()])
+        return zip(self.factors.values(), np.split(x, ends[:-1]), strict=True)
+
+    def apply_leading(self, x: np.ndarray) -> np.ndarray:
+        """Θ x among the `leading` entries, in place."""
+        for factor, part in self._leading_parts(x):
+            _store(part, factor.apply_leading(part))
+        return x
+
+    def extend(self, x: np.ndarray) -> np.ndarray:
+        """The most probable values of all entries, given those of the `leading` ones."""
+        return np.concatenate([factor.extend(part) for factor, part in self._leading_parts(x)])
+
+    @cached_property
+    def is_value(self) -> np.ndarray:
+        """Which entries are a field's values, and not only its derivatives."""
+        return np.concatenate([each.of_constant() != 0 for each in self.unit.values()])[self.order]
+
+    def draw(self, count: int, rng: np.random.Generator, coarsest: int | None = None) -> np.ndarray:
+        """Draws from the prior, in the user's order and units.
+
+        Smooth ones have innovations only at so many of each field's `coarsest` entries.
+        """
         if self.ranks.size > 1:
             rng = rng.spawn(self.ranks.size)[self.ranks.rank]
-        x = rng.normal(size=(len(self.order), count))
+        x = np.zeros((len(self.order), count))
         for name, where in self.slices.items():
+            # The first rank works the coarsest levels, so its entries begin with them.
+            noisy = x[where][: coarsest and coarsest * (self.ranks.rank == 0)]
+            rng.standard_normal(out=noisy)
             _store(x[where], self.factors[name].colour(x[where]))
         return self.restored(x)
 

@@ -45,6 +45,17 @@ class Rows(NamedTuple):
     kind: np.ndarray
 
 
+class RowPlaces(NamedTuple):
+    """What is known of the rows before there is anything to linearise about."""
+
+    owner: np.ndarray
+    kind: np.ndarray
+
+
+# Any functionals of the named field, about its mean.
+Guess = Callable[[str, Functionals], np.ndarray]
+
+
 class Step(NamedTuple):
     """The most probable z, with a column for each right-hand side b."""
 
@@ -118,6 +129,12 @@ class Backend(ABC):
         light = type(self)(fields, **self.settings())
         light.ranks = self.ranks
         return light
+
+    def guessed(self, guess: Guess, count: int, rows: RowPlaces, monitor: Monitor) -> np.ndarray:
+        """z from the solution on `count` points, for a step on rows at these places."""
+        return np.concatenate(
+            [guess(name, field.functionals) for name, field in self.fields.items()]
+        )
 
     def by_field(self, function: Callable[[str, slice], np.ndarray]) -> np.ndarray:
         """The results for each field and its slice of z, stacked."""

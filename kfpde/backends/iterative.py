@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,51 +11,48 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from kfpde.backends.block_krylov import digit_by_digit
+from kfpde.backends.coarse_rows import CoarseRows, coarse_rows
 from kfpde.backends.crowding import crowding_variances
 from kfpde.backends.factored import FactoredPrior
-from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Monitor, Rows, Step
-from kfpde.backends.krylov import conjugate_gradients, dots
+from kfpde.backends.interface import BALANCE, DATA, Monitor, Rows, Step
+from kfpde.backends.krylov import Approximation, ConjugateGradients, System, dots
+from kfpde.backends.recycling import Recycled
+from kfpde.backends.row_covariance import RowCovariance, ordered_noise
+from kfpde.backends.row_factor import RowPattern, row_factor, trial_of
 from kfpde.backends.threaded import ThreadedMatrix
 from kfpde.backends.wide_rows import balance_root, inverse_root
-from kfpde.factor.conditional import ROUNDING_NUGGET
-from kfpde.factor.divided import factor_of
-from kfpde.factor.divided_pattern import DividedPattern, pattern_of
-from kfpde.factor.halo import bounds_of
-from kfpde.factor.pattern import Pattern, default_growth
-from kfpde.factor.prior import describe_prior
-from kfpde.kernels.covariance import metric_of, radial
+
+# The residual that the coarse rows leave is cut at least to this many times √tolerance of itself.
+# At the usual tolerance, that is a tenth of what all the points gain over the coarse ones.
+_LEAST_GAIN = 20.0
+# The error is measured from a residual so many times as large as the first one to be accepted.
+_EARLIER = 30.0
+# Of the tolerance: the error that is aimed at, since slow modes make the measured one too small.
+_MARGIN = 0.3
+# The tolerance of the coarse rows at the start, and its share of the whole's at the end.
+_STARTING_TOLERANCE, _FINISHING_SHARE = 1e-4, 0.03
+# After a start with a larger relative residual, what an earlier step measured no longer holds.
+_SIMILAR = 1e-3
 
 
-class RowPattern(NamedTuple):
-    """The pattern of the points that have rows, and for each row of one point, which it is."""
+class _Finishing(NamedTuple):
+    """The residual that the coarse rows alone leave, and the error of the values per residual."""
 
-    pattern: Pattern | DividedPattern
-    points: np.ndarray
-    owner: np.ndarray
+    left: float
+    gain: float
+
+    def residual_for(self, tolerance: float) -> float:
+        allowed = _MARGIN * tolerance
+        wanted = min(_LEAST_GAIN * math.sqrt(tolerance) * self.left, allowed / self.gain)
+        return max(wanted, tolerance)
 
 
-def row_pattern(prior: FactoredPrior, rows: Rows) -> RowPattern:
-    """Boundary values and observations come first: no equation screens them off."""
-    local = rows.owner >= 0
-    kinds = np.full(len(prior.points), INTERIOR + 1, np.int8)
-    for kind in (INTERIOR, DATA, BOUNDARY):
-        kinds[rows.owner[local & (rows.kind == kind)]] = kind
-    has_rows = kinds <= INTERIOR
-    points, kinds = prior.points[has_rows], kinds[has_rows]
-    neighbors, dimension = max(prior.neighbors.values()), points.shape[1]
-    # The boundary has a dimension less. As many neighbours would reach so far along it that its
-    # blocks were singular to rounding.
-    along_boundary = min(neighbors, round(2.6 * neighbors ** (1 - 1 / max(dimension, 2))))
-    stages = [
-        (np.flatnonzero(kinds == kind), along_boundary if kind == BOUNDARY else neighbors)
-        for kind in (BOUNDARY, DATA, INTERIOR)
-    ]
-    covariances = [field.covariance for field in prior.fields.values()]
-    metric = metric_of(covariances)
-    growth = default_growth(dimension, max(radial(each).smoothness for each in covariances))
-    embedded = metric.embed(points, prior.ranks.min(bounds_of(points)[0]))
-    pattern = pattern_of(embedded, neighbors, stages, growth, prior.ranks)
-    return RowPattern(pattern, points, (np.cumsum(has_rows) - 1)[rows.owner[local]])
+class _Restart(NamedTuple):
+    transposed: ThreadedMatrix
+    factors: np.ndarray
+    multipliers: np.ndarray
+    values: np.ndarray
+    finishing: _Finishing | None
 
 
 class IterativeSystem:
@@ -70,45 +68,24 @@ class IterativeSystem:
         local, spread = np.flatnonzero(rows.owner >= 0), np.flatnonzero(rows.owner < 0)
         is_balance = rows.kind[spread] == BALANCE
         spread = spread[np.argsort(is_balance, kind="stable")]
-        jacobian = rows.jacobian[local] if len(spread) else rows.jacobian
-        kernels = [radial(field.covariance).radial for field in prior.fields.values()]
-        operators = [unit.operators for unit in prior.unit.values()]
-        self._local = factor_of(
-            describe_prior(kernels, operators, ROUNDING_NUGGET, True),
-            layout.pattern,
-            layout.points,
-            layout.owner,
-            [jacobian[:, prior.slices[name]] @ unit.weights for name, unit in prior.unit.items()],
-            rows.noise.diagonal()[local],
-            precision=True,
-        )
-        self._order = np.concatenate([local[self._local.order], spread])
-        self._factors = factors[self._order, None]
-        jacobian = prior.reordered(rows.jacobian[self._order])
-        self._jacobian = ThreadedMatrix(jacobian)
-        self._transposed = ThreadedMatrix(jacobian.T.tocsr())
-        noisy = rows.noise.count_nonzero() > 0
-        self._noise = rows.noise[self._order][:, self._order] if noisy else None
+        trial = trial_of(prior, rows)
+        self._local = row_factor(prior, rows, layout, trial)
+        self._order = order = np.concatenate([local[self._local.order], spread])
+        self._factors = factors[order, None]
+        jacobian, noise = prior.reordered(rows.jacobian[order]), ordered_noise(rows.noise, order)
+        self._covariance = covariance = RowCovariance(prior.apply, jacobian, noise)
         blocks = []
         if not is_balance.all():
-            blocks.append(inverse_root(self._block(len(local), int((~is_balance).sum()))))
+            blocks.append(inverse_root(covariance.block(len(local), int((~is_balance).sum()))))
         if is_balance.any():
             blocks.append(balance_root(prior, rows))
         self._spread = block_diag(*blocks) if blocks else None
-
-    def _block(self, first: int, count: int) -> np.ndarray:
-        """Of G, on its diagonal."""
-        size, end = len(self._order), first + count
-        units = (np.eye(size, min(32, end - start), -start) for start in range(first, end, 32))
-        return np.hstack([self._multiply(unit)[0][first:end] for unit in units])
-
-    def _multiply(self, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = self._prior.apply(self._transposed @ multipliers)
-        return self._image(values, multipliers), values
-
-    def _image(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        image = self._jacobian @ values
-        return image if self._noise is None else image + self._noise @ multipliers
+        self._coarse = self._recycled = None
+        if (chosen := coarse_rows(prior, rows)) is not None:
+            self._coarse = CoarseRows(prior, rows, chosen, trial, covariance, order)
+        # One field has no small eigenvalues to speak of. With data, each step has new rows.
+        if len(prior.fields) > 1 and prior.ranks.all(DATA not in rows.kind):
+            self._recycled = Recycled(len(order), prior.ranks)
 
     def _dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self._prior.ranks.sum(dots(left, right))
@@ -122,48 +99,109 @@ class IterativeSystem:
         return np.vstack([self._local.apply(local), np.einsum("ij,jk->ik", self._spread, white)])
 
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
+        """The tolerance is for the preconditioned residual, or for the error of the values.
+
+        The multipliers are huge, and one product by Θ at the end would lose the digits of the
+        values. So those are summed step by step.
+        """
         with self.monitor.phase("conjugate gradients"):
             targets = targets[self._order] * self._factors
             reference = self._dots(targets, self._precondition(targets))
-            multipliers, values, residual = self._start(targets, reference, similar)
-            # The multipliers are huge, and one product by Θ at the end would lose the digits of
-            # the values. So those are summed step by step.
-            iterations = conjugate_gradients(
-                self._multiply,
-                self._precondition,
-                residual,
-                multipliers,
-                values,
-                reference,
-                tolerance,
-                self.patience,
-                self.monitor.update,
-                self._dots,
+            start, finishing = self._start(targets, reference, similar)
+            multiply, report = self._covariance.multiply, self.monitor.update
+            system = System(multiply, self._precondition, self.patience, report, self._dots)
+            recycled = self._recycled if targets.shape[1] == 1 else None
+            if self._coarse is None or targets.shape[1] > 1:
+                run = ConjugateGradients(system, start, reference, recycled)
+                run.until(tolerance)
+                now, iterations = run.now, run.iterations
+            else:
+                now, iterations, finishing = self._on_two_levels(
+                    self._coarse, system, start, reference, tolerance, finishing
+                )
+            multipliers, values, residual = now
+            # With the residual added, its error is of second order.
+            own = np.einsum("ij,ik->jk", targets + residual, multipliers)
+            energy = self._prior.ranks.sum(own)
+            restart = _Restart(
+                self._covariance.transposed, self._factors, multipliers, values, finishing
             )
-            energy = self._prior.ranks.sum(np.einsum("ij,ik->jk", targets, multipliers))
-            restart = self._transposed, self._factors, multipliers, values
             z = self._prior.restored(values)
         return Step(z, z, (energy + energy.T) / 2, iterations, restart)
 
     def approach(self, targets: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
         """The most probable z for many targets at once, ever better by a digit."""
         residual = targets[self._order] * self._factors
-        values = np.zeros((self._transposed.shape[0], targets.shape[1]))
-        system = self._multiply, self._precondition, residual, values
+        values = np.zeros((self._covariance.transposed.shape[0], targets.shape[1]))
+        system = self._covariance.multiply, self._precondition, residual, values
         digits = digit_by_digit(*system, tolerance, self.patience, self._prior.ranks)
         return map(self._prior.restored, digits)
 
+    def _on_two_levels(
+        self,
+        coarse: CoarseRows,
+        system: System,
+        start: Approximation,
+        reference: np.ndarray,
+        tolerance: float,
+        finishing: _Finishing | None,
+    ) -> tuple[Approximation, int, _Finishing | None]:
+        """Iterate until a solve for the coarse rows leaves the values within the tolerance."""
+        work = [0.0]
+
+        def corrected(now: Approximation, tolerance: float) -> Approximation:
+            now, spent = coarse.corrected(now, system, reference, tolerance)
+            work.append(spent)
+            return now
+
+        def finished(residual: float, slack: float = 1.0) -> Approximation:
+            run.until(max(residual, tolerance))
+            if run.error <= tolerance:
+                return run.now
+            return corrected(run.now, slack * _FINISHING_SHARE * tolerance)
+
+        if finishing is None:
+            start = corrected(start, max(_STARTING_TOLERANCE, tolerance))
+        run = ConjugateGradients(system, start, reference, self._recycled)
+        if finishing is not None:
+            now = finished(finishing.residual_for(tolerance))
+            return now, run.iterations + math.ceil(sum(work)), finishing
+        finishing = _Finishing(run.error, 1e-300)
+        now = finished(_EARLIER * finishing.residual_for(tolerance), _EARLIER)
+        while run.error > tolerance:
+            earlier, residual = now.companion, run.error
+            now = finished(min(finishing.residual_for(tolerance), residual / 3))
+            gain = self._distance(earlier, now.companion) / residual
+            finishing = finishing._replace(gain=max(gain, finishing.gain))
+            if run.error <= finishing.residual_for(tolerance):
+                return now, run.iterations + math.ceil(sum(work)), finishing
+        return now, run.iterations + math.ceil(sum(work)), None
+
+    def _distance(self, some: np.ndarray, others: np.ndarray) -> float:
+        """Between the fields' values, relative to the latter."""
+        is_value = self._prior.is_value
+        both = np.column_stack([(some - others)[is_value], others[is_value]])
+        apart, size = self._dots(both, both)
+        return math.sqrt(apart / size) if size else math.inf
+
     def _start(
         self, targets: np.ndarray, reference: np.ndarray, similar: Step | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Multipliers, values and residual: zero, or those of a similar step where that helps."""
+    ) -> tuple[Approximation, _Finishing | None]:
+        """Zero, or the solution of a similar step where that helps."""
+        transposed = self._covariance.transposed
         if similar is None or similar.restart is None:
-            values = np.zeros((self._transposed.shape[0], targets.shape[1]))
-            return np.zeros_like(targets), values, targets.copy()
-        transposed, factors, earlier, values = similar.restart
-        multipliers = earlier * (factors / self._factors)
-        change = self._transposed @ multipliers - transposed @ earlier
-        values = values + self._prior.apply(change)
-        image = self._image(values, multipliers)
-        helps = self._dots(targets - image, self._precondition(targets - image)) < reference
-        return helps * multipliers, helps * values, targets - helps * image
+            values = np.zeros((transposed.shape[0], targets.shape[1]))
+            return Approximation(np.zeros_like(targets), values, targets.copy()), None
+        earlier: _Restart = similar.restart
+        multipliers, values = (
+            earlier.multipliers * (earlier.factors / self._factors),
+            earlier.values,
+        )
+        if earlier.transposed is not transposed:
+            change = transposed @ multipliers - earlier.transposed @ earlier.multipliers
+            values = values + self._prior.apply(change)
+        image = self._covariance.image(values, multipliers)
+        size = self._dots(targets - image, self._precondition(targets - image))
+        helps, is_near = size < reference, (size < _SIMILAR**2 * reference).all()
+        start = Approximation(helps * multipliers, helps * values, targets - helps * image)
+        return start, earlier.finishing if is_near else None

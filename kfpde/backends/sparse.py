@@ -15,15 +15,18 @@ from kfpde.backends.factored import FactoredPrior
 from kfpde.backends.interface import (
     DATA,
     Backend,
+    Guess,
     Measured,
     Monitor,
+    RowPlaces,
     Rows,
     Step,
     Unmonitored,
     same_matrix,
 )
-from kfpde.backends.iterative import IterativeSystem, RowPattern, row_pattern
+from kfpde.backends.iterative import IterativeSystem
 from kfpde.backends.krylov import Stalled
+from kfpde.backends.row_factor import RowPattern, row_pattern
 from kfpde.cholesky import Analysis
 from kfpde.factor.divided_prediction import DividedPredictor
 from kfpde.factor.prediction import LocalPredictor
@@ -45,6 +48,8 @@ _MOST_BATCHES, _AFFORDABLE = 6, 120_000
 _DRAW_TOLERANCE, _STILL_MOVING = 1e-10, 0.05
 # The iterations within which CG must gain a digit: with the direct solver to turn to, and without.
 _PATIENCE, _LAST_PATIENCE = 250, 1000
+# The coarse levels hold all that a guess knows if they have this share of its points.
+_ENOUGH = 0.9
 
 
 class SparseBackend(Backend):
@@ -67,7 +72,7 @@ class SparseBackend(Backend):
         self._neighbors, self._solver, self._may_turn = dict(neighbors), solver, may_turn
         self.ranks = ranks
         self._predictors: dict[str, LocalPredictor | DividedPredictor] = {}
-        self._layout: RowPattern | None = None
+        self._layout: tuple[RowPlaces, RowPattern] | None = None
         self._analysis: Analysis | None = None
         self._last: tuple[Rows, IterativeSystem | DirectSystem] | None = None
 
@@ -102,7 +107,7 @@ class SparseBackend(Backend):
         if self._last is not None:
             before, system = self._last
             if not self.ranks.all(_same_points(before, rows)):
-                self._layout = self._analysis = None
+                self._analysis = None
             elif self.ranks.all(
                 same_matrix(before.jacobian, rows.jacobian)
                 and same_matrix(before.noise, rows.noise)
@@ -118,18 +123,39 @@ class SparseBackend(Backend):
         return self._last[1]
 
     def _iterative(self, rows: Rows, monitor: Monitor) -> IterativeSystem:
+        layout = self._prepared(RowPlaces(rows.owner, rows.kind), monitor)
+        with monitor.phase("preconditioner"):
+            patience = _PATIENCE if self._may_turn else _LAST_PATIENCE
+            return IterativeSystem(self.prior, rows, layout, patience, monitor)
+
+    def _prepared(self, places: RowPlaces, monitor: Monitor) -> RowPattern:
+        """Build the prior's factors and the pattern of these rows, unless they are there."""
         prior = self.prior
-        with monitor.phase("order and pattern"):
-            if self.ranks.size > 1:  # Ranks must keep to one order of messages.
-                _ = prior.order
-            # The maximin order is serial, so the two patterns are built side by side.
-            layout = beside(lambda: prior.order, lambda: self._layout or row_pattern(prior, rows))
+        if self._layout is None or not self.ranks.all(_same_points(self._layout[0], places)):
+            with monitor.phase("order and pattern"):
+                if self.ranks.size > 1:  # Ranks must keep to one order of messages.
+                    _ = prior.order
+                # The maximin order is serial, so the two patterns are built side by side.
+                layout = beside(lambda: prior.order, lambda: row_pattern(prior, places))
+            self._layout = places, layout
         with monitor.phase("factor"):
             factors = prior.factors
         _log.debug("factors: %d bytes", sum(each.nbytes for each in factors.values()))
-        with monitor.phase("preconditioner"):
-            self._layout, patience = layout, _PATIENCE if self._may_turn else _LAST_PATIENCE
-            return IterativeSystem(prior, rows, layout, patience, monitor)
+        return self._layout[1]
+
+    def guessed(self, guess: Guess, count: int, rows: RowPlaces, monitor: Monitor) -> np.ndarray:
+        """A guess from far fewer points is evaluated on the coarse levels, and extended."""
+        if self._solver != "cg":
+            return super().guessed(guess, count, rows, monitor)
+        self._prepared(rows, monitor)
+        prior, parts = self.prior, []
+        if self.ranks.sum(len(prior.leading) / self.size * len(prior.points)) < _ENOUGH * count:
+            return super().guessed(guess, count, rows, monitor)
+        for name, where in self.slices.items():
+            chosen = prior.order[where][prior.factors[name].leading] - where.start
+            parts.append(guess(name, self.fields[name].functionals.take(chosen)))
+        values = np.concatenate(parts) / self.deviations[prior.order[prior.leading]]
+        return prior.restored(prior.extend(values[:, None]))[:, 0]
 
     @property
     def whitener(self) -> Whitener:
@@ -256,5 +282,5 @@ class SampledPosterior:
         return results
 
 
-def _same_points(left: Rows, right: Rows) -> bool:
+def _same_points(left: Rows | RowPlaces, right: Rows | RowPlaces) -> bool:
     return np.array_equal(left.owner, right.owner) and np.array_equal(left.kind, right.kind)

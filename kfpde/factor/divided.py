@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.factor.blockwise import BlockFactor, rows_in_order
+from kfpde.factor.blockwise import LEADING, BlockFactor, rows_in_order
 from kfpde.factor.conditional import Source
 from kfpde.factor.divided_pattern import DividedPattern
 from kfpde.factor.lattice import find_lattice
+from kfpde.factor.likeness import Trial
 from kfpde.factor.pattern import Pattern
 from kfpde.factor.prior import Prior
-from kfpde.factor.schedule import Schedule
 from kfpde.factor.single import PRECISION, PULL, PUSH
 from kfpde.kernels.functionals import ranges
 
@@ -41,6 +41,7 @@ class DividedFactor(BlockFactor):
         noise: np.ndarray | None = None,
         precision: bool = False,
         dtype: type = np.float32,
+        trial: Trial | None = None,
     ) -> None:
         self._ranks, self.precision, local = pattern.ranks, precision, pattern.local
         self.order, own_first = rows_in_order(pattern.order, owner)
@@ -57,25 +58,31 @@ class DividedFactor(BlockFactor):
             self._with_halo(np.zeros(len(owner)) if noise is None else noise[self.order]),
         )
         lattice, phases = find_lattice(points, self._ranks), None
+        if trial is not None and lattice is not None:
+            trial = trial._replace(draws=self._with_halo(trial.draws[self.order]))
         if not precision:
             (phases, at_points), workers = pattern.phases, pattern.workers
             self._halos = {
                 phase: workers.where(at_points == phase).of_rows(first)
                 for phase in np.unique(self._ranks.joined(np.unique(phases))).tolist()
             }
+            self._last_leading = self._ranks.max(phases[: local.leading].max(initial=0))
+            is_leading = np.repeat(pattern.is_leading(), np.diff(first))
+            self.leading = np.flatnonzero(is_leading[self._is_home])
+            self._leading_rows = np.flatnonzero(is_leading & self._is_home)
         # On few points, a rank may be left without a tile.
         self._has_blocks = len(local.tiles) > 1
-        self._parts: dict[int, dict[int, Schedule]] = {PULL: {}, PUSH: {}}
+        self._parts = {PULL: {}, PUSH: {}}
         if self._has_blocks:
-            self._build(prior, local, source, lattice, precision, dtype, phases)
-            if phases is not None:
-                of_blocks = np.repeat(phases, np.diff(local.tiles))
-                self._parts[PULL] = _by_phase(self._forward, of_blocks)
-                self._parts[PUSH] = _by_phase(self._backward, of_blocks)
+            self._build(prior, local, source, lattice, precision, dtype, phases, trial)
 
     @property
     def nbytes(self) -> int:
         return super().nbytes if self._has_blocks else 0
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return super().counts if self._has_blocks else (0, 0)
 
     def _widened(self, x: np.ndarray) -> np.ndarray:
         """With zeros in the rows whose home is elsewhere."""
@@ -92,27 +99,39 @@ class DividedFactor(BlockFactor):
             self._homes.spread(wide)
         return wide
 
-    def _sweeps(self, x: np.ndarray, modes: list[int]) -> np.ndarray:
-        x = self._widened(x)
+    def _sweeps(self, x: np.ndarray, modes: list[int], parts: tuple[int, ...]) -> np.ndarray:
+        if parts == (LEADING,):
+            wide = np.zeros((len(self._is_home), x.shape[1]))
+            wide[self._leading_rows] = x
+            return self._swept_in_step(wide, modes, parts)[self._leading_rows]
+        out = self._swept_in_step(self._widened(x), modes, parts)
+        return out.reshape(-1)[self._is_home][:, None] if out.shape[1] == 1 else out[self._is_home]
+
+    def _swept_in_step(self, x: np.ndarray, modes: list[int], parts: tuple[int, ...]) -> np.ndarray:
         out = np.zeros_like(x) if self.precision else x
         sweep = self._sweeper(x, out) if self._has_blocks else lambda mode, schedule: None
+
+        def sweep_phase(mode: int, phase: int) -> None:
+            for part in parts if mode == PULL else reversed(parts):
+                if mode in modes and (phase, part) in self._parts[mode]:
+                    sweep(mode, self._parts[mode][phase, part])
+
         with self._ranks.in_step():
             if self.precision:
                 self._homes.spread(x)
                 if self._has_blocks:
                     sweep(PRECISION, self._forward)
                 self._homes.collect(out)
-            else:
-                # Without a push, collecting only brings the noise to those who work on it.
-                for phase, halo in reversed(self._halos.items()):
-                    halo.collect(x)
-                    if PUSH in modes and phase in self._parts[PUSH]:
-                        sweep(PUSH, self._parts[PUSH][phase])
-                for phase, halo in self._halos.items():
-                    if phase in self._parts[PULL]:
-                        sweep(PULL, self._parts[PULL][phase])
-                    halo.spread(x)
-        return out.reshape(-1)[self._is_home][:, None] if out.shape[1] == 1 else out[self._is_home]
+                return out
+            phases = [k for k in self._halos if parts != (LEADING,) or k <= self._last_leading]
+            # Without a push, collecting only brings the noise to those who work on it.
+            for phase in reversed(phases):
+                self._halos[phase].collect(x)
+                sweep_phase(PUSH, phase)
+            for phase in phases:
+                sweep_phase(PULL, phase)
+                self._halos[phase].spread(x)
+        return out
 
 
 def _spread(pattern: DividedPattern, own: np.ndarray) -> np.ndarray:
@@ -122,9 +141,3 @@ def _spread(pattern: DividedPattern, own: np.ndarray) -> np.ndarray:
     with pattern.ranks.in_step():
         pattern.homes.spread(values)
     return values
-
-
-def _by_phase(schedule: Schedule, of_blocks: np.ndarray) -> dict[int, Schedule]:
-    phases = of_blocks[schedule.firsts[schedule.bounds[:-1]]]
-    edges = [0, *(1 + np.flatnonzero(np.diff(phases))), len(phases)]
-    return {int(phases[a]): schedule.part(a, b) for a, b in zip(edges, edges[1:], strict=False)}

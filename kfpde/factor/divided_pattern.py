@@ -135,6 +135,7 @@ class DividedPattern:
             parent_bounds=_bounds(np.diff(whole.parent_bounds)[is_own_block]),
             tiles=_bounds(lengths[turns >= 0]),
             neighbors=whole.neighbors,
+            leading=int(np.count_nonzero(turns[: whole.leading] >= 0)),
         )
         home, number = held.home[whole.order[kept]], held.number[whole.order[kept]]
         self._home, self._number = home, number
@@ -154,13 +155,17 @@ class DividedPattern:
 
     def _from_workers(self, by_tile: np.ndarray) -> np.ndarray:
         """At every position, the number that its worker has for its tile."""
-        _, bounds, _, _, tiles, _ = self.local
+        bounds, tiles = self.local.bounds, self.local.tiles
         values = np.zeros(len(self._home), np.int32)
         values[: bounds[-1]] = np.repeat(by_tile, np.diff(bounds[tiles]))
         with self.ranks.in_step():
             self.homes.collect(values)
             self.homes.spread(values)
         return values
+
+    def is_leading(self) -> np.ndarray:
+        """For each position, whether it is in one of the leading levels."""
+        return self._from_workers(np.arange(len(self._turns)) < self.local.leading) > 0
 
     @cached_property
     def workers(self) -> Links:
@@ -175,7 +180,7 @@ class DividedPattern:
         The tiles of one colour of a level share a phase, but for any with a parent in another
         rank's tile of the same colour.
         """
-        _, bounds, parents, parent_bounds, tiles, _ = self.local
+        _, bounds, parents, parent_bounds, tiles, *_ = self.local
         starts, has_parents = parent_bounds[tiles[:-1]], np.diff(parent_bounds[tiles]) > 0
         phases = _PHASES_IN_A_COLOUR * self._turns
         while True:

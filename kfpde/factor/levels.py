@@ -18,6 +18,10 @@ from kfpde.kernels.ranks import ALONE, Ranks
 _CROWDED = 0.55
 # and any other point this far from all earlier ones joins the level.
 _UNCOVERED = 0.85
+# The most of the points that the leading levels have. On a lattice in a plane, they have 1/16.
+LEADING_SHARE = 1 / 11
+# Those must reach a boundary that lies between their lines, so their last takes nearer points too.
+_UNCOVERED_IF_LEADING = 0.51
 
 
 class Level(NamedTuple):
@@ -86,7 +90,10 @@ def lattice_levels(
     own_rim, irregular = _rim(lattice, ranks), ranks.joined(given)
     rim, own = pooled(points[own_rim], ranks, lattice.place[own_rim])
     gaps = distances_to(irregular, rim)
-    for number, level in enumerate(_sublattices(lattice, neighbors, ranks)):
+    levels = _sublattices(lattice, neighbors, ranks)
+    totals = np.cumsum(ranks.sum(np.array([len(level.members) for level in levels])))
+    leading = 0 if len(irregular) else np.searchsorted(totals, LEADING_SHARE * totals[-1])
+    for number, level in enumerate(levels):
         offered = np.concatenate([postponed, level.members])
         offered = offered[waiting[offered] if number else np.argsort(lattice.place[offered])]
         least = _CROWDED * level.spacing
@@ -96,7 +103,7 @@ def lattice_levels(
 
         limit = float(gaps.max()) if 0 < gaps.max() < np.inf else None
         gaps = np.minimum(gaps, ranks.min(distances_to(points.take(members, axis=0), rim, limit)))
-        least = _UNCOVERED * level.spacing
+        least = (_UNCOVERED_IF_LEADING if number + 1 == leading else _UNCOVERED) * level.spacing
         order, lengths = widest_first(rim[gaps >= least], gaps[gaps >= least])
         joining = np.flatnonzero(gaps >= least)[order[lengths >= least]]
         gaps = np.minimum(gaps, distances_to(rim[joining], rim))

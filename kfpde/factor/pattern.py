@@ -10,7 +10,13 @@ import numpy as np
 from kfpde.factor.blocking import Cells, Cut, cut_anywhere, cut_by_tile, tile_side
 from kfpde.factor.halo import FEWEST_SCATTERED, FEWEST_SORTED, SCATTERING, View, lots
 from kfpde.factor.lattice import Lattice, find_lattice
-from kfpde.factor.levels import Level, lattice_levels, maximin_levels, scattered_levels
+from kfpde.factor.levels import (
+    LEADING_SHARE,
+    Level,
+    lattice_levels,
+    maximin_levels,
+    scattered_levels,
+)
 from kfpde.factor.parents import NONE, Surroundings, Wanted
 from kfpde.factor.translation import translated_parents
 from kfpde.kernels.ranks import ALONE, Ranks
@@ -31,7 +37,10 @@ Stages = Sequence[tuple[np.ndarray, int]]
 
 
 class Pattern(NamedTuple):
-    """Points by position in `order`. Blocks are runs of positions, and tiles runs of blocks."""
+    """Points by position in `order`. Blocks are runs of positions, and tiles runs of blocks.
+
+    The first `leading` tiles are the coarse levels, which are a pattern by themselves.
+    """
 
     order: np.ndarray
     bounds: np.ndarray
@@ -39,6 +48,7 @@ class Pattern(NamedTuple):
     parent_bounds: np.ndarray
     tiles: np.ndarray
     neighbors: int
+    leading: int = 0
 
 
 class Layer(NamedTuple):
@@ -48,6 +58,7 @@ class Layer(NamedTuple):
     stage: int
     size: int
     neighbors: int
+    is_leading: bool
 
 
 def default_neighbors(dimension: int, smoothness: int, count: float = 0) -> int:
@@ -110,7 +121,9 @@ def layers_of(
         for level in levels:
             done += (size := int(ranks.sum(len(level.members))))
             wanted = round(least * min((done / count) ** -growth, _MOST_GROWTH))
-            layers.append(Layer(level._replace(members=stage[level.members]), number, size, wanted))
+            is_leading = len(stages) == 1 and done <= LEADING_SHARE * count
+            level = level._replace(members=stage[level.members])
+            layers.append(Layer(level, number, size, wanted, is_leading))
     return lattice, layers
 
 
@@ -127,7 +140,7 @@ class Builder:
         self._points, self._lattice, self._is_home, self._view = points, lattice, is_home, view
         self._order, self._placed = np.empty(len(points), np.int64), np.empty(points.shape)
         self._spacings = np.empty(len(points))
-        self.done = self._stage = self._staged = 0
+        self.done = self._stage = self._staged = self._leading = 0
         self._ends: list[np.ndarray] = []
         self._parents: list[np.ndarray] = []
         self._counts: list[np.ndarray] = []
@@ -178,6 +191,7 @@ class Builder:
             placed = lattice.take(self._order[: self.done])
             parents = translated_parents(placed, starts, cut.keys[owned], prints, search, view)
         self._tiles.append(sum(map(len, self._ends)) + cut.tiles)
+        self._leading += len(cut.tiles) * bool(layer.is_leading)
         self._ends.append(bounds[1:])
         self._parents.append(parents[parents < NONE])
         self._counts.append(np.zeros(len(bounds) - 1, np.int64))
@@ -219,4 +233,5 @@ class Builder:
             parent_bounds=np.cumsum(np.concatenate([[0], *self._counts])),
             tiles=np.concatenate([*self._tiles, [len(bounds) - 1]]),
             neighbors=neighbors,
+            leading=self._leading,
         )

@@ -12,6 +12,7 @@ from kfpde.backends.sparse import SparseBackend
 from kfpde.factor.pattern import default_neighbors
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import is_scale_free
+from kfpde.kernels.functionals import Functionals
 from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.nonlinear.backend_choice import check_capacity, divided_backend, make_backend
 from kfpde.nonlinear.context import Kernels, SolveContext
@@ -19,7 +20,7 @@ from kfpde.nonlinear.default_kernels import smoothness_of
 from kfpde.nonlinear.gauss_newton import GaussNewton, Iterate, Outcome
 from kfpde.nonlinear.identifiability import solve_and_judge
 from kfpde.nonlinear.known_values import known_values
-from kfpde.nonlinear.linear_step import parameter_prior
+from kfpde.nonlinear.linear_step import parameter_prior, row_places
 from kfpde.nonlinear.misfit import Contradiction, contradictions
 from kfpde.nonlinear.spots import focused
 from kfpde.problem import Collocation
@@ -186,8 +187,12 @@ def _iterate_from(
     collocation = loop.collocation
     with context.monitor.phase("first guess"):
         fit = _local_fit(guess) if isinstance(loop.backend, SparseBackend) else guess.fit
-        parts = [fit.mean(name, each) for name, each in collocation.measurements.items()]
-        values = np.concatenate(parts) - _levels(collocation, kernels)
+
+        def about_level(name: str, asked: Functionals) -> np.ndarray:
+            return fit.mean(name, asked) - kernels[name].level * asked.of_constant()
+
+        places = row_places(collocation)
+        values = loop.backend.guessed(about_level, guess.size, places, context.monitor)
     theta = collocation.initial_parameters()
     if len(guess.parameters.estimates) == len(theta):
         theta = guess.parameters.estimates

@@ -9,7 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from kfpde.backends.interface import BALANCE, BOUNDARY, DATA, INTERIOR, Rows, Step, row_deviations
+from kfpde.backends.interface import (
+    BALANCE,
+    BOUNDARY,
+    DATA,
+    INTERIOR,
+    RowPlaces,
+    Rows,
+    Step,
+    row_deviations,
+)
 from kfpde.kernels.ranks import ALONE, Ranks
 from kfpde.problem import Collocation, Linearization, Parameter
 
@@ -50,6 +59,13 @@ def parameter_prior(parameters: Iterable[Parameter], center: np.ndarray) -> Para
     return ParameterPrior(center, precision, positive.astype(bool))
 
 
+def row_places(collocation: Collocation) -> RowPlaces:
+    kind = np.full(len(collocation.owner), BOUNDARY, np.int8)
+    kind[collocation.is_data], kind[collocation.is_interior] = DATA, INTERIOR
+    kind[collocation.is_interior & (collocation.owner < 0)] = BALANCE
+    return RowPlaces(collocation.owner, kind)
+
+
 def rows_at(
     collocation: Collocation,
     at: Linearization,
@@ -58,10 +74,7 @@ def rows_at(
     ranks: Ranks = ALONE,
 ) -> tuple[Rows, np.ndarray]:
     """The linearised rows, and which of them depend on no unknown here."""
-    kind = np.full(len(collocation.owner), BOUNDARY, np.int8)
-    kind[collocation.is_data], kind[collocation.is_interior] = DATA, INTERIOR
-    kind[collocation.is_interior & (collocation.owner < 0)] = BALANCE
-    rows = Rows(at.jacobian, collocation.noise, collocation.owner, kind)
+    rows = Rows(at.jacobian, collocation.noise, *row_places(collocation))
     flat = row_deviations(rows, deviations, ranks) == 0
     if not flat.any():
         return rows, flat
