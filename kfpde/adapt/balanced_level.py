@@ -11,9 +11,9 @@ import numpy as np
 
 from kfpde.adapt.imbalance import balances_of
 from kfpde.adapt.levels import Level, Plan, Structure
-from kfpde.adapt.reactions import with_reactions
 from kfpde.adapt.refinement import FINEST, indicators
-from kfpde.adapt.roughness import from_radii, from_spacing, inherited, learned
+from kfpde.adapt.roughness import above_rounding, from_radii, from_spacing, inherited, learned
+from kfpde.adapt.stationary import focus_of
 from kfpde.backends.direct import DirectSystem
 from kfpde.backends.interface import BALANCE, Measured, Rows
 from kfpde.backends.options import Dense, Sparse
@@ -23,7 +23,12 @@ from kfpde.discretize.balances import Balancing
 from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
-from kfpde.nonlinear.discrete_solution import DiscreteSolution, prior_mean, solve_with
+from kfpde.nonlinear.discrete_solution import (
+    DiscreteSolution,
+    balanced_at_walls,
+    prior_mean,
+    solve_with,
+)
 from kfpde.nonlinear.gauss_newton import rms
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 from kfpde.problem import Collocation
@@ -45,7 +50,8 @@ _CHORD_STEPS = 3
 
 def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None) -> Level:
     """The balance rows are taken out again if that suits the coarser level better."""
-    context = plan.context
+    context, before = plan.context, None if coarser is None else coarser.structure
+    leaks = coarser if before is not None and before.needs_balances else None
     with context.monitor.phase("points"):
         points = plan.points
         points = points if isinstance(points, Points) else context.sample(points, plan.kernels)
@@ -54,13 +60,13 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         if plan.extra_degrees and not laws:
             collocation = context.formulation.collocate(points, is_smooth=True)
         else:
-            collocation = collocated_with_balances(
-                context.formulation, points, Balancing(laws), scales
-            )
+            # Graded points narrow the hats themselves.
+            balancing = Balancing(laws, None if plan.is_graded or not leaks else focus_of(leaks))
+            collocation = collocated_with_balances(context.formulation, points, balancing, scales)
         if plan.guess is None and plan.roughness is None:
             check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
-    for backend in _backends(plan, fields):
+    for backend in _backends(plan, fields, leaks is not None):
         stage = solve_with(context, collocation, fields, backend, plan.guess)
         if not stage.failure or stage.ran_out_of_steps:
             break
@@ -76,7 +82,6 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
         sizes = plan.probes.variations(balanced)
         gap, needed = _distance(balanced, collocated, sizes), bool(laws)
-        before = None if coarser is None else coarser.structure
         moved = np.inf if before is None else _distance(balanced, before.balanced, sizes)
         if before is not None and not are_kept:
             needed &= _leaks(gap, moved, _distance(collocated, before.collocated, sizes))
@@ -99,9 +104,8 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             _balances(stage, collocation) if laws else (),
             max(_innovation(factors.clouds[n], found[n]) / size_of[n] for n in fields),
         )
-    if needed and before is not None and isinstance(collocation, BalancedCollocation):
-        with context.monitor.phase("balances"):
-            stage = with_reactions(context, stage, collocation, system)
+    if needed and before is not None:
+        stage = balanced_at_walls(context, stage, collocation, backend)
     return Level(plan, SlabSolutions([stage], []), structure)
 
 
@@ -150,7 +154,9 @@ def with_errors(level: Level, errors: Callable[[], Mapping[str, float]]) -> Leve
     return dataclasses.replace(level, course=SlabSolutions([stage], []))
 
 
-def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBackend]:
+def _backends(
+    plan: Plan, fields: dict[str, Measured], is_balanced: bool
+) -> Iterator[ScaleFreeBackend]:
     """With the roughness that was learned, and then with a milder one, which rounds better."""
     options, solver = plan.context.settings.backend, "direct"
     if isinstance(options, Dense):
@@ -162,6 +168,9 @@ def _backends(plan: Plan, fields: dict[str, Measured]) -> Iterator[ScaleFreeBack
         factors = PointFactors(fields, neighbors, solver == "dense")
         clouds, old = factors.clouds, plan.roughness or {}
         known = {name: inherited(each, *clouds[name].where) for name, each in old.items()}
+    # The balances cap the accuracy, so a prior at the edge of rounding would gain nothing.
+    for name, each in old.items() if is_balanced else ():
+        known[name] = np.maximum(known[name], each.usual * above_rounding(clouds[name]))
     if plan.extra_degrees:
         steep = {n: from_radii(clouds[n].hierarchy.radii, plan.extra_degrees) for n in fields}
         steep |= {name: each.usual * steep[name] for name, each in old.items()}

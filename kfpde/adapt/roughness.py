@@ -25,6 +25,9 @@ _AVERAGED, _INHERITED = 16, 4
 _COARSEST = 80
 # Of the usual factor. Stiffer points would make the step singular to rounding.
 _LEAST = 0.01
+# Of a value's conditional deviation at the coarsest points: the least at the finest, for which the
+# normal equations of a slender solid still factor.
+_ABOVE_ROUNDING = 1e-7
 # Below the finest length that a place has seen, its roughness is taken to grow with this power.
 _UNSEEN_POWER = 2.0
 
@@ -44,6 +47,12 @@ class Roughness(NamedTuple):
 
 def from_spacing(spacing: np.ndarray) -> np.ndarray:
     return (spacing / spacing.max()) ** _SPACING_POWER
+
+
+def above_rounding(cloud: Cloud) -> np.ndarray:
+    """The least factors. The kernel's own deviations fall with the power 3.5 of the length."""
+    lengths = np.maximum(cloud.lengths, cloud.spacing.max() / np.sqrt(2))
+    return _ABOVE_ROUNDING * (lengths.max() / lengths) ** 3.5 * from_spacing(cloud.spacing)
 
 
 def from_radii(radii: np.ndarray, extra_degrees: int) -> np.ndarray:

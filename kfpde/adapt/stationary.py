@@ -80,7 +80,7 @@ def rough_corners(level: Level) -> list[Corner]:
 
 
 def focus_of(level: Level) -> Focus | None:
-    """A stationary prior leaks where the solution is rough, so the hats are narrow there."""
+    """Even points leak where the solution is rough, so the hats are narrow there."""
     if level.structure is None or not level.structure.indicator.any():
         return None
     density = level.structure.indicator**_FOCUS_POWER

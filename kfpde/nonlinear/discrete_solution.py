@@ -9,6 +9,7 @@ import numpy as np
 
 from kfpde.backends.interface import Backend, Measured
 from kfpde.backends.sparse import SparseBackend
+from kfpde.discretize.balanced_collocation import BalancedCollocation
 from kfpde.factor.pattern import default_neighbors
 from kfpde.geometry import Points
 from kfpde.kernels.covariance import is_scale_free
@@ -22,6 +23,7 @@ from kfpde.nonlinear.identifiability import solve_and_judge
 from kfpde.nonlinear.known_values import known_values
 from kfpde.nonlinear.linear_step import parameter_prior, row_places
 from kfpde.nonlinear.misfit import Contradiction, contradictions
+from kfpde.nonlinear.reactions import with_reactions
 from kfpde.nonlinear.spots import focused
 from kfpde.problem import Collocation
 from kfpde.runtime.capacity import SizePerPoint, off_lattice
@@ -123,7 +125,23 @@ def solve_stage(
         with ranks.together():  # A caller that goes on after an error must do so on all ranks.
             backend = divided_backend(context, fields, int(ranks.sum(len(collocation.points))))
             return solve_with(context, collocation, backend.fields, backend, guess)
-    return solve_with(context, collocation, fields, _backend(context, collocation, fields), guess)
+    backend = _backend(context, collocation, fields)
+    stage = solve_with(context, collocation, fields, backend, guess)
+    return balanced_at_walls(context, stage, collocation, backend)
+
+
+def balanced_at_walls(
+    context: SolveContext, stage: DiscreteSolution, collocation: Collocation, backend: Backend
+) -> DiscreteSolution:
+    """The stage that this back end has just solved, with each reaction equal to its load."""
+    is_sparse = isinstance(backend, SparseBackend)
+    if stage.failure or not (is_sparse and isinstance(collocation, BalancedCollocation)):
+        return stage
+    plain, system = collocation.plain, backend.linearize(stage.fit.rows, context.monitor)
+    about = prior_mean(plain, stage.kernels), plain.parameters_at(stage.parameters.estimates)
+    with context.monitor.phase("balances", absorb=True):
+        fit = with_reactions(context, collocation, stage.fit, *about, system)
+    return replace(stage, fit=fit, values=fit.coefficients)
 
 
 def solve_with(

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kfpde.adapt.balanced_level import solve_balanced
+from kfpde.adapt.balanced_level import LEAKING, solve_balanced
 from kfpde.adapt.estimate import high_degree_error
 from kfpde.adapt.goal import Goal
 from kfpde.adapt.levels import Level, Plan
 from kfpde.errors import ProblemError
+from kfpde.geometry import Points
 from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import ScaleFreeCovariance
 from kfpde.nonlinear.context import SolveContext
@@ -21,6 +22,8 @@ from kfpde.solver.planner import Planner
 
 # By dimension. In three, more would need too many neighbours.
 EXTRA_DEGREES = {2: 7, 3: 3}
+# For a given count. More would be more accurate than the Matérn kernels that larger counts get.
+_FOR_A_COUNT = 2
 # The degree is raised only while the finest details are this many times the accuracy.
 _FAR = 100.0
 # A level that only lacks points is off by at most so many times its finest details. A wider gap is
@@ -45,19 +48,42 @@ def raised_degree(context: SolveContext, goal: Goal, usual: Planner, last: Level
     roughly = _ERROR_PER_USUAL_DETAIL * last.detail
     if last.detail < _FAR * goal.accuracy or found.gap > max(roughly, _MILD_GAP):
         return None
-    plan = _raised(last, context, EXTRA_DEGREES[dimension])
     # The error shows only in a second level, which must fit too.
     growth = min(_TRIAL_GROWTH, goal.cap / _LEAST_GROWTH / last.size)
     if growth < 1.2 or not _fits(_HEAVIER * found.bytes, _LEAST_GROWTH * growth):
         return None
-    try:
-        trial = _solved(plan._replace(points=int(growth * last.size)), last)
-    except ProblemError:  # The equations cannot hold on the boundary beside its conditions.
-        return None
-    if trial.structure is None or trial.structure.change > max(3 * found.gap, roughly):
+    plan = _raised(last, context, EXTRA_DEGREES[dimension], int(growth * last.size))
+    if (trial := _tried(plan, last)) is None:
         return None
     pays = trial.detail * growth ** (_USUAL_ORDER / dimension) < last.detail
     return HighDegreePlanner(goal, usual, trial) if pays else None
+
+
+def sharpened(level: Level) -> Level:
+    """One smooth field in a plane, on the same points under a somewhat higher degree.
+
+    There, and only there, the usual degree is several times less accurate than a Matérn kernel.
+    """
+    found, context = level.structure, level.plan.context
+    if found is None or found.needs_balances or not context.is_forward:
+        return level
+    if context.formulation.width > 1 or len(context.extents) != 2:
+        return level
+    trial = _tried(_raised(level, context, _FOR_A_COUNT, level.plan.points), level)
+    if trial is None or trial.structure is None or trial.structure.change > LEAKING:
+        return level
+    return trial if trial.structure.innovation < 2 * found.innovation else level
+
+
+def _tried(plan: Plan, usual: Level) -> Level | None:
+    """None if it fails, or lies further from the usual level than that one's error explains."""
+    assert usual.structure is not None
+    try:
+        trial = solved_smooth(plan, usual)
+    except ProblemError:  # The equations cannot hold on the boundary beside its conditions.
+        return None
+    most = max(3 * usual.structure.gap, _ERROR_PER_USUAL_DETAIL * usual.detail)
+    return trial if trial.structure is not None and trial.structure.change <= most else None
 
 
 class HighDegreePlanner(Planner):
@@ -71,7 +97,7 @@ class HighDegreePlanner(Planner):
         return self._trial.plan
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
-        return self._trial if plan is self._trial.plan else _solved(plan, levels[-1])
+        return self._trial if plan is self._trial.plan else solved_smooth(plan, levels[-1])
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         if not levels[-1].plan.extra_degrees:
@@ -105,16 +131,16 @@ class HighDegreePlanner(Planner):
         return float(np.clip(excess ** (self._dimension / order), _LEAST_GROWTH, _MOST_GROWTH))
 
 
-def _raised(last: Level, context: SolveContext, extra_degrees: int) -> Plan:
+def _raised(last: Level, context: SolveContext, extra_degrees: int, points: int | Points) -> Plan:
     kernels = {}
     for name, kernel in last.plan.kernels.items():
         assert isinstance(kernel, ScaleFreeCovariance)
         kernels[name] = dataclasses.replace(kernel, extra_degrees=extra_degrees)
     assert last.structure is not None
-    return Plan(context, 0, kernels, last.plan.probes, last.guess, last.structure.roughness)
+    return Plan(context, points, kernels, last.plan.probes, last.guess, last.structure.roughness)
 
 
-def _solved(plan: Plan, coarser: Level) -> Level:
+def solved_smooth(plan: Plan, coarser: Level) -> Level:
     # The quadrature of the balances would cap the accuracy.
     with serial_blas():
         return solve_balanced(plan, [], coarser)

@@ -24,7 +24,7 @@ from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.solver.direct_costs import check_asked_solver, cost_of
 from kfpde.solver.handover import MILD_GAP, by_iterations, can_tell, suits_iterations
-from kfpde.solver.high_degree_plans import raised_degree
+from kfpde.solver.high_degree_plans import raised_degree, sharpened, solved_smooth
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 
@@ -91,6 +91,8 @@ class ScaleFreePlanner(Planner):
         options, may_pass = context.settings.backend, len(context.extents) > 1
         is_asked = isinstance(options, Sparse) and options.solver == "cg"
         self._must_iterate = is_asked and may_pass and not self._names_prior
+        is_auto = options is None or (isinstance(options, Sparse) and options.solver == "auto")
+        self._is_open = is_auto and not self._names_prior
         if not goal.chooses_points and goal.points and context.settings.backend is None:
             check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
@@ -146,9 +148,13 @@ class ScaleFreePlanner(Planner):
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
         solved = [level for level in levels if level.structure is not None]
+        if plan.extra_degrees and not self._names_prior:
+            return solved_smooth(plan, solved[-1])
         # The sparse solver has threads of its own, and gives the same bits on any number of them.
         with nullcontext() if isinstance(plan.context.settings.backend, Dense) else serial_blas():
-            return solve_balanced(plan, self._laws, solved[-1] if solved else None)
+            level = solve_balanced(plan, self._laws, solved[-1] if solved else None)
+        is_last = plan.points is self._goal.points and not self._goal.chooses_points
+        return sharpened(level) if is_last and self._is_open else level
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         last, goal = levels[-1], self._goal
@@ -167,6 +173,8 @@ class ScaleFreePlanner(Planner):
     def beyond(self, levels: Sequence[Level], count: int) -> Plan:
         last, found = levels[-1], levels[-1].structure
         assert found is not None
+        if last.plan.kernels != self._kernels:
+            return super().beyond(levels, count)
         # Points that the user gave may be graded too.
         closest, widest = np.quantile(found.spacing, [0.02, 0.98])
         if self._stays_even(levels) and widest < 2.5 * closest:
@@ -228,7 +236,6 @@ class ScaleFreePlanner(Planner):
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         options, goal = self._context.settings.backend, self._goal
         is_forced = self._must_iterate
-        is_open = options is None or (isinstance(options, Sparse) and options.solver == "auto")
         if self._names_prior:
             return self
         if len(self._context.extents) == 1 and not is_direct(self._context):
@@ -244,7 +251,7 @@ class ScaleFreePlanner(Planner):
             is_next = not goal.chooses_points and count_of(last.plan.points) > _NEARLY_ALL * count
             is_due = is_next or can_tell(levels)
         else:
-            is_due = is_open and can_tell(levels)
+            is_due = self._is_open and can_tell(levels)
             is_due = is_due and suits_iterations(levels, count, goal, self._stays_even(levels))
         if is_due:
             return by_iterations(self._context, goal, self._given, self._laws, levels, count)
