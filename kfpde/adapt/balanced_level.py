@@ -51,7 +51,8 @@ _CHORD_STEPS = 3
 def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None) -> Level:
     """The balance rows are taken out again if that suits the coarser level better."""
     context, before = plan.context, None if coarser is None else coarser.structure
-    leaks = coarser if before is not None and before.needs_balances else None
+    # Graded points follow a rough solution by themselves. Even ones need help.
+    is_rough = before is not None and before.needs_balances and not plan.is_graded
     with context.monitor.phase("points"):
         points = plan.points
         points = points if isinstance(points, Points) else context.sample(points, plan.kernels)
@@ -60,13 +61,12 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
         if plan.extra_degrees and not laws:
             collocation = context.formulation.collocate(points, is_smooth=True)
         else:
-            # Graded points narrow the hats themselves.
-            balancing = Balancing(laws, None if plan.is_graded or not leaks else focus_of(leaks))
+            balancing = Balancing(laws, focus_of(coarser) if coarser and is_rough else None)
             collocation = collocated_with_balances(context.formulation, points, balancing, scales)
         if plan.guess is None and plan.roughness is None:
             check_solvable(context.formulation, collocation, scales)
     fields = {n: Measured(plan.kernels[n], each) for n, each in collocation.measurements.items()}
-    for backend in _backends(plan, fields, leaks is not None):
+    for backend in _backends(plan, fields, is_rough):
         stage = solve_with(context, collocation, fields, backend, plan.guess)
         if not stage.failure or stage.ran_out_of_steps:
             break
@@ -155,7 +155,7 @@ def with_errors(level: Level, errors: Callable[[], Mapping[str, float]]) -> Leve
 
 
 def _backends(
-    plan: Plan, fields: dict[str, Measured], is_balanced: bool
+    plan: Plan, fields: dict[str, Measured], is_rough: bool
 ) -> Iterator[ScaleFreeBackend]:
     """With the roughness that was learned, and then with a milder one, which rounds better."""
     options, solver = plan.context.settings.backend, "direct"
@@ -169,7 +169,7 @@ def _backends(
         clouds, old = factors.clouds, plan.roughness or {}
         known = {name: inherited(each, *clouds[name].where) for name, each in old.items()}
     # The balances cap the accuracy, so a prior at the edge of rounding would gain nothing.
-    for name, each in old.items() if is_balanced else ():
+    for name, each in old.items() if is_rough else ():
         known[name] = np.maximum(known[name], each.usual * above_rounding(clouds[name]))
     if plan.extra_degrees:
         steep = {n: from_radii(clouds[n].hierarchy.radii, plan.extra_degrees) for n in fields}
