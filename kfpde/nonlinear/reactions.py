@@ -56,7 +56,7 @@ def with_reactions(
     first, passing = defects(change)
     # A law whose flux through the walls is nothing but error is judged with the others.
     units = np.repeat(np.maximum(passing, _LEAST_PASSING * passing.max()), collocation.counts)
-    missed, steps, effects = first, [], []
+    missed, steps, effects = first, list[np.ndarray](), []
     while len(steps) < _MOST_CORRECTIONS:
         if not np.add.reduceat(np.abs(missed) / units, starts).max() > _CLOSE:
             break

@@ -40,6 +40,20 @@ def test_a_cantilever_sags_and_carries_its_weight(length):
     assert off(case, solution, "reaction") < 1e-3
 
 
+@pytest.mark.slow
+def test_even_points_keep_the_reaction_at_singular_corners():
+    case = solids.cantilever()
+    solution = kf.solve(case.problem, 4000)
+    assert off(case, solution, "reaction") < 5e-4 and off(case, solution, "tip") < 3e-4
+
+
+def test_a_smooth_solution_on_few_points_is_as_accurate_as_under_a_matern_kernel():
+    case, matern = paper.elliptic(), paper.elliptic(kf.Matern(3.5, 0.8))
+    solution = kf.solve(case.problem, 2000)
+    assert case.error(solution) < 2 * case.error(kf.solve(matern.problem, 2000))
+    assert solution.error_estimate == pytest.approx(case.variation_error(solution), rel=0.5)
+
+
 @few_points
 @pytest.mark.slow
 def test_a_cantilever_in_three_dimensions():
@@ -123,6 +137,7 @@ def test_conjugate_gradients_do_not_leak():
         kf.solve(case.problem, 250, backend="dense"),
         kf.solve(case.problem, 1500, backend=iterative),
     )
+    assert off(case, found, "reaction") < 1e-3
     assert off(case, found, "tip") < 3e-3 and 0 < found.history[0].cg_iterations < 500
     X = case.probes(300)
     assert rms(found["v"](X) - dense["v"](X)) < 1e-2 * rms(dense["v"](X))
