@@ -30,7 +30,7 @@ _EARLIER = 30.0
 # Of the tolerance: the error that is aimed at, since slow modes make the measured one too small.
 _MARGIN = 0.3
 # The tolerance of the coarse rows at the start, and its share of the whole's at the end.
-_STARTING_TOLERANCE, _FINISHING_SHARE = 1e-4, 0.03
+_STARTING_TOLERANCE, _FINISHING_SHARE = 1e-3, 0.03
 # After a start with a larger relative residual, what an earlier step measured no longer holds.
 _SIMILAR = 1e-3
 

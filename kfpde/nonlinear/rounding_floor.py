@@ -11,6 +11,7 @@ import numpy as np
 
 from kfpde.factor.divided_order import shared_order
 from kfpde.factor.halo import Territories
+from kfpde.factor.lattice import find_lattice
 from kfpde.factor.ordering import maximin_order
 from kfpde.factor.parents import nearest
 from kfpde.factor.prior import SMOOTHEST_MAGNIFIED
@@ -69,6 +70,10 @@ def thinned(
         least, origin = 0.6 * least_spacing(covariance), context.domain.bounds[0]
         X, anchors = covariance.embed(points.coordinates, origin), covariance.embed(fixed, origin)
         if ranks.sum(len(X)) < 2 or not least:
+            continue
+        # On a lattice that is plain to see, and spares a search that is slow on many points.
+        lattice = None if len(anchors) else find_lattice(X, ranks)
+        if lattice and lattice.steps.min() > 1.01 * least and ranks.all(lattice.is_node.all()):
             continue
         contacts = np.bincount(points.contacts.index, minlength=len(X))
         inside = np.flatnonzero(contacts == 0)
