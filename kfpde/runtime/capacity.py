@@ -18,6 +18,8 @@ from kfpde.factor.lattice import find_lattice
 # These constants are fitted to the peaks that the benchmarks track. They are bytes for
 # each measurement, row and point, and at any size.
 _PER_MEASUREMENT, _PER_ROW, _PER_POINT, _FIXED = 260, 300, 170, 3e8
+# The directions that conjugate gradients keep for a system, and their images.
+_RECYCLED_PER_ROW = 2 * 64 * 8
 # By dimension: a block has this many times the parents of one of its points.
 _SPREAD, _SPREAD_BEYOND = {1: 2.0, 2: 2.9}, 3.5
 # The points whose blocks are stored: for each point off the lattice, and by dimension in any case.
@@ -59,6 +61,7 @@ def sparse_bytes(
     entries *= min(1, unshared + _UNSHARED_NEAR_ONE * load.off_lattice)
     entries += load.rows * (load.rows * spread * max(neighbors.values()) + 14)
     others = _PER_MEASUREMENT * size + _PER_ROW * load.rows + _PER_POINT
+    others += _RECYCLED_PER_ROW * load.rows * (len(load.measurements) > 1)
     return points * (4 * entries + others) + _FIXED
 
 

@@ -47,7 +47,7 @@ class Solution:
         points: the `kf.Points` that were used. Where ranks divide them, this rank's.
         converged: false only for the solution inside a `kf.ConvergenceError`.
         history: each Gauss–Newton step on the final points, with its `objective`, `residual`,
-            `step_length` and `cg_iterations`.
+            `step_length` and `cg_iterations`, in which those on a part of the rows count in part.
 
     Examples:
         >>> import kfpde as kf

@@ -136,6 +136,18 @@ def test_shared_blocks_give_the_products_of_separate_ones(monkeypatch, name, dty
             assert relative_error(both[:, 1], expected) < 1e-13
 
 
+@pytest.mark.parametrize("points", [grid(43), scattered(1800)], ids=["grid", "random"])
+def test_the_leading_levels_are_a_factor_by_themselves(points):
+    covariance, measured = matern(2, 0.1), values_and_slopes(points)
+    factor = block_factor(covariance, measured, pattern_for(covariance, measured, 10))
+    leading, x = factor.leading, np.zeros(len(measured))
+    assert len(x) / 30 < len(leading) <= len(x) / 11
+    x[leading] = np.random.default_rng(0).normal(size=len(leading))
+    part, whole = factor.apply_leading(x[leading]), factor.apply(x)
+    assert relative_error(part, whole[leading]) < 1e-13
+    assert relative_error(factor.extend(part), whole) < 1e-13
+
+
 def test_counting_in_steps_leaves_the_factor_as_it_is(monkeypatch):
     covariance, measured = matern(1, 0.1, (2.05, 0.0)), values_and_slopes(grid(41) * [2, 0.7] + 3)
     pattern = pattern_for(covariance, measured, 10)

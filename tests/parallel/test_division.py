@@ -94,7 +94,7 @@ def share(name, ranks):
 
 
 def products(name, ranks):
-    """The points, and at each Θ x and Θ⁻¹ x; and a prediction from x."""
+    """The points, and at each Θ x, Θ of its coarse part, and Θ⁻¹ x; and a prediction from x."""
     X = share(name, ranks)
     periods = float("periodic" in name), *[0.0] * (X.shape[1] - 1)
     kernel = RadialCovariance(2, (0.05,) * X.shape[1], 1.0, periods)
@@ -106,6 +106,9 @@ def products(name, ranks):
     for precision in False, True:
         factor = factor_of(prior, pattern, X, known.owner, [known.weights], precision=precision)
         table.append(factor.apply(x[factor.order])[np.argsort(factor.order)])
+        if not precision:
+            coarse = factor.apply_leading(x[factor.order[factor.leading]])
+            table.append(factor.extend(coarse)[np.argsort(factor.order)])
     domain = DOMAINS.get(name, DOMAINS["bar" if X.shape[1] == 3 else "square"])[0]
     asked = Functionals.everywhere(domain.sample_inside(500), known.operators)
     if ranks.size == 1:
@@ -117,8 +120,8 @@ def assert_alike(name, size):
     whole, predicted = products(name, ALONE)
     tables, predictions = zip(*on_ranks(size, lambda ranks: products(name, ranks)), strict=True)
     assert max(map(len, tables)) < 1.2 * len(whole) / size
-    one, many = (each[np.lexsort(each[:, :-2].T)] for each in (whole, np.vstack(tables)))
-    assert np.array_equal(many[:, :-2], one[:, :-2])
+    one, many = (each[np.lexsort(each[:, :-3].T)] for each in (whole, np.vstack(tables)))
+    assert np.array_equal(many[:, :-3], one[:, :-3])
     assert (np.abs(many - one).max(axis=0) <= 1e-10 * np.abs(one).max(axis=0)).all()
     assert np.abs(np.array(predictions) - predicted).max() < 1e-10
 
