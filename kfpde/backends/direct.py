@@ -127,9 +127,17 @@ class DirectSystem:
         return self._basis @ free
 
     def _refined(
-        self, y: np.ndarray, spread: np.ndarray, white: np.ndarray | float, root: np.ndarray
+        self,
+        y: np.ndarray,
+        spread: np.ndarray,
+        white: np.ndarray | float,
+        root: np.ndarray,
+        least: float = 1e-300,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The minimiser and the bordering rows' multipliers, less what squaring Uᵀ has lost."""
+        """The minimiser and the bordering rows' multipliers, less what squaring Uᵀ has lost.
+
+        Its digits count from its squared norm, or from `least` if that is more.
+        """
         multipliers, before = np.zeros(spread.shape), np.inf
         for _ in range(_MOST_REFINEMENTS):
             forces = self._whitener.T @ (white - self._whitener @ y) + self._spread.T @ multipliers
@@ -139,7 +147,7 @@ class DirectSystem:
                 multipliers += (more := root @ (root.T @ missed))
                 change += self._response(self._spread.T @ more)
             y = y + change
-            size = np.sqrt(np.max(dots(change, change) / (dots(y, y) + 1e-300)))
+            size = np.sqrt(np.max(dots(change, change) / np.maximum(dots(y, y), least)))
             if size > 0.2 * before and size > _UNREFINED and not self._is_poor:
                 self._is_poor, size = True, np.inf
             elif (
@@ -154,7 +162,14 @@ class DirectSystem:
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
         with self.monitor.phase("direct solve"):
             start, spread = self._inverse @ targets[self._local], targets[~self._local]
-            y, multipliers = self._refined(start, spread, 0.0, self._schur_root)
+            # A small correction to a solution needs no more digits than that solution has.
+            whole = (
+                np.zeros((1, 1))
+                if similar is None
+                else similar.values / self._units[: self._size, None]
+            )
+            least = float(np.sum(np.square(whole), axis=0).min()) + 1e-300
+            y, multipliers = self._refined(start, spread, 0.0, self._schur_root, least)
             white = self._whitener @ y
             energy = white.T @ white + multipliers.T @ (self._spread_noise @ multipliers)
             z = self._restored(y)

@@ -19,7 +19,7 @@ from kfpde.problem.rules import Rule
 from kfpde.problem.sites import contacts_of
 
 # By dimension, along each side of a face. Between the points a solution has small jumps.
-_GAUSS_POINTS = {2: 16, 3: 3}
+_GAUSS_POINTS = {2: 48, 3: 3}
 
 
 class Wall(NamedTuple):

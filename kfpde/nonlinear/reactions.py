@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kfpde.backends.interface import BALANCE, LinearSystem
+from kfpde.backends.interface import BALANCE, LinearSystem, Step
 from kfpde.discretize.balanced_collocation import BalancedCollocation
 from kfpde.errors import ConvergenceError
 from kfpde.nonlinear.context import SolveContext
@@ -52,7 +52,8 @@ def with_reactions(
         missed, passing = map(np.concatenate, zip(*found, strict=True))
         return missed + balances @ change, passing
 
-    change = np.zeros(len(mean))
+    change, whole = np.zeros(len(mean)), fit.coefficients[:, None]
+    solved = Step(whole, whole, np.zeros((1, 1)))
     first, passing = defects(change)
     # A law whose flux through the walls is nothing but error is judged with the others.
     units = np.repeat(np.maximum(passing, _LEAST_PASSING * passing.max()), collocation.counts)
@@ -62,7 +63,7 @@ def with_reactions(
             break
         targets[is_balance, 0] = -missed
         try:
-            steps.append(system.solve(targets, _TOLERANCE).values[:, 0])
+            steps.append(system.solve(targets, _TOLERANCE, solved).values[:, 0])
         except ConvergenceError:
             break
         # Each step changes what is missed in turn, so take the best mix of all so far.
