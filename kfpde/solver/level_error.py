@@ -6,8 +6,6 @@ be guessed. That will do to steer by, and to clear a solve that is far better th
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from kfpde.adapt.estimate import Estimate, estimate_error, from_finer, stagnant_residual
 from kfpde.adapt.goal import UNRESOLVED, Goal
 from kfpde.adapt.levels import Level
@@ -17,7 +15,7 @@ from kfpde.learning.principal_part import is_boundary_value_problem
 from kfpde.nonlinear.backend_choice import is_dense
 from kfpde.runtime.progress import Progress
 from kfpde.solver.planner import Planner
-from kfpde.solver.witness import Witness, corroborated
+from kfpde.solver.witness import Summons, corroborated
 
 # Enough for the finer solve's own error to be the smaller part of the distance.
 _GROWTH = 1.8
@@ -41,7 +39,7 @@ class LevelError:
         planner: Planner,
         levels: list[Level],
         before: list[LevelError],
-        ask: Callable[[], Witness | None],
+        ask: Summons,
     ) -> None:
         self._planner, self._levels, self._before, self._ask = planner, levels, before, ask
         self._forecast: Estimate | None = None

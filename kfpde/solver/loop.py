@@ -21,7 +21,7 @@ from kfpde.solver.level_error import LevelError
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 from kfpde.solver.scale_free_plans import ScaleFreePlanner, suits_scale_free
-from kfpde.solver.witness import Witness
+from kfpde.solver.witness import Summons, Witness
 
 _log = logging.getLogger("kfpde")
 
@@ -54,10 +54,10 @@ def solve_levels(context: SolveContext, goal: Goal) -> Result:
     with context.monitor.phase("equations"):
         given = starting_kernels(context)
     kind = ScaleFreePlanner if suits_scale_free(context, goal, given) else MaternPlanner
-    return _levels_of(kind(context, goal, given), goal, functools.cache(lambda: _witness(context)))
+    return _levels_of(kind(context, goal, given), goal, Summons(lambda: _witness(context)))
 
 
-def _levels_of(planner: Planner, goal: Goal, ask: Callable[[], Witness | None]) -> Result:
+def _levels_of(planner: Planner, goal: Goal, ask: Summons) -> Result:
     levels: list[Level] = []
     estimates: list[LevelError] = []
     plan: Plan | str | None = planner.first()
@@ -101,7 +101,7 @@ def _witness(context: SolveContext) -> Witness | None:
     context = context.aside(**settings).but(monitor=Progress(False), store=None)
     try:
         planner = ScaleFreePlanner(context, _WITNESS, default_kernels(context))
-        result = _levels_of(planner, _WITNESS, lambda: None)
+        result = _levels_of(planner, _WITNESS, Summons(lambda: None))
     except Error:
         return None
     error = result.forecast().relative

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 from kfpde.adapt.estimate import Estimate, measured
@@ -15,18 +16,28 @@ _BEYOND_DOUBT = 2.0
 Witness = tuple[Level, float]
 
 
-def corroborated(
-    estimate: Estimate, level: Level, known: Witness | None, ask: Callable[[], Witness | None]
-) -> Estimate:
-    """A witness that is not `known` is asked for only if the level is out of balance."""
+class Summons:
+    """Calls for the witness once. Having been solved, it `is_heard` on every later level."""
+
+    def __init__(self, solve: Callable[[], Witness | None]) -> None:
+        self._solve, self.is_heard = functools.cache(solve), False
+
+    def __call__(self) -> Witness | None:
+        self.is_heard = True
+        return self._solve()
+
+
+def corroborated(estimate: Estimate, level: Level, known: Witness | None, ask: Summons) -> Estimate:
+    """A witness that is not `known` is first asked for only if a level is out of balance."""
     if level.keeps_balances or level.course.failure:
         return estimate
     imbalance = level.imbalance
-    if known is None and imbalance <= max(SUSPECT_IMBALANCE, estimate.relative):
+    is_suspect = imbalance > max(SUSPECT_IMBALANCE, estimate.relative)
+    if known is None and not (is_suspect or ask.is_heard):
         return estimate
     cause = f"Its equations are out of balance by {imbalance:.0e} of what passes."
     if (witness := known or ask()) is None:
-        return estimate.at_least(imbalance, cause)
+        return estimate.at_least(imbalance, cause) if is_suspect else estimate
     apart = measured(level, witness[0].plan.probes, witness[0].values)
     doubt, found = _BEYOND_DOUBT * witness[1], witness[0].structure
     # A coarse witness may be as far off as it has moved, and only an imbalance overrules that.
