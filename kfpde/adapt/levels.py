@@ -88,7 +88,10 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
 
 
 class Plan(NamedTuple):
-    """What one level is solved with. `guess` is a converged solve on any other points."""
+    """What one level is solved with. `guess` is a converged solve on any other points.
+
+    A level that `is_check` only measures another's error, and is never returned.
+    """
 
     context: SolveContext
     points: int | Points
@@ -97,6 +100,7 @@ class Plan(NamedTuple):
     guess: DiscreteSolution | None = None
     roughness: Mapping[str, Roughness] | None = None
     is_graded: bool = False
+    is_check: bool = False
 
     @property
     def degree(self) -> int:

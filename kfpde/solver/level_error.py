@@ -111,7 +111,8 @@ class LevelError:
         apart = from_finer(self._levels[-1], finer[-1]).relative
         if len(finer) == 1:
             # Where the coarser levels are far off, two that agree may do so by chance.
-            return apart < _FAR and (apart > UNRESOLVED or self.forecast().relative < _FAR)
+            bar = UNRESOLVED if _size(finer[0]) <= _TINY else _FAR
+            return apart < _FAR and (apart > UNRESOLVED or self.forecast().relative < bar)
         moved = from_finer(finer[-2], finer[-1]).relative
         return moved < max(min(apart, 1) / 3, apart * (apart < _FAR), UNRESOLVED / 3)
 
@@ -122,7 +123,7 @@ class LevelError:
             context = context.aside(backend=None)  # The same prior, at a fraction of the cost.
         try:
             plan = self._planner.beyond(levels, int(_GROWTH * levels[-1].size))
-            level = self._planner.solve(plan._replace(context=context), levels)
+            level = self._planner.solve(plan._replace(context=context, is_check=True), levels)
         except Error:
             return None
         # The rounding floor may allow no more points.
