@@ -124,7 +124,8 @@ def solve_stage(
     if ranks.size > 1:
         with ranks.together():  # A caller that goes on after an error must do so on all ranks.
             backend = divided_backend(context, fields, int(ranks.sum(len(collocation.points))))
-            return solve_with(context, collocation, backend.fields, backend, guess)
+            stage = solve_with(context, collocation, backend.fields, backend, guess)
+            return balanced_at_walls(context, stage, collocation, backend)
     backend = _backend(context, collocation, fields)
     stage = solve_with(context, collocation, fields, backend, guess)
     return balanced_at_walls(context, stage, collocation, backend)

@@ -18,8 +18,9 @@ from kfpde.solution.fit import Fit
 # Of what passes through the walls.
 _CLOSE, _LEAST_PASSING = 2e-4, 1e-3
 _MOST_CORRECTIONS = 8
-# Of a correction's own size. The balances are among the last rows that conjugate gradients meet.
-_TOLERANCE = 1e-4
+# Of a correction's own size. The balances are among the last rows that conjugate gradients meet,
+# and what they leave differs with the number of ranks.
+_TOLERANCE = 3e-8
 
 
 def with_reactions(
@@ -37,12 +38,14 @@ def with_reactions(
     if context.formulation.potentials:
         return fit
 
+    ranks = fit.backend.ranks
     is_balance, starts = fit.rows.kind == BALANCE, np.cumsum([0, *collocation.counts[:-1]])
     balances, targets = fit.rows.jacobian[is_balance], np.zeros((len(is_balance), 1))
 
     def defects(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moved = replace(fit, coefficients=fit.coefficients + change)
-        fields, z = Fields(context.domain, context.shapes, [moved]), mean + moved.coefficients
+        fields = Fields(context.domain, context.shapes, [moved])
+        z = collocation.widened(mean + moved.coefficients)
 
         def between(read: Read, X: np.ndarray) -> np.ndarray:
             assert not isinstance(read.derivative, str)
@@ -50,7 +53,7 @@ def with_reactions(
 
         found = [each.wall_defects(z, parameters, between) for each in collocation.balances]
         missed, passing = map(np.concatenate, zip(*found, strict=True))
-        return missed + balances @ change, passing
+        return ranks.sum(missed + balances @ change), passing
 
     change, whole = np.zeros(len(mean)), fit.coefficients[:, None]
     solved = Step(whole, whole, np.zeros((1, 1)))
@@ -61,7 +64,7 @@ def with_reactions(
     while len(steps) < _MOST_CORRECTIONS:
         if not np.add.reduceat(np.abs(missed) / units, starts).max() > _CLOSE:
             break
-        targets[is_balance, 0] = -missed
+        targets[is_balance, 0] = -missed / ranks.size  # The ranks' targets add up.
         try:
             steps.append(system.solve(targets, _TOLERANCE, solved).values[:, 0])
         except ConvergenceError:
