@@ -21,6 +21,7 @@ from kfpde.backends.row_covariance import RowCovariance, ordered_noise
 from kfpde.backends.row_factor import RowPattern, row_factor, trial_of
 from kfpde.backends.threaded import ThreadedMatrix
 from kfpde.backends.wide_rows import balance_root, inverse_root
+from kfpde.kernels.compiled import serial_blas
 
 # The residual that the coarse rows leave is cut at least to this many times √tolerance of itself.
 # At the usual tolerance, that is a tenth of what all the points gain over the coarse ones.
@@ -53,6 +54,7 @@ class _Restart(NamedTuple):
     multipliers: np.ndarray
     values: np.ndarray
     finishing: _Finishing | None
+    recycled: Recycled | None
 
 
 class IterativeSystem:
@@ -110,6 +112,7 @@ class IterativeSystem:
             start, finishing = self._start(targets, reference, similar)
             multiply, report = self._covariance.multiply, self.monitor.update
             system = System(multiply, self._precondition, self.patience, report, self._dots)
+            renewed = self._take_over(similar.restart) if similar and similar.restart else 0
             recycled = self._recycled if targets.shape[1] == 1 else None
             if self._coarse is None or targets.shape[1] > 1:
                 run = ConjugateGradients(system, start, reference, recycled)
@@ -124,10 +127,10 @@ class IterativeSystem:
             own = np.einsum("ij,ik->jk", targets + residual, multipliers)
             energy = self._prior.ranks.sum(own)
             restart = _Restart(
-                self._covariance.transposed, self._factors, multipliers, values, finishing
+                self._covariance.transposed, self._factors, multipliers, values, finishing, recycled
             )
             z = self._prior.restored(values)
-        return Step(z, z, (energy + energy.T) / 2, iterations, restart)
+        return Step(z, z, (energy + energy.T) / 2, renewed + iterations, restart)
 
     def approach(self, targets: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
         """The most probable z for many targets at once, ever better by a digit."""
@@ -136,6 +139,26 @@ class IterativeSystem:
         system = self._covariance.multiply, self._precondition, residual, values
         digits = digit_by_digit(*system, tolerance, self.patience, self._prior.ranks)
         return map(self._prior.restored, digits)
+
+    def _take_over(self, earlier: _Restart) -> int:
+        """Adopt the directions of a step on other rows. Returns the products that this took."""
+        if self._recycled is None or len(self._recycled) or not earlier.recycled:
+            return 0
+
+        def converted(directions: np.ndarray) -> np.ndarray:
+            directions *= earlier.factors / self._factors
+            if self._spread is not None:  # A fixed total's multiplier must stay at zero.
+                wide = directions[len(self._local.order) :]
+                with serial_blas():
+                    basis = np.linalg.qr(self._spread)[0]
+                    wide[:] = basis @ (basis.T @ wide)
+            return directions
+
+        self._recycled = earlier.recycled
+        self._recycled.renew(
+            converted, lambda x: self._covariance.multiply(x)[0], self._precondition
+        )
+        return len(self._recycled)
 
     def _on_two_levels(
         self,

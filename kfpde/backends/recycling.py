@@ -7,6 +7,8 @@ store is full it is cut down to the harmonic Ritz vectors at both ends of the sp
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kfpde.kernels.compiled import serial_blas
@@ -15,7 +17,11 @@ from kfpde.kernels.ranks import Ranks
 # The directions that are stored, and those kept of them: for the smallest eigenvalues, and for the
 # largest, which rounding would bring back again and again.
 _STORED, _SMALLEST, _LARGEST = 64, 24, 6
-_COLUMNS_AT_ONCE = 4096
+_COLUMNS_AT_ONCE, _RENEWED_AT_ONCE = 4096, 16
+# Under other rows, a direction with less than this share of the energy is only rounding error.
+_DEPENDENT = 1e-10
+
+Linear = Callable[[np.ndarray], np.ndarray]
 
 
 class Recycled:
@@ -36,7 +42,7 @@ class Recycled:
 
     def solution(self, residual: np.ndarray) -> np.ndarray:
         """The best within the directions, V Vᵀ r."""
-        return self._combined(self._products(self._directions, residual))
+        return self._combined(self._products(self._directions, residual[:, 0]))
 
     def add(self, direction: np.ndarray, image: np.ndarray, residual: np.ndarray) -> float:
         """Store the direction that `conjugate` gave. Returns the best length of a step along it."""
@@ -53,7 +59,7 @@ class Recycled:
 
     def conjugate(self, preconditioned: np.ndarray, follows_step: bool = False) -> np.ndarray:
         """P r, less its part along the directions."""
-        overlaps, count = self._products(self._images, preconditioned), self._count
+        overlaps, count = self._products(self._images, preconditioned[:, 0]), self._count
         if follows_step:  # The step changed P r by a multiple of P G v, which so costs nothing.
             newest = (self._overlaps - overlaps) / self._length
             self._quotients[count - 1, :count] = self._quotients[:count, count - 1] = newest
@@ -62,20 +68,43 @@ class Recycled:
 
     def compress(self) -> None:
         """Keep the Ritz vectors, and the last direction, from which the recurrence goes on."""
+        if (count := self._count) <= _SMALLEST + _LARGEST + 1:
+            return
         with serial_blas():
-            vectors = np.linalg.eigh(np.nan_to_num(self._quotients))[1]
-            kept = [vectors[:, :_SMALLEST], vectors[:, -_LARGEST:], np.eye(_STORED)[:, -1:]]
-            basis = self._ranks.gather(np.linalg.qr(np.hstack(kept))[0].T)[0]
-            self._count = count = len(basis)
-            self._quotients[:count, :count] = basis @ self._quotients @ basis.T
-            for store in self._directions, self._images:
-                for start in range(0, store.shape[1], _COLUMNS_AT_ONCE):
-                    columns = store[:, start : start + _COLUMNS_AT_ONCE]
-                    columns[:count] = basis @ columns
+            vectors = np.linalg.eigh(np.nan_to_num(self._quotients[:count, :count]))[1]
+            kept = [vectors[:, :_SMALLEST], vectors[:, -_LARGEST:], np.eye(count)[:, -1:]]
+            self._recombine(np.linalg.qr(np.hstack(kept))[0].T)
 
-    def _products(self, store: np.ndarray, column: np.ndarray) -> np.ndarray:
+    def renew(self, converted: Linear, multiply: Linear, precondition: Linear) -> None:
+        """Adapt to another G and P, for which the directions must be `converted`."""
+        self.compress()
+        directions, images = self._directions[: self._count], self._images[: self._count]
+        batches = [slice(k, k + _RENEWED_AT_ONCE) for k in range(0, self._count, _RENEWED_AT_ONCE)]
+        for batch in batches:
+            columns = converted(directions[batch].T.copy())
+            directions[batch], images[batch] = columns.T, multiply(columns).T
+        quotients = self._quotients[: self._count, : self._count]
+        for batch in batches:
+            quotients[:, batch] = self._products(self._images, precondition(images[batch].T.copy()))
         with serial_blas():
-            return self._ranks.sum(store[: self._count] @ column[:, 0])
+            energies, vectors = np.linalg.eigh(self._ranks.sum(directions @ images.T))
+            is_kept = energies > _DEPENDENT * energies[-1]
+            self._recombine((vectors[:, is_kept] / np.sqrt(energies[is_kept])).T)
+
+    def _recombine(self, weights: np.ndarray) -> None:
+        """Each row of the first rank's weights makes a new direction."""
+        weights = self._ranks.gather(weights)[0]
+        after, before = weights.shape
+        self._quotients[:after, :after] = weights @ self._quotients[:before, :before] @ weights.T
+        for store in self._directions, self._images:
+            for start in range(0, store.shape[1], _COLUMNS_AT_ONCE):
+                columns = store[:, start : start + _COLUMNS_AT_ONCE]
+                columns[:after] = weights @ columns[:before]
+        self._count = after
+
+    def _products(self, store: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        with serial_blas():
+            return self._ranks.sum(store[: self._count] @ columns)
 
     def _combined(self, weights: np.ndarray) -> np.ndarray:
         with serial_blas():

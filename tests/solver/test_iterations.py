@@ -94,3 +94,6 @@ def test_recycled_directions_spare_finding_small_eigenvalues_again():
     plain, recycled = iterations(0, None), Recycled(len(spectrum), ALONE)
     first, second = iterations(0, recycled), iterations(1, recycled)
     assert first < plain and second < 0.3 * plain
+    spectrum *= np.random.default_rng(2).uniform(0.8, 1.2, spectrum.shape)
+    recycled.renew(lambda directions: 3 * directions, lambda x: spectrum * x, np.copy)
+    assert iterations(3, recycled) < 0.3 * plain
