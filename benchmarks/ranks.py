@@ -69,14 +69,19 @@ def timed(points):
 
 def traffic(*counts):
     """Each figure is the largest over the ranks, of what one sends and receives."""
-    print("| ranks | points of a rank | an iteration: kB, messages, exchanges, rounds | the rest |")
+    print(
+        "| ranks | points of a rank | an iteration: kB, messages, exchanges, rounds "
+        "| the coarse rows, for each: kB, messages | the rest |"
+    )
     for ranks in counts or (2, 4, 8, 16):
         for each in launch(ranks, "counted"):
             names = "bytes", "messages", "exchanges", "rounds"
             size, messages, exchanges, rounds = (each["iteration"][name] for name in names)
             rest = f"{each['rest']['bytes'] / 1e6:.1f} MB, {each['rest']['rounds']:.0f} rounds"
-            row = f"{size / 1e3:.0f} | {messages:.0f} | {exchanges:.0f} | {rounds:.1f} | {rest}"
-            print(f"| {ranks} | {each['points']:,} | {row} |", flush=True)
+            row = f"{size / 1e3:.0f} | {messages:.0f} | {exchanges:.0f} | {rounds:.1f}"
+            size, messages = (each["coarse"].get(name, 0) for name in names[:2])
+            coarse = f"{size / 1e3:.0f}, {messages:.0f}"
+            print(f"| {ranks} | {each['points']:,} | {row} | {coarse} | {rest} |", flush=True)
 
 
 def counted():
@@ -91,17 +96,19 @@ def counted():
         counts.clear()
         solution = kf.solve(case.problem, points * comm.size, backend=kf.Sparse(24), comm=comm)
         iterations = sum(step.cg_iterations for step in solution.history)
-        found = {"points": points, "iteration": {}, "rest": {}}
+        iterations -= counts["coarse", "work"]
+        found = {"points": points, "iteration": {}, "coarse": {}, "rest": {}}
         for own in comm.allgather(counts):
             for (part, name), count in own.items():
-                count /= iterations if part == "iteration" else 1
+                count /= 1 if part == "rest" else iterations
                 found[part][name] = max(found[part].get(name, 0), count)
         if comm.rank == 0:
             print(json.dumps(found))
 
 
 def _counting():
-    """Count, from now on, in the last level's conjugate gradients and in all the rest."""
+    """Count, from now on, in the last level's iterations, in its coarse rows, and in the rest."""
+    from kfpde.backends.coarse_rows import CoarseRows
     from kfpde.runtime.mpi import MpiRanks
     from kfpde.runtime.progress import Progress
 
@@ -109,7 +116,8 @@ def _counting():
     phase, swap, a_round = Progress.phase, MpiRanks.swap, MpiRanks._round
 
     def add(**more):
-        part = "iteration" if phases == ["conjugate gradients"] else "rest"
+        parts = {"conjugate gradients": "iteration", "conjugate gradients coarse": "coarse"}
+        part = parts.get(" ".join(phases), "rest")
         counts.update({(part, name): count for name, count in more.items()})
 
     @contextlib.contextmanager
@@ -118,6 +126,13 @@ def _counting():
         with phase(self, name, absorb):
             yield
         phases.pop()
+
+    def counted_rows(*arguments, corrected=CoarseRows.corrected):
+        phases.append("coarse")
+        now, work = corrected(*arguments)
+        add(work=work)
+        phases.pop()
+        return now, work
 
     def counted_swap(self, sent, received):
         sizes = [memoryview(each).nbytes for each in (*sent.values(), *received.values())]
@@ -130,6 +145,7 @@ def _counting():
         return heard
 
     Progress.phase, MpiRanks.swap, MpiRanks._round = counted_phase, counted_swap, counted_round
+    CoarseRows.corrected = counted_rows
     return counts
 
 
