@@ -110,6 +110,9 @@ def _corners(
         offsets = (X - X[k]) @ normal_to(along).T
         same = left & (np.linalg.norm(offsets, axis=1) < 1e-6 * size)
         left &= ~same
+        # Where no value is held, a weight lets a point source in. A mild corner is not worth that.
+        if exponents[k] >= _HARMLESS and not (orders[first[k]] | orders[second[k]]) & 1:
+            continue
         if space == 2 or (turns[k] > 1e-3 and np.ptp(X[same, :space], axis=0).max() > 1e-3 * size):
             corners.append(Corner(X[k], along, float(exponents[k])))
         elif exponents[k] < _HARMLESS:  # A curved edge.

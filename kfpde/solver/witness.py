@@ -6,11 +6,14 @@ import functools
 from collections.abc import Callable
 
 from kfpde.adapt.estimate import Estimate, measured
+from kfpde.adapt.goal import UNRESOLVED
 from kfpde.adapt.imbalance import SUSPECT_IMBALANCE
 from kfpde.adapt.levels import Level
 
 # The witness counts where it differs by this many times its own estimated error.
 _BEYOND_DOUBT = 2.0
+# On more points than this, a level costs about as much as the witness.
+_MANY = 4000
 
 # A balanced level under the scale-free prior, and its relative error.
 Witness = tuple[Level, float]
@@ -28,12 +31,15 @@ class Summons:
 
 
 def corroborated(estimate: Estimate, level: Level, known: Witness | None, ask: Summons) -> Estimate:
-    """A witness that is not `known` is first asked for only if a level is out of balance."""
+    """A witness that is not `known` is first asked for if a level is out of balance, or lost."""
     if level.keeps_balances or level.course.failure:
         return estimate
     imbalance = level.imbalance
     is_suspect = imbalance > max(SUSPECT_IMBALANCE, estimate.relative)
-    if known is None and not (is_suspect or ask.is_heard):
+    # Levels that stay far off on many points are no measure of each other.
+    is_lost = level.size > _MANY and estimate.from_points > UNRESOLVED and bool(level.balances)
+    is_lost &= not level.plan.context.formulation.has_data
+    if known is None and not (is_suspect or is_lost or ask.is_heard):
         return estimate
     cause = f"Its equations are out of balance by {imbalance:.0e} of what passes."
     if (witness := known or ask()) is None:

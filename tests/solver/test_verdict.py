@@ -129,6 +129,11 @@ def test_a_finer_solve_that_agrees_by_chance_is_no_proof():
     assert each.said and each.error > 0.03 and 1 / 3 < each.estimate / each.error < 3
 
 
+def test_a_named_kernel_converges_at_corners_that_hold_no_value():
+    (each,) = trials([[*generated(2, [27])][1]])
+    assert each.error < 1e-3 and not each.said and 1 / 3 < each.estimate / each.error < 3
+
+
 def test_the_report_has_the_estimate_that_the_solve_went_by():
     conditions = [kf.Equation(lambda x, u: u.laplacian + jnp.sin(30 * x)), kf.Dirichlet(0.0)]
     solution = kf.solve(kf.Problem(kf.Box(x=(0, 1)), conditions))
