@@ -159,7 +159,7 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     steps = np.diff(np.log([level.size for level in levels])) / finest.plan.probes.X.shape[1]
     values = [level.values_like(finest) for level in levels]
     squares = np.diff(values, axis=0) ** 2
-    if finest.structure is not None:
+    if finest.keeps_balances:
         # A probe that falls right beside a singularity stands for far more room than it should.
         squares = np.minimum(squares, np.sort(squares)[..., -_TRIMMED, None])
     differences = np.sqrt(np.mean(squares, axis=2)) + 1e-300

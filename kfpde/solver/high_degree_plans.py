@@ -25,7 +25,7 @@ EXTRA_DEGREES = {2: 7, 3: 3}
 # For a given count. More would be more accurate than the Matérn kernels that larger counts get.
 _FOR_A_COUNT = 2
 # The degree is raised only while the finest details are this many times the accuracy.
-_FAR = 100.0
+_FAR = 10.0
 # A level that only lacks points is off by at most so many times its finest details. A wider gap is
 # a leak, unless it is mild enough to come from the quadrature of the balances.
 _ERROR_PER_USUAL_DETAIL, _MILD_GAP = 15.0, 1e-2
