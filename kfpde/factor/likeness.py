@@ -21,8 +21,9 @@ from kfpde.kernels.tables import Table
 _SHARE_STEP, _SIZE_STEP = 0.1, 0.2
 # Of a whitened draw, whose variance should be one: the largest mean square in a block, and square.
 _MOST_VARIANCE, _LARGEST = 3.5, 30.0
-# What is left of a smooth field adds up over all blocks, to eigenvalues about as large as this.
-_MOST_LEAK = 2.0
+# What is left of a smooth field adds up over all blocks, to eigenvalues about as large as these.
+# The first is aimed at. The second is allowed, rather than build more than a share of the blocks.
+_LEAK, _MOST_LEAK, _CHEAP_SHARE = 2.0, 5.0, 0.04
 
 
 class Trial(NamedTuple):
@@ -76,7 +77,9 @@ def trusted(
     passes = (variances < _MOST_VARIANCE) & (np.maximum.reduceat(squares[0], rows[:-1]) < _LARGEST)
     leaks = np.add.reduceat(squares[1:].mean(axis=0), rows[:-1]) * (passes & ~is_exact)
     order = np.argsort(leaks)
-    passes[order] &= np.cumsum(leaks[order]) < share * _MOST_LEAK
+    totals = np.cumsum(leaks[order]) / share
+    cheap = totals[int((1 - _CHEAP_SHARE) * len(totals))]
+    passes[order] &= totals <= np.clip(cheap, _LEAK, _MOST_LEAK)
     keys = np.where(passes | is_exact, alike, len(alike) + same)
     _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
     return first[kind]
