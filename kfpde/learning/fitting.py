@@ -30,8 +30,6 @@ _RESHAPING, _FREE_RESHAPING = 0.25, 3.0
 _LARGEST, _LARGEST_ON_A_LINE = 1.0, 3.0
 # Beyond this many points along an axis, the solver's own kernels trade accuracy for iterations.
 _PLENTY, _PLENTY_FOR_SYSTEMS = 60, 8
-# In lengths of a convex domain: a scale below this saves one field no more iterations.
-_SMALL_ENOUGH = 0.3
 _MOST_LOOSENING = 20.0
 # A state's amplitude over its most likely one, where the data have no preference.
 _WIDENING = 30.0
@@ -171,17 +169,17 @@ def conditioned(
         return dict(kernels)
     across = (count / context.domain.fill) ** (1 / dimension)
     may_trade_accuracy = context.settings.learn is None and not context.formulation.has_data
-    plenty, least = _PLENTY, _SMALL_ENOUGH
+    plenty = _PLENTY
     if may_trade_accuracy and not _is_convex(context.domain):
-        plenty, least = plenty / np.clip(across / (2 * _PLENTY), 1, 5), 0.0
+        plenty /= np.clip(across / (2 * _PLENTY), 1, 5)
     if len(kernels) > 1:
-        plenty, least = min(plenty, _PLENTY_FOR_SYSTEMS), 0.0
+        plenty = min(plenty, _PLENTY_FOR_SYSTEMS)
     factor = 1.0
     for name in names:
         kernel = radial(kernels[name])
         share = 1 / (across * least_spacing(kernel, margin=10))
         if may_trade_accuracy:
-            share = min(share, max((plenty / across) ** (3 / (3 + kernel.smoothness)), least))
+            share = min(share, (plenty / across) ** (3 / (3 + kernel.smoothness)))
         factor = min(factor, share / np.exp(np.mean(np.log(kernel.scales / context.extents))))
     return dict(kernels) | {name: rescaled(kernels[name], factor) for name in names}
 
