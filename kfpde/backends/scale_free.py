@@ -97,7 +97,8 @@ class PointFactors:
         roots: dict[str, Root] = {}
         for name, (covariance, functionals) in self._fields.items():
             pattern = self.clouds[name].hierarchy.pattern
-            flat = min(self._neighbors, len(pattern.order) // 3)
+            # Only the later points tie the flat ones down, so those must be the many.
+            flat = min(self._neighbors, len(pattern.order) // 3, 20 + len(pattern.order) // 8)
             beside = (other for other in roots if self.clouds[other] is self.clouds[name])
             twin = next((n for n in beside if _same(self._fields[n], self._fields[name])), None)
             assert isinstance(covariance, ScaleFreeCovariance)

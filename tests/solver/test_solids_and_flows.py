@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import kfpde as kf
+from benchmarks.calibration.generator import draw
 from benchmarks.cases import engineering, flows, paper, parts, singular, solids
 from benchmarks.cases.case import Case, rms, unit_square
 
@@ -176,6 +177,12 @@ def test_random_points_take_about_as_many_iterations_as_a_grid():
     solution = kf.solve(case.problem, points)
     assert max(step.cg_iterations for step in solution.history) < 70
     assert case.error(solution) < 1e-4
+
+
+@few_points
+def test_few_points_on_a_strip_with_no_held_value_can_be_solved():
+    case = draw(4, 137).case
+    assert case.variation_error(kf.solve(case.problem, 182)) < 0.02
 
 
 def test_the_kernels_of_a_solution_serve_another_solve():
