@@ -104,7 +104,7 @@ def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None
             _balances(stage, collocation) if laws else (),
             max(_innovation(factors.clouds[n], found[n]) / size_of[n] for n in fields),
         )
-    if needed and before is not None and not plan.is_check:
+    if needed and before is not None:
         stage = balanced_at_walls(context, stage, collocation, backend)
     return Level(plan, SlabSolutions([stage], []), structure)
 

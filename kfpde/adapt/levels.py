@@ -88,10 +88,7 @@ def probes_for(context: SolveContext, kernels: Kernels, count: int) -> Probes:
 
 
 class Plan(NamedTuple):
-    """What one level is solved with. `guess` is a converged solve on any other points.
-
-    A level that `is_check` only measures another's error, and is never returned.
-    """
+    """What one level is solved with. `guess` is a converged solve on any other points."""
 
     context: SolveContext
     points: int | Points
@@ -100,7 +97,6 @@ class Plan(NamedTuple):
     guess: DiscreteSolution | None = None
     roughness: Mapping[str, Roughness] | None = None
     is_graded: bool = False
-    is_check: bool = False
 
     @property
     def degree(self) -> int:

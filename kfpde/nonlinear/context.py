@@ -51,6 +51,7 @@ class SolveContext:
     growth: float = 0.0
     ranks: Ranks = ALONE
     balancing: Balancing = field(default_factory=Balancing)
+    is_aside: bool = False
 
     @property
     def domain(self) -> Domain:
@@ -89,7 +90,7 @@ class SolveContext:
 
     def aside(self, **settings: Any) -> SolveContext:
         """For a solve that only serves the real one: its notes are dropped."""
-        return self.with_settings(**settings).but(notes={})
+        return self.with_settings(**settings).but(notes={}, is_aside=True)
 
     def scales(self, kernels: Kernels) -> np.ndarray:
         """The lengths in which points are evenly spaced."""

@@ -135,8 +135,9 @@ def balanced_at_walls(
     context: SolveContext, stage: DiscreteSolution, collocation: Collocation, backend: Backend
 ) -> DiscreteSolution:
     """The stage that this back end has just solved, with each reaction equal to its load."""
-    is_sparse = isinstance(backend, SparseBackend)
-    if stage.failure or not (is_sparse and isinstance(collocation, BalancedCollocation)):
+    if stage.failure or context.is_aside or not isinstance(backend, SparseBackend):
+        return stage
+    if not isinstance(collocation, BalancedCollocation):
         return stage
     plain, system = collocation.plain, backend.linearize(stage.fit.rows, context.monitor)
     about = prior_mean(plain, stage.kernels), plain.parameters_at(stage.parameters.estimates)

@@ -123,7 +123,7 @@ class LevelError:
             context = context.aside(backend=None)  # The same prior, at a fraction of the cost.
         try:
             plan = self._planner.beyond(levels, int(_GROWTH * levels[-1].size))
-            level = self._planner.solve(plan._replace(context=context, is_check=True), levels)
+            level = self._planner.solve(plan._replace(context=context), levels)
         except Error:
             return None
         # The rounding floor may allow no more points.
