@@ -43,7 +43,7 @@ _PER_POLYNOMIAL = 0.6
 _FEW_MEASUREMENTS = 2500
 # A gap above this is more than the quadrature of the balances would make.
 LEAKING = 0.1
-_NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3
 # The steps on one factorisation that take the balance rows out of a nonlinear solution.
 _CHORD_STEPS = 3
 
@@ -115,7 +115,7 @@ def _leaks(gap: float, moved: float, moved_without: float) -> bool:
     Their quadrature caps the accuracy where nothing leaks. That is so if the solution moves less
     without them, and lies where they are heading.
     """
-    is_settled = gap < _NEGLIGIBLE and moved_without < moved / 3
+    is_settled = gap < NEGLIGIBLE and moved_without < moved / 3
     return moved_without > moved or gap > min(3 * moved if is_settled else moved / 2, LEAKING)
 
 

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kfpde.adapt.balanced_level import LEAKING, solve_balanced
+from kfpde.adapt.balanced_level import LEAKING, NEGLIGIBLE, solve_balanced
 from kfpde.adapt.estimate import high_degree_error
 from kfpde.adapt.goal import Goal
-from kfpde.adapt.levels import Level, Plan
+from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
 from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import ScaleFreeCovariance
-from kfpde.nonlinear.context import SolveContext
+from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.runtime.capacity import available_bytes
 from kfpde.solver.planner import Planner
 
@@ -65,21 +65,27 @@ def sharpened(level: Level) -> Level:
     There, and only there, the usual degree is several times less accurate than a Matérn kernel.
     """
     found, context = level.structure, level.plan.context
-    if found is None or found.needs_balances or not context.is_forward:
+    if found is None or is_leaking(found) or not context.is_forward:
         return level
     if context.formulation.width > 1 or len(context.extents) != 2:
         return level
     trial = _tried(_raised(level, context, _FOR_A_COUNT, level.plan.points), level)
     if trial is None or trial.structure is None or trial.structure.change > LEAKING:
         return level
-    return trial if trial.structure.innovation < 2 * found.innovation else level
+    # Where the balances helped a little, it must do clearly better without them.
+    most = found.innovation * (0.5 if found.needs_balances else 2.0)
+    return trial if trial.structure.innovation < most else level
+
+
+def is_leaking(found: Structure) -> bool:
+    return found.needs_balances and found.gap > NEGLIGIBLE
 
 
 def _tried(plan: Plan, usual: Level) -> Level | None:
     """None if it fails, or lies further from the usual level than that one's error explains."""
     assert usual.structure is not None
     try:
-        trial = solved_smooth(plan, usual)
+        trial = _solved(plan, usual)
     except ProblemError:  # The equations cannot hold on the boundary beside its conditions.
         return None
     most = max(3 * usual.structure.gap, _ERROR_PER_USUAL_DETAIL * usual.detail)
@@ -97,7 +103,7 @@ class HighDegreePlanner(Planner):
         return self._trial.plan
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
-        return self._trial if plan is self._trial.plan else solved_smooth(plan, levels[-1])
+        return self._trial if plan is self._trial.plan else _solved(plan, levels[-1])
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         if not levels[-1].plan.extra_degrees:
@@ -131,16 +137,21 @@ class HighDegreePlanner(Planner):
         return float(np.clip(excess ** (self._dimension / order), _LEAST_GROWTH, _MOST_GROWTH))
 
 
-def _raised(last: Level, context: SolveContext, extra_degrees: int, points: int | Points) -> Plan:
-    kernels = {}
-    for name, kernel in last.plan.kernels.items():
+def with_degrees(kernels: Kernels, extra_degrees: int) -> Kernels:
+    changed = {}
+    for name, kernel in kernels.items():
         assert isinstance(kernel, ScaleFreeCovariance)
-        kernels[name] = dataclasses.replace(kernel, extra_degrees=extra_degrees)
+        changed[name] = dataclasses.replace(kernel, extra_degrees=extra_degrees)
+    return changed
+
+
+def _raised(last: Level, context: SolveContext, extra_degrees: int, points: int | Points) -> Plan:
     assert last.structure is not None
+    kernels = with_degrees(last.plan.kernels, extra_degrees)
     return Plan(context, points, kernels, last.plan.probes, last.guess, last.structure.roughness)
 
 
-def solved_smooth(plan: Plan, coarser: Level) -> Level:
+def _solved(plan: Plan, coarser: Level) -> Level:
     # The quadrature of the balances would cap the accuracy.
     with serial_blas():
         return solve_balanced(plan, [], coarser)

@@ -24,7 +24,7 @@ from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.solver.direct_costs import check_asked_solver, cost_of
 from kfpde.solver.handover import MILD_GAP, by_iterations, can_tell, suits_iterations
-from kfpde.solver.high_degree_plans import raised_degree, sharpened, solved_smooth
+from kfpde.solver.high_degree_plans import is_leaking, raised_degree, sharpened, with_degrees
 from kfpde.solver.matern_plans import MaternPlanner
 from kfpde.solver.planner import Planner
 
@@ -96,7 +96,9 @@ class ScaleFreePlanner(Planner):
         if not goal.chooses_points and goal.points and context.settings.backend is None:
             check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
-            self._kernels = scale_free_kernels(context, given)
+            self._kernels = self._final_kernels = scale_free_kernels(context, given)
+            if not goal.chooses_points:  # The levels on the way are too coarse for a high degree.
+                self._kernels = with_degrees(self._kernels, 0)
             self._probes = probes_for(context, self._kernels, _PROBES)
             self._laws = balance_laws(context.formulation)
 
@@ -147,14 +149,23 @@ class ScaleFreePlanner(Planner):
         return plan._replace(guess=last.guess, roughness=roughness)
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
-        solved = [level for level in levels if level.structure is not None]
-        if plan.extra_degrees and not self._names_prior:
-            return solved_smooth(plan, solved[-1])
+        level = self._solved(plan, next((e for e in reversed(levels) if e.structure), None))
+        is_last = plan.points is self._goal.points and not self._goal.chooses_points
+        if not is_last or level.structure is None:
+            return level
+        if self._final_kernels == self._kernels:
+            return sharpened(level) if self._is_open else level
+        plan = plan._replace(guess=level.guess, roughness=level.structure.roughness)
+        return self._solved(plan._replace(kernels=self._final_kernels), level)
+
+    def _solved(self, plan: Plan, before: Level | None) -> Level:
+        """A raised degree goes without the balances, unless the level before leaked."""
+        laws, found = self._laws, before.structure if before else None
+        if plan.kernels != self._kernels and found and not is_leaking(found):
+            laws = []
         # The sparse solver has threads of its own, and gives the same bits on any number of them.
         with nullcontext() if isinstance(plan.context.settings.backend, Dense) else serial_blas():
-            level = solve_balanced(plan, self._laws, solved[-1] if solved else None)
-        is_last = plan.points is self._goal.points and not self._goal.chooses_points
-        return sharpened(level) if is_last and self._is_open else level
+            return solve_balanced(plan, laws, before)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         last, goal = levels[-1], self._goal
