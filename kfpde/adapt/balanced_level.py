@@ -40,7 +40,7 @@ _NEIGHBORS = {1: (10, 10), 2: (30, 20), 3: (60, 25)}
 # Under a high degree, for each free polynomial: a point has two measurements or more.
 _PER_POLYNOMIAL = 0.6
 # So few measurements cost little with twice the neighbours, which brings them near the exact prior.
-_FEW_MEASUREMENTS = 2500
+_FEW_MEASUREMENTS, _FEW_POINTS = 2500, 500
 # A gap above this is more than the quadrature of the balances would make.
 LEAKING = 0.1
 NEGLIGIBLE = 1e-3
@@ -181,6 +181,8 @@ def _backends(
     for name, each in old.items():
         mild[name] = np.maximum(known[name], each.usual * mild[name])
     yield ScaleFreeBackend(fields, neighbors, mild, solver, factors=factors)
+    if len(factors.spacing) < _FEW_POINTS:  # The later ones may not tie all flat ones down.
+        yield ScaleFreeBackend(fields, neighbors, mild, solver, flat_share=0.5)
 
 
 def _neighbor_count(plan: Plan, fields: dict[str, Measured]) -> int:

@@ -66,15 +66,20 @@ class PointFactors:
     """What depends on the points and the measurements alone, and so serves any roughness.
 
     If `is_exact`, each point is conditioned on all earlier ones, whatever the `neighbors`.
+    The first points have a flat prior: a `flat_share` of the usual number.
     """
 
     def __init__(
-        self, fields: Mapping[str, Measured], neighbors: Mapping[str, int], is_exact: bool
+        self,
+        fields: Mapping[str, Measured],
+        neighbors: Mapping[str, int],
+        is_exact: bool,
+        flat_share: float = 1.0,
     ) -> None:
         self._supports = {name: field.functionals.support() for name, field in fields.items()}
         self._fields = {n: Measured(k, each.compacted()) for n, (k, each) in fields.items()}
         self._neighbors = max(neighbors.values())
-        self._is_exact = is_exact
+        self._is_exact, self._flat_share = is_exact, flat_share
         points = next(iter(fields.values())).functionals.points
         self.metric = metric_of([field.covariance for field in fields.values()])
         self.embedded = self.metric.embed(points, np.zeros(points.shape[1]))
@@ -99,6 +104,7 @@ class PointFactors:
             pattern = self.clouds[name].hierarchy.pattern
             # Only the later points tie the flat ones down, so those must be the many.
             flat = min(self._neighbors, len(pattern.order) // 3, 20 + len(pattern.order) // 8)
+            flat = round(self._flat_share * flat)
             beside = (other for other in roots if self.clouds[other] is self.clouds[name])
             twin = next((n for n in beside if _same(self._fields[n], self._fields[name])), None)
             assert isinstance(covariance, ScaleFreeCovariance)
@@ -148,9 +154,11 @@ class ScaleFreeBackend(SparseBackend):
         solver: str = "direct",
         errors: Mapping[str, float] | Callable[[], Mapping[str, float]] | None = None,
         factors: PointFactors | None = None,
+        flat_share: float = 1.0,
     ) -> None:
         super().__init__(fields, neighbors, solver)
         self.roughness, self._errors, self._factors = dict(roughness), errors or {}, factors
+        self._flat_share = flat_share
 
     @cached_property
     def errors(self) -> dict[str, float]:
@@ -158,7 +166,8 @@ class ScaleFreeBackend(SparseBackend):
         return dict(self._errors() if callable(self._errors) else self._errors)
 
     def settings(self) -> dict[str, Any]:
-        settings = {"neighbors": self._neighbors, "solver": self._solver}
+        settings: dict[str, Any] = {"neighbors": self._neighbors, "solver": self._solver}
+        settings |= {"flat_share": self._flat_share} if self._flat_share != 1 else {}
         return settings | {"roughness": self.roughness, "errors": self.errors}
 
     @property
@@ -167,7 +176,10 @@ class ScaleFreeBackend(SparseBackend):
 
     @cached_property
     def factors(self) -> PointFactors:
-        return self._factors or PointFactors(self.fields, self._neighbors, self._solver == "dense")
+        is_exact = self._solver == "dense"
+        return self._factors or PointFactors(
+            self.fields, self._neighbors, is_exact, self._flat_share
+        )
 
     @cached_property
     def deviations(self) -> np.ndarray:

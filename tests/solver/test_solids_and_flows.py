@@ -185,6 +185,16 @@ def test_few_points_on_a_strip_with_no_held_value_can_be_solved():
     assert case.variation_error(kf.solve(case.problem, 182)) < 0.02
 
 
+@few_points
+def test_very_few_points_are_solved_and_saved_whole(tmp_path):
+    case = draw(3, 11).case
+    with pytest.warns(kf.AccuracyWarning, match="do not resolve"):
+        solution = kf.solve(case.problem, 70)
+    solution.save(tmp_path / "few.kfpde")
+    X, loaded = case.probes(20), kf.load(tmp_path / "few.kfpde")
+    np.testing.assert_allclose(loaded["u"].std(X), solution["u"].std(X), rtol=1e-6)
+
+
 def test_the_kernels_of_a_solution_serve_another_solve():
     conditions = [kf.Equation(lambda u: u.laplacian - 4), kf.Dirichlet(lambda x, y: x**2 + y**2)]
     first = kf.solve(kf.Problem(unit_square(), conditions), 300)
