@@ -21,8 +21,8 @@ _UNCOVERED = 0.85
 # The most of the points that the leading levels have. On a lattice in a plane, they have 1/16.
 LEADING_SHARE = 1 / 11
 # Those must reach a boundary that lies between their lines, so their last takes nearer points too.
-# That makes its blocks larger, which is not worth it for so few that no solve would use them.
-_UNCOVERED_IF_LEADING, _FEWEST_LEADING = 0.51, 150
+# On three axes that would double the error.
+_UNCOVERED_IF_LEADING = 0.51
 
 
 class Level(NamedTuple):
@@ -93,8 +93,8 @@ def lattice_levels(
     gaps = distances_to(irregular, rim)
     levels = _sublattices(lattice, neighbors, ranks)
     totals = np.cumsum(ranks.sum(np.array([len(level.members) for level in levels])))
-    most = LEADING_SHARE * totals[-1]
-    leading = 0 if len(irregular) or most < _FEWEST_LEADING else np.searchsorted(totals, most)
+    is_plain = not len(irregular) and points.shape[1] < 3
+    leading = np.searchsorted(totals, LEADING_SHARE * totals[-1]) if is_plain else 0
     for number, level in enumerate(levels):
         offered = np.concatenate([postponed, level.members])
         offered = offered[waiting[offered] if number else np.argsort(lattice.place[offered])]
