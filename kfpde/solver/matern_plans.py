@@ -77,7 +77,9 @@ class MaternPlanner(Planner):
         self._coarser: list[Level] = []
 
     def _new_probes(self) -> Probes:
-        count = 20_000 if self._goal.accuracy else int(np.clip(self._goal.cap, 2000, 20_000))
+        # A line takes a few thousand points at most, however many are asked for.
+        most = 3000 if len(self._context.extents) == 1 else 20_000
+        count = 20_000 if self._goal.accuracy else int(np.clip(self._goal.cap, 2000, most))
         return probes_for(self._context, self._kernels, count)
 
     def first(self) -> Plan:
