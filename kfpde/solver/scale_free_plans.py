@@ -96,8 +96,8 @@ class ScaleFreePlanner(Planner):
         if not goal.chooses_points and goal.points and context.settings.backend is None:
             check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
-            self._final_kernels: Kernels = scale_free_kernels(context, given)
-            self._kernels = self._final_kernels
+            self._kernels: Kernels = scale_free_kernels(context, given)
+            self._final_kernels = self._kernels
             if not goal.chooses_points:  # The levels on the way are too coarse for a high degree.
                 self._kernels = with_degrees(self._kernels, 0)
             self._probes = probes_for(context, self._kernels, _PROBES)
