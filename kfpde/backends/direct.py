@@ -162,13 +162,10 @@ class DirectSystem:
     def solve(self, targets: np.ndarray, tolerance: float, similar: Step | None = None) -> Step:
         with self.monitor.phase("direct solve"):
             start, spread = self._inverse @ targets[self._local], targets[~self._local]
-            # A small correction to a solution needs no more digits than that solution has.
-            whole = (
-                np.zeros((1, 1))
-                if similar is None
-                else similar.values / self._units[: self._size, None]
-            )
-            least = float(np.sum(np.square(whole), axis=0).min()) + 1e-300
+            least = 1e-300
+            if similar is not None:  # A small correction needs no more digits than its solution.
+                whole = similar.values / self._units[: self._size, None]
+                least += float(np.sum(whole**2, axis=0).min())
             y, multipliers = self._refined(start, spread, 0.0, self._schur_root, least)
             white = self._whitener @ y
             energy = white.T @ white + multipliers.T @ (self._spread_noise @ multipliers)

@@ -32,7 +32,7 @@ _EARLIER = 30.0
 _MARGIN = 0.3
 # The tolerance of the coarse rows at the start, and its share of the whole's at the end.
 _STARTING_TOLERANCE, _FINISHING_SHARE = 1e-3, 0.03
-# After a start with a larger relative residual, what an earlier step measured no longer holds.
+# A step reuses the measured gain of the one before only if it starts within this relative residual.
 _SIMILAR = 1e-3
 
 
