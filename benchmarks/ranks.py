@@ -23,6 +23,7 @@ ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", 
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 }
 POINTS_OF_A_RANK = 5000, 20_000
+REPEATS = 3
 
 
 def launch(ranks, *arguments):
@@ -33,13 +34,16 @@ def launch(ranks, *arguments):
 
 
 def speed(points=1_000_000):
-    one, two = (launch(ranks, "timed", points)[0] for ranks in (1, 2))
+    """The quickest of a few runs each, taken in turn."""
+    runs = [[launch(ranks, "timed", points)[0] for ranks in (1, 2)] for _ in range(REPEATS)]
+    one, two = (min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True))
     print("| ranks | seconds | peak memory of a rank | CG iterations | RMS error |")
     for ranks, each in enumerate([one, two], 1):
         memory, error = f"{each['peak'] / 1e9:.2f} GB", f"{each['error']:.2e}"
         print(f"| {ranks} | {each['seconds']:.1f} | {memory} | {each['iterations']} | {error} |")
     gain, share = one["seconds"] / two["seconds"], two["peak"] / one["peak"]
     print(f"Two ranks are {gain:.2f} times as fast, each in {share:.2f} of the memory.")
+    print("Run by run:", *(f"{a['seconds']:.1f}/{b['seconds']:.1f}" for a, b in runs))
     for name, seconds in one["phases"].items():
         print(f"  {name:20} {seconds:5.1f} {two['phases'].get(name, 0):5.1f}")
 

@@ -195,15 +195,16 @@ class Level:
     @cached_property
     def unseen(self) -> Unseen:
         probes, found = self.plan.probes, self.course.stages[-1].parameters
+        stage, is_divided = self.course.stages[0], self.course.stages[0].ranks.size > 1
+        # Probes that are no closer than the points would see little more.
+        if probes.data is None or (self.size > len(probes.data) and (self.is_even or is_divided)):
+            return Unseen(0.0, probes.X[:0])
         means = probes.by_field(np.mean(self.values * probes.roots, axis=1))
         sizes = probes.by_field(probes.variations(self.values))
         parameters = dict(zip(found.names, found.in_own_units(found.estimates), strict=True))
-        stage, points, data = self.course.stages[0], self.course.points(), probes.data
-        if stage.ranks.size > 1 and data is not None:
-            is_finer = self.size > len(data)  # The probes would see little more.
-            points, data = (points, None) if is_finer else (stage.all_points(), data)
-        where = self.plan.context, self.plan.kernels, points, data
-        return unseen_data(*where, means, sizes, parameters, self.is_even)
+        points = stage.all_points() if is_divided else self.course.points()
+        where = self.plan.context, self.plan.kernels, points, probes.data
+        return unseen_data(*where, means, sizes, parameters)
 
     @property
     def guess(self) -> DiscreteSolution | None:

@@ -55,18 +55,14 @@ def unseen_data(
     context: SolveContext,
     kernels: Kernels,
     points: Points,
-    probes: Points | None,
+    probes: Points,
     means: Mapping[str, float],
     sizes: Mapping[str, float],
     parameters: Mapping[str, float],
-    is_even: bool,
 ) -> Unseen:
     """`means` and `sizes` are each field's mean and variation."""
     worst, scales = Unseen(0.0, np.zeros((0, len(points.axes)))), context.scales(kernels)
     warps = next(iter(kernels.values())).warps
-    # Probes that are no closer than the points would see little more.
-    if probes is None or (len(points) > len(probes) and is_even):
-        return worst
     for rule in filter(_has_data, context.formulation.rules):
         steps = {read: sizes[read.field] / _length(context, read) for read in rule.reads}
         # Unequal shares, so that no two terms cancel.
@@ -86,11 +82,17 @@ def unseen_data(
                 values, slopes = residual.evaluate(state, residual.known(Y, probe_normals))
         except ProblemError:  # The solve has met all the data that it needs.
             continue
-        count = (4 if rule.is_interior else 2) * X.shape[1]
-        near = nearest(warped(X, warps) / scales, warped(Y, warps) / scales, count)[1]
+        places, asked = warped(X, warps) / scales, warped(Y, warps) / scales
+        closest, count = nearest(places, asked)[1][:, 0], (4 if rule.is_interior else 2) * X.shape[1]
         for own, value, slope in zip(seen, values, slopes, strict=True):
             terms = sum(np.abs(slope[read]) * steps[read] for read in steps if read in slope)
-            excess = _excess(own[near], value) / (np.median(np.nan_to_num(terms)) + 1e-250)
+            # Smooth data stray a little too, where the nearest points happen to lie in a row.
+            stray = _STRAY * np.ptp(np.nan_to_num(own, posinf=0, neginf=0))
+            with np.errstate(all="ignore"):
+                far, excess = np.abs(value - own[closest]) > stray, np.zeros(len(Y))
+            near = nearest(places, asked[far], count)[1]
+            excess[far] = _excess(own[near], value[far], stray)
+            excess /= np.median(np.nan_to_num(terms)) + 1e-250
             error = min(float(excess.mean()) * (_RESPONSE if rule.is_interior else 1), 1.0)
             if error > worst.error:
                 order = np.argsort(-excess)[: np.sum(excess > 1e-3 * excess.max())]
@@ -111,15 +113,14 @@ def _sites(rule: Rule, points: Points, on_rim: bool = True) -> tuple[np.ndarray,
         index, _, normal = (each[contacts_of(rule, points)] for each in points.contacts)
         return points.coordinates[index], normal
     index = everywhere(rule, points).point
-    index = index if on_rim else np.setdiff1d(index, points.contacts.index)
+    index = index if on_rim else index[~np.isin(index, points.contacts.index, kind="table")]
     return seen_by(rule, points)[index], np.zeros((len(index), 0))
 
 
 @np.errstate(all="ignore")
-def _excess(around: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _excess(around: np.ndarray, values: np.ndarray, stray: float) -> np.ndarray:
     """How far each value lies beyond the range around it, once that is widened by itself."""
     low, high = around.min(axis=1), around.max(axis=1)
     beyond = np.maximum(values - high, low - values) - (high - low) - 1e-10 * np.abs(values)
-    # Smooth data stray a little too, where the nearest points happen to lie in a row.
-    beyond -= _STRAY * np.ptp(np.nan_to_num(around, posinf=0, neginf=0))
+    beyond -= stray
     return np.where(np.isfinite(beyond) & (beyond > 0), beyond, 0.0)

@@ -129,20 +129,20 @@ class FactoredPrior:
         """Which entries are a field's values, and not only its derivatives."""
         return np.concatenate([each.of_constant() != 0 for each in self.unit.values()])[self.order]
 
-    def draw(self, count: int, rng: np.random.Generator, coarsest: int | None = None) -> np.ndarray:
-        """Draws from the prior, in the user's order and units.
-
-        Smooth ones have innovations only at so many of each field's `coarsest` entries.
-        """
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from the prior, in the user's order and units."""
         if self.ranks.size > 1:
             rng = rng.spawn(self.ranks.size)[self.ranks.rank]
-        x = np.zeros((len(self.order), count))
+        x = rng.standard_normal((len(self.order), count))
         for name, where in self.slices.items():
-            # The first rank works the coarsest levels, so its entries begin with them.
-            noisy = x[where][: coarsest and coarsest * (self.ranks.rank == 0)]
-            rng.standard_normal(out=noisy)
             _store(x[where], self.factors[name].colour(x[where]))
         return self.restored(x)
+
+    def smooth_draw(self, innovations: int, rng: np.random.Generator) -> np.ndarray:
+        """One that has innovations only at so many of each field's coarsest entries."""
+        noise = rng.standard_normal((len(self.factors), innovations, 1))
+        pairs = zip(self.factors.values(), noise, strict=True)
+        return self.restored(np.vstack([factor.colour_coarsest(own) for factor, own in pairs]))
 
     def restored(self, x: np.ndarray) -> np.ndarray:
         """Columns in the order and the units of z."""

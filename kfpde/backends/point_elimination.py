@@ -28,7 +28,8 @@ def eliminate_by_point(
     rows, row_starts, heights = _members(row_owner, points)
     columns, column_starts, widths = _members(column_owner, points)
     inverses, bases, free = [], [], 0
-    for height, width in np.unique(np.column_stack([heights, widths]), axis=0):
+    limit = widths.max() + 1
+    for height, width in zip(*np.divmod(np.unique(heights * limit + widths), limit), strict=True):
         chosen = np.flatnonzero((heights == height) & (widths == width))
         i = rows[row_starts[chosen, None] + np.arange(height)]
         j = columns[column_starts[chosen, None] + np.arange(width)]

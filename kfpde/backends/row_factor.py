@@ -64,10 +64,12 @@ def trial_of(prior: FactoredPrior, rows: Rows) -> Trial | None:
     if blocks < _WORTH_SHARING * distinct:
         return None
     rng = np.random.default_rng(0)
-    draws = [
-        rows.jacobian @ (prior.draw(1, rng, innovations)[:, 0] / prior.deviations)
-        for innovations in [None, *[_INNOVATIONS] * _SMOOTH_DRAWS]
-    ]
+
+    def of_rows(z: np.ndarray) -> np.ndarray:
+        return rows.jacobian @ (z[:, 0] / prior.deviations)
+
+    draws = [of_rows(prior.draw(1, rng))]
+    draws += [of_rows(prior.smooth_draw(_INNOVATIONS, rng)) for _ in range(_SMOOTH_DRAWS)]
     variances = [
         covariance.variances(Functionals.everywhere(prior.points[:1], each.operators))
         for covariance, each in prior.fields.values()

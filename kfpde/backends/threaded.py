@@ -16,7 +16,7 @@ class ThreadedMatrix:
     def __init__(self, matrix: sp.csr_array) -> None:
         self.shape = matrix.shape
         starts = range(0, self.shape[0], _ROWS_AT_ONCE)
-        self._bands = {start: matrix[start : start + _ROWS_AT_ONCE] for start in starts}
+        self._bands = {start: _band(matrix, start, start + _ROWS_AT_ONCE) for start in starts}
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
         if len(self._bands) == 1:
@@ -31,5 +31,13 @@ class ThreadedMatrix:
 
 
 def threaded_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
-    bands = in_threads(lambda start, stop: left[start:stop] @ right, left.shape[0], 8192)
+    bands = in_threads(lambda *span: _band(left, *span) @ right, left.shape[0], 8192)
     return sp.csr_array(sp.vstack(bands, format="csr")) if bands else left @ right
+
+
+def _band(matrix: sp.csr_array, start: int, stop: int) -> sp.csr_array:
+    """matrix[start:stop], which SciPy would copy entry by entry."""
+    starts = matrix.indptr[start : stop + 1]
+    own = slice(starts[0], starts[-1])
+    parts = matrix.data[own], matrix.indices[own], starts - starts[0]
+    return sp.csr_array(parts, shape=(len(starts) - 1, matrix.shape[1]))

@@ -55,13 +55,22 @@ def packed_sizes(own: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return sizes
 
 
+@compiled
+def _count_columns(pattern: Pattern, first: np.ndarray, anchors: int, bounds: np.ndarray) -> None:
+    for block in range(len(bounds) - 1):
+        count = anchors
+        for k in range(pattern.parent_bounds[block], pattern.parent_bounds[block + 1]):
+            count += first[pattern.parents[k] + 1] - first[pattern.parents[k]]
+        bounds[block + 1] = bounds[block] + count
+
+
 def allocate(
     pattern: Pattern, first: np.ndarray, original: np.ndarray, anchors: int, dtype: type
 ) -> Blocks:
     is_original = original == np.arange(len(original))
     rows = first[pattern.bounds]
-    running = np.concatenate([[0], np.cumsum(np.diff(first)[pattern.parents])])
-    column_bounds = running[pattern.parent_bounds] + anchors * np.arange(len(rows))
+    column_bounds = np.zeros(len(rows), np.int64)
+    _count_columns(pattern, first, anchors, column_bounds)
     sizes = packed_sizes(np.diff(rows)[is_original], np.diff(column_bounds)[is_original])
     value_bounds = np.concatenate([[0], np.cumsum(sizes)])
     memory: np.ndarray = np.zeros(value_bounds[-1] + 16, dtype)

@@ -183,6 +183,12 @@ class BlockFactor:
         assert not self.precision
         return self._swept(noise, [PULL])
 
+    def colour_coarsest(self, noise: np.ndarray) -> np.ndarray:
+        """The same for noise on the first few entries alone."""
+        x = np.zeros((len(self.order), noise.shape[1]))
+        x[: len(noise)] = noise[: len(x)]
+        return self.colour(x)
+
     def transposed_root(self) -> sp.csr_array:
         """In the precision form, the lower triangular Uᵀ of Θ⁻¹ = U Uᵀ."""
         rows, column_bounds, columns, matrix, value_bounds, values = self.blocks

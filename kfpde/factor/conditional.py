@@ -20,6 +20,8 @@ from kfpde.kernels.simd import LANES, filled, load, padded_zeros, store
 
 # The nugget of a magnified block: just enough to keep its pivots positive.
 ROUNDING_NUGGET = 1e-14
+# In columns. No fewer than LANES, since a strip may run so far beyond its end.
+_WORTH_SKIPPING = 32
 
 
 class Source(NamedTuple):
@@ -180,6 +182,13 @@ def fill_matrix(
     for row in range(edges[3]):
         for j in range(row // 8 * 8, width + LANES - 1, LANES):
             store(matrix, (row, j), 0.0)
+    # The kernel has nothing for the polynomials' columns. Few of them are not worth skipping.
+    is_skipped, zero = edges[2] - parents >= _WORTH_SKIPPING, np.int64(0)
+    windows = (
+        (zero, parents, zero, parents if is_skipped else width, zero),
+        (zero, parents * is_skipped, edges[2], width, zero),
+        (edges[2], edges[3], zero, width, zero),
+    )
     flat = _frame(prior.table.periods, framed, width, work)
     for field in range(len(prior.table.smoothness)):
         radius = _radius(prior.table.units[field], framed, work)
@@ -188,8 +197,7 @@ def fill_matrix(
         is_fine = prior.magnify and is_flat and parents > 0 and 0 < radius < prior.fine_radii[field]
         g = max(prior.radii[field] / radius, 1.0) if is_fine else 1.0
         _magnify(prior, field, g, width, work)
-        for segment in range(0, 3, 2):
-            window = edges[segment], edges[segment + 1], width, np.int64(0)
+        for window in windows:
             add_gram(prior.table, field, work.placed, work.placed, window, matrix, work.scratch)
         _apply_to_polynomials(prior, field, width, work)
         for row in range(basis.bounds[field], basis.bounds[field + 1]):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from kfpde.factor.blockwise import LEADING, BlockFactor, rows_in_order
+from kfpde.factor.blockwise import LEADING, WHOLE, BlockFactor, rows_in_order
 from kfpde.factor.conditional import Source
 from kfpde.factor.divided_pattern import DividedPattern
 from kfpde.factor.lattice import find_lattice
@@ -16,7 +17,7 @@ from kfpde.factor.likeness import Trial
 from kfpde.factor.pattern import Pattern
 from kfpde.factor.prior import Prior
 from kfpde.factor.single import PRECISION, PULL, PUSH
-from kfpde.kernels.functionals import ranges
+from kfpde.kernels.compiled import compiled
 
 
 def factor_of(
@@ -47,8 +48,11 @@ class DividedFactor(BlockFactor):
         self.order, own_first = rows_in_order(pattern.order, owner)
         counts = _spread(pattern, np.diff(own_first))
         first = np.append(0, np.cumsum(counts))
-        self._is_home = np.zeros(first[-1], bool)
-        self._is_home[ranges(first[pattern.positions], counts[pattern.positions])] = True
+        is_home = np.zeros(len(counts), bool)
+        is_home[pattern.positions] = True
+        is_home = np.repeat(is_home, counts)
+        self._home_runs, self._abroad = runs_of(is_home), np.flatnonzero(~is_home)
+        self._rows = len(is_home)
         self._homes = pattern.homes.of_rows(first)
         del counts, own_first  # Building the blocks is a solve's peak of memory.
         source = Source(
@@ -68,8 +72,8 @@ class DividedFactor(BlockFactor):
             }
             self._last_leading = self._ranks.max(phases[: local.leading].max(initial=0))
             is_leading = np.repeat(pattern.is_leading(), np.diff(first))
-            self.leading = np.flatnonzero(is_leading[self._is_home])
-            self._leading_rows = np.flatnonzero(is_leading & self._is_home)
+            self.leading = np.flatnonzero(is_leading[is_home])
+            self._leading_rows = np.flatnonzero(is_leading & is_home)
         # On few points, a rank may be left without a tile.
         self._has_blocks = len(local.tiles) > 1
         self._parts = {PULL: {}, PUSH: {}}
@@ -84,13 +88,17 @@ class DividedFactor(BlockFactor):
     def counts(self) -> tuple[int, int]:
         return super().counts if self._has_blocks else (0, 0)
 
+    def colour_coarsest(self, noise: np.ndarray) -> np.ndarray:
+        wide = np.zeros((self._rows, noise.shape[1]))
+        if self._ranks.rank == 0:  # It works the coarsest levels, wherever their homes are.
+            wide[: len(noise)] = noise[: len(wide)]
+        return np.delete(self._swept_in_step(wide, [PULL], WHOLE), self._abroad, axis=0)
+
     def _widened(self, x: np.ndarray) -> np.ndarray:
         """With zeros in the rows whose home is elsewhere."""
-        wide = np.zeros((len(self._is_home), *x.shape[1:]))
-        if x.size == len(x):  # A mask is far quicker on one axis.
-            wide.reshape(-1)[self._is_home] = x.reshape(-1)
-        else:
-            wide[self._is_home] = x
+        wide = np.empty((self._rows, *x.shape[1:]))
+        copy_runs(self._home_runs * math.prod(x.shape[1:]), x.ravel(), wide.reshape(-1), False)
+        wide[self._abroad] = 0
         return wide
 
     def _with_halo(self, x: np.ndarray) -> np.ndarray:
@@ -101,11 +109,13 @@ class DividedFactor(BlockFactor):
 
     def _sweeps(self, x: np.ndarray, modes: list[int], parts: tuple[int, ...]) -> np.ndarray:
         if parts == (LEADING,):
-            wide = np.zeros((len(self._is_home), x.shape[1]))
+            wide = np.zeros((self._rows, x.shape[1]))
             wide[self._leading_rows] = x
             return self._swept_in_step(wide, modes, parts)[self._leading_rows]
-        out = self._swept_in_step(self._widened(x), modes, parts)
-        return out.reshape(-1)[self._is_home][:, None] if out.shape[1] == 1 else out[self._is_home]
+        wide = self._swept_in_step(self._widened(x), modes, parts)
+        out = np.empty_like(x) if self.precision else x
+        copy_runs(self._home_runs * x.shape[1], out.reshape(-1), wide.reshape(-1), True)
+        return out
 
     def _swept_in_step(self, x: np.ndarray, modes: list[int], parts: tuple[int, ...]) -> np.ndarray:
         out = np.zeros_like(x) if self.precision else x
@@ -141,3 +151,20 @@ def _spread(pattern: DividedPattern, own: np.ndarray) -> np.ndarray:
     with pattern.ranks.in_step():
         pattern.homes.spread(values)
     return values
+
+
+def runs_of(mask: np.ndarray) -> np.ndarray:
+    """The start and the stop of each run of true entries."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+@compiled
+def copy_runs(runs: np.ndarray, packed: np.ndarray, spread: np.ndarray, packs: bool) -> None:
+    """Between these runs of `spread` and all of `packed`, one way or the other."""
+    at = 0
+    for k in range(len(runs)):
+        run, rest = spread[runs[k, 0] : runs[k, 1]], packed[at:]
+        source, target = (run, rest) if packs else (rest, run)
+        for i in range(len(run)):
+            target[i] = source[i]
+        at += len(run)

@@ -24,6 +24,8 @@ _log = logging.getLogger("kfpde.ranks")
 _DEPTH = 10.0
 # The phases that one colour of a level has room for. More would only delay the next colour.
 _PHASES_IN_A_COLOUR = 16
+# The first rank sweeps so few of the points sooner than all ranks would exchange their halos.
+_UNDIVIDED_SHARE, _MOST_UNDIVIDED = 0.2, 6000
 
 
 class _Held(NamedTuple):
@@ -45,8 +47,10 @@ def pattern_of(
     lattice, layers = layers_of(points, neighbors, stages, growth, ranks)
     territories = Territories(points, ranks)
     so_far = np.cumsum([layer.size for layer in layers])
-    is_coarse, pairs = so_far < COARSE, zip(layers, so_far, strict=True)
+    is_coarse = so_far < np.clip(_UNDIVIDED_SHARE * so_far[-1], COARSE, _MOST_UNDIVIDED)
+    pairs = zip(layers, so_far, strict=True)
     depths = ranks.max(np.array([_depth(layer, points, count) for layer, count in pairs]))
+    depths[is_coarse] = math.inf
     while True:
         held, view = _with_halos(points, lattice, layers, depths, territories), View(ranks)
         builder = Builder(held.points, held.lattice, held.home == ranks.rank, view)
@@ -102,7 +106,7 @@ def _with_halos(
             count += len(X)
         joined.append((members, turns))
     points, home, number = map(np.concatenate, zip(*parts, strict=True))
-    lattice, local = lattice and lattice.locate(points), []
+    lattice, local = lattice and lattice.extended(points), []
     for layer, (members, turns) in zip(layers, joined, strict=True):
         is_cut_in_order = lattice is not None and layer.level.period is None
         places = [lattice.place[members]] if lattice and is_cut_in_order else []
@@ -146,12 +150,18 @@ class DividedPattern:
     def _linked(self, holder: np.ndarray, originals: np.ndarray) -> Links:
         """Each position with its original, which the rank holder[position] has."""
         copies = by_rank(holder, self.ranks.rank)
-        names = self._home.astype(np.int64) << 32 | self._number
-        asked = self.ranks.exchange({rank: names[at] for rank, at in copies.items()})
-        originals = originals[np.argsort(names[originals])]
-        known = names[originals]
+        asked = self.ranks.exchange({rank: self._names(at) for rank, at in copies.items()})
+        # Few are asked for, and only those are worth sorting.
+        numbers = np.concatenate([originals[:0], *asked.values()]).astype(np.int32)
+        originals = originals[np.isin(self._number[originals], numbers, kind="table")]
+        originals = originals[np.argsort(self._names(originals))]
+        known = self._names(originals)
         found = {rank: originals[np.searchsorted(known, each)] for rank, each in asked.items()}
         return Links(self.ranks, found, copies)
+
+    def _names(self, positions: np.ndarray) -> np.ndarray:
+        """Alike on all ranks: each point's home in the high bits, and its index there."""
+        return self._home[positions].astype(np.int64) << 32 | self._number[positions]
 
     def _from_workers(self, by_tile: np.ndarray) -> np.ndarray:
         """At every position, the number that its worker has for its tile."""

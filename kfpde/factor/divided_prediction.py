@@ -42,7 +42,7 @@ class DividedPredictor:
         }
         came = ranks.exchange({r: known.take(rows).compacted() for r, rows in self._halos.items()})
         known = _joined([known, *came.values()])
-        frame = Frame(self._origin, lattice and lattice.locate(known.points), side)
+        frame = Frame(self._origin, lattice and lattice.extended(known.points), side)
         self._local = LocalPredictor(covariance, known, neighbors, frame)
 
     def mean(self, data: np.ndarray, asked: Functionals) -> np.ndarray:

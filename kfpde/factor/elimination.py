@@ -120,6 +120,30 @@ def eliminate(
 
 
 @compiled
+def forward_substitute(
+    upper: np.ndarray,
+    edges: tuple[int, int, int, int],
+    inverse: np.ndarray,
+    columns: np.ndarray,
+    width: int,
+) -> None:
+    """Solve Uᵀ D X = columns[:, :width] in place, as if `eliminate` had carried them along."""
+    for segment in range(3):
+        for i in range(edges[segment], edges[segment + 1], 4):
+            for j in range(0, width, LANES):
+                tile = _scaled(load_tile(columns, i, j), -1.0)
+                for earlier in range(segment + 1):
+                    start, stop = edges[earlier], min(edges[earlier + 1], i)
+                    tile = less_product(_scaled(tile, -1.0), upper, i, columns, j, start, stop)
+                a = tile[0] * inverse[i]
+                b = (tile[1] - upper[i, i + 1] * a) * inverse[i + 1]
+                c = (tile[2] - upper[i, i + 2] * a - upper[i + 1, i + 2] * b) * inverse[i + 2]
+                d = tile[3] - upper[i, i + 3] * a - upper[i + 1, i + 3] * b
+                d = (d - upper[i + 2, i + 3] * c) * inverse[i + 3]
+                store_tile(columns, i, j, (a, b, c, d))
+
+
+@compiled
 def back_substitute(
     upper: np.ndarray, inverse: np.ndarray, size: int, columns: np.ndarray, width: int
 ) -> None:

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.factor.conditional import Source, Workspace, fill_matrix, pad, place, round_up
-from kfpde.factor.elimination import eliminate, less_product, store_tile
+from kfpde.factor.elimination import (
+    back_substitute,
+    eliminate,
+    forward_substitute,
+    less_product,
+    store_tile,
+)
 from kfpde.factor.prior import Prior
 from kfpde.kernels.compiled import compiled, compiled_part
 from kfpde.kernels.simd import LANES, filled
@@ -63,6 +69,20 @@ def _means(
                 out[i + query, k] = sums[4 + query, k] - sums[query, k]
 
 
+@compiled_part
+def _solve_for_data(
+    edges: tuple[int, int, int, int], at: int, count: int, work: Workspace
+) -> None:
+    """Turn these columns of data into the weights of the queries' covariances, for `_means`."""
+    matrix, inverse, columns = work.matrix, work.pivots[0], work.matrix[:, at:]
+    eliminate(matrix, edges, edges[3], work.pivots)
+    forward_substitute(matrix, edges, inverse, columns, count)
+    back_substitute(matrix, inverse, edges[3], columns, count)
+    for row in range(edges[1], edges[2]):
+        for k in range(count):
+            columns[row, k] = -columns[row, k]
+
+
 @compiled
 def interpolate(
     prior: Prior,
@@ -78,12 +98,16 @@ def interpolate(
 ) -> None:
     """Write the mean for each column of the data, and then the variance, to out."""
     matrix, count = work.matrix, data.shape[1]
+    # One column of data is solved for, and then a query costs only its covariances.
+    is_solved = count == 1 and not with_variance
     for job in range(span[0], span[1]):
         start, stop = jobs.visits[job], jobs.visits[job + 1]
         parents, n = jobs.parents[jobs.cell[start]], np.int64(0)
         for parent in parents:
             n = place(known, np.int64(parent), known.points[parents[0]], n, work)
-        first = column = pad(n, round_up(n) + round_up(len(work.polynomials)), work)
+        first = round_up(n) + round_up(len(work.polynomials))
+        # The elimination overwrites up to a vector beyond its last column.
+        begin = column = pad(n, first + LANES * is_solved, work)
         for visit in range(start, stop):
             origin = known.points[jobs.parents[jobs.cell[visit], 0]]
             for point in range(jobs.bounds[visit], jobs.bounds[visit + 1]):
@@ -95,9 +119,12 @@ def interpolate(
         for visit in range(start, stop):
             at = width + (visit - start) * count
             _place_data(known, data, jobs.parents[jobs.cell[visit]], first, at, matrix)
-        eliminate(matrix, edges, width + (stop - start) * count, work.pivots)
+        if is_solved:
+            _solve_for_data(edges, width, stop - start, work)
+        else:
+            eliminate(matrix, edges, width + (stop - start) * count, work.pivots)
 
-        shift = first - asked.first[jobs.bounds[start]]
+        shift = begin - asked.first[jobs.bounds[start]]
         for visit in range(start, stop):
             low, high = asked.first[jobs.bounds[visit]], asked.first[jobs.bounds[visit + 1]]
             _means(matrix, edges, low + shift, width + (visit - start) * count, sums, out[low:high])

@@ -35,10 +35,15 @@ class Lattice(NamedTuple):
         nodes = self.nodes.take(index, axis=1)
         return self._replace(nodes=nodes, is_node=self.is_node[index], place=self.place[index])
 
-    def locate(self, points: np.ndarray) -> Lattice:
-        """The same lattice, for other points within its box."""
-        nodes, is_node = _rounded(np.ascontiguousarray(points.T), self.origin, self.steps)
-        return _lattice(self.origin, self.steps, nodes, is_node, self.low, self.shape)
+    def extended(self, points: np.ndarray) -> Lattice:
+        """The same lattice, for points that begin with its own and go on within its box."""
+        nodes, is_node = _rounded(points[len(self.place) :].T, self.origin, self.steps)
+        more = _lattice(self.origin, self.steps, nodes, is_node, self.low, self.shape)
+        return self._replace(
+            nodes=np.hstack([self.nodes, more.nodes]),
+            is_node=np.append(self.is_node, more.is_node),
+            place=np.append(self.place, more.place),
+        )
 
     def lines(self, axis: int) -> np.ndarray:
         """The numbers of the nodes along an axis."""

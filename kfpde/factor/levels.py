@@ -12,6 +12,7 @@ from kfpde.factor.divided_order import SHAKE, shared_order
 from kfpde.factor.halo import COARSE, Territories, pooled
 from kfpde.factor.lattice import Lattice
 from kfpde.factor.ordering import distances_to, widest_first
+from kfpde.kernels.kdtree import KDTree
 from kfpde.kernels.ranks import ALONE, Ranks
 
 # In a level's spacings: a node nearer than this to an earlier point waits for a finer level,
@@ -23,6 +24,8 @@ LEADING_SHARE = 1 / 11
 # Those must reach a boundary that lies between their lines, so their last takes nearer points too.
 # On three axes that would double the error.
 _UNCOVERED_IF_LEADING = 0.51
+# So many finer points for each axis, within so many of a level's spacings, are a refined patch.
+_CROWD, _CROWD_RADIUS = 7, 2.0
 
 
 class Level(NamedTuple):
@@ -67,12 +70,29 @@ def scattered_levels(
     order, lengths = shared_order(points, ranks.joined(given), ranks)
     # Lengths that were equal before the points were shaken must stay in one level.
     first = np.sort(ranks.joined(lengths[: neighbors + 1]))[-1 - neighbors] * (1 + 10 * SHAKE)
-    number = np.maximum(_level_numbers(lengths, first), 0)
+    number = np.maximum(_level_numbers(lengths, first), 0).astype(int)
+    counts = ranks.sum(np.bincount(number, minlength=1 + ranks.max(number.max(initial=0))))
+    spacings = np.full(len(counts), np.inf)
+    np.minimum.at(spacings, number, lengths)
+    spacings = ranks.min(spacings)
+    # Chance leaves many sparse levels after the fullest, whose blocks would hold a point or two.
+    if fullest := int(counts.argmax()):
+        late = np.flatnonzero(number > fullest)
+        number[late[_are_scattered(points[order[late]], spacings[fullest], ranks)]] = fullest
     for each in np.unique(ranks.joined(np.unique(number))):
-        own = slice(*np.searchsorted(number, [each, each + 1]))
-        spacing = float(ranks.min(lengths[own].min(initial=np.inf)))
-        is_tiled = each > 0 and ranks.sum(len(order[own])) >= COARSE
-        yield Level(order[own], spacing, turns=-lengths[own], is_tiled=bool(is_tiled))
+        own = np.flatnonzero(number == each)
+        is_tiled = bool(each > 0 and ranks.sum(len(own)) >= COARSE)
+        yield Level(order[own], float(spacings[each]), turns=-lengths[own], is_tiled=is_tiled)
+
+
+def _are_scattered(points: np.ndarray, spacing: float, ranks: Ranks) -> np.ndarray:
+    """Whether each has few of the others near it. Those of a refined patch have many."""
+    reach = _CROWD_RADIUS * spacing
+    every = np.vstack([points, Territories(points, ranks).halo(points, reach)])
+    if not len(points):
+        return np.zeros(0, bool)
+    distances = KDTree(every).query(points, _CROWD * points.shape[1], distance_upper_bound=reach)[0]
+    return np.isinf(distances[:, -1])
 
 
 def _level_numbers(lengths: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -152,7 +172,7 @@ def _rim(lattice: Lattice, ranks: Ranks) -> np.ndarray:
     """The points that are not nodes, or that lack a next node in some direction."""
     nodes, is_node = lattice.nodes, lattice.is_node
     if ranks.size > 1:
-        halo = Territories(nodes.T.astype(float), ranks).halo(nodes.T[is_node], 1)
+        halo = Territories(nodes.T.astype(float), ranks).halo(nodes.compress(is_node, 1).T, 1)
         nodes = np.hstack([nodes, halo.T])
         is_node = np.append(is_node, np.ones(nodes.shape[1] - len(is_node), bool))
     if not len(is_node):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.factor.blocking import Cells, Cut, cut_anywhere, cut_by_tile, tile_side
-from kfpde.factor.halo import FEWEST_SCATTERED, FEWEST_SORTED, SCATTERING, View, lots
+from kfpde.factor.halo import FEWEST_SCATTERED, FEWEST_SORTED, SCATTERING, View, bounds_of, lots
 from kfpde.factor.lattice import Lattice, find_lattice
 from kfpde.factor.levels import (
     LEADING_SHARE,
@@ -162,7 +162,7 @@ class Builder:
             cut = cut_by_tile(members, around.reach)
             bounds, owned = self._place(level, cut, is_undivided)
             view.keep_to_tiles(tile_side(around.reach))
-            view.needs(members[self._is_home[level.members]], 0.0, of_level=True)
+            view.needs(self._corners(level), 0.0, of_level=True)
             numbers = lots(self._placed[bounds[owned]])
             numbers -= view.ranks.min(numbers.min(initial=np.iinfo(np.uint64).max))
             parents = around.parents(self._placed, bounds, Wanted(owned, numbers, owned, is_whole))
@@ -182,7 +182,7 @@ class Builder:
             )
             view.needs(self._placed[starts], cells.sight)
             if not is_whole:
-                view.needs(members[self._is_home[level.members]], cells.tile_sides)
+                view.needs(self._corners(level), cells.tile_sides)
 
             def search(models: np.ndarray, numbers: np.ndarray) -> np.ndarray:
                 wanted = Wanted(owned[models], numbers, owned, is_whole)
@@ -196,6 +196,11 @@ class Builder:
         self._parents.append(parents[parents < NONE])
         self._counts.append(np.zeros(len(bounds) - 1, np.int64))
         self._counts[-1][owned] = np.count_nonzero(parents < NONE, axis=1)
+
+    def _corners(self, level: Level) -> np.ndarray:
+        """Of the box round this rank's own members, if it has any."""
+        own = self._points.take(level.members[self._is_home[level.members]], axis=0)
+        return bounds_of(own) if len(own) else own
 
     def _probes(self, level: Level) -> np.ndarray:
         """This rank's among a few members from all over the level."""

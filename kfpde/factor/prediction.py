@@ -24,7 +24,7 @@ from kfpde.kernels.covariance import RadialCovariance
 from kfpde.kernels.functionals import Functionals, Operator, ranges
 from kfpde.kernels.kdtree import KDTree
 from kfpde.kernels.ranks import ALONE, Ranks
-from kfpde.kernels.simd import padded_zeros
+from kfpde.kernels.simd import LANES, padded_zeros
 
 # For each neighbour: the points of a cell, and those that its queries are conditioned on.
 _POINTS_PER_NEIGHBOR, PARENTS_PER_NEIGHBOR = 0.4, 1.7
@@ -135,7 +135,7 @@ class LocalPredictor:
         queries = _source(asked.over(operators), points, asking, counts, rows)
 
         columns = np.diff(queries.first[jobs.bounds[jobs.visits]] + data.shape[1] * jobs.visits)
-        size = int(self._counts[used][parents].sum(axis=1).max() + columns.max())
+        size = int(self._counts[used][parents].sum(axis=1).max() + columns.max()) + LANES
 
         def answer(*span: int) -> None:
             work, sums = workspace_for(prior, size), padded_zeros(8, data.shape[1])

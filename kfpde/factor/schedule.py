@@ -129,6 +129,9 @@ def may_start(schedule: Schedule, counters: np.ndarray, ticket: int) -> bool:
 def run(work: Callable[[int, np.ndarray, int], int], threads: int) -> None:
     """Call work(thread, counters, ticket) in each thread, until it has no ticket to wait for."""
     counters = np.zeros(2 * FINISHED, np.int64)
+    if threads == 1:  # No ticket has to wait.
+        work(0, counters, -1)
+        return
     abandoned = threading.Event()
 
     def serve(thread: int) -> None:

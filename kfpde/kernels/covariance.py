@@ -93,7 +93,7 @@ class RadialCovariance(Covariance):
         def fill(start: int, stop: int) -> None:
             work = scratch_for(table)
             work.radii[:] = table.periods * table.units[0] / (2 * np.pi)
-            add_gram(table, 0, rows, columns, (start, stop, len(right), stop), out, work)
+            add_gram(table, 0, rows, columns, (start, stop, 0, len(right), stop), out, work)
 
         in_threads(fill, len(left), max(1, 500_000 // max(len(right), 1)))
         return out[:, : len(right)]

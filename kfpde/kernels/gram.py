@@ -154,15 +154,15 @@ def add_gram(
     field: int,
     rows: Placed,
     columns: Placed,
-    window: tuple[int, int, int, int],
+    window: tuple[int, int, int, int, int],
     out: np.ndarray,
     work: Scratch,
 ) -> None:
-    """Add one field's covariances to out[start:stop, :width].
+    """Add one field's covariances to out[start:stop, low:width].
 
-    The window is (start, stop, width, skew). Row i may leave out the columns before i − skew.
+    The window is (start, stop, low, width, skew). Row i may leave out the columns before i − skew.
     """
-    start, stop, width, skew = window
+    start, stop, low, width, skew = window
     dimension = len(work.radii)
     for j in range(0, STRIP, LANES):
         store(work.monomials, (0, j), 1.0)
@@ -174,7 +174,7 @@ def add_gram(
         end = start + 1
         while end < stop and _same_point(rows.positions, start, end, dimension):
             end += 1
-        for first in range(max(start - skew, 0) // 8 * 8, width, STRIP):
+        for first in range(max((start - skew) // 8 * 8, low), width, STRIP):
             count = min(STRIP, width - first)
             _separate(rows.positions, start, columns.positions, first, count, work)
             _radial(table.smoothness[field], table.deepest[field], count, work)
