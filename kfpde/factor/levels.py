@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.factor.divided_order import SHAKE, shared_order
-from kfpde.factor.halo import COARSE, Territories, pooled
+from kfpde.factor.halo import COARSE, Territories, lots, pooled
 from kfpde.factor.lattice import Lattice
 from kfpde.factor.ordering import distances_to, widest_first
-from kfpde.kernels.kdtree import KDTree
 from kfpde.kernels.ranks import ALONE, Ranks
 
 # In a level's spacings: a node nearer than this to an earlier point waits for a finer level,
@@ -24,8 +23,8 @@ LEADING_SHARE = 1 / 11
 # Those must reach a boundary that lies between their lines, so their last takes nearer points too.
 # On three axes that would double the error.
 _UNCOVERED_IF_LEADING = 0.51
-# So many finer points for each axis, within so many of a level's spacings, are a refined patch.
-_CROWD, _CROWD_RADIUS = 7, 2.0
+# So many finer points for each axis, in a bin of so many of a level's spacings, are no chance.
+_CROWD, _BIN_SIDE = 10, 3.0
 
 
 class Level(NamedTuple):
@@ -76,7 +75,7 @@ def scattered_levels(
     np.minimum.at(spacings, number, lengths)
     spacings = ranks.min(spacings)
     # Chance leaves many sparse levels after the fullest, whose blocks would hold a point or two.
-    if fullest := int(counts.argmax()):
+    if (fullest := int(counts.argmax())) and spacings[fullest] > 0:
         late = np.flatnonzero(number > fullest)
         number[late[_are_scattered(points[order[late]], spacings[fullest], ranks)]] = fullest
     for each in np.unique(ranks.joined(np.unique(number))):
@@ -86,13 +85,11 @@ def scattered_levels(
 
 
 def _are_scattered(points: np.ndarray, spacing: float, ranks: Ranks) -> np.ndarray:
-    """Whether each has few of the others near it. Those of a refined patch have many."""
-    reach = _CROWD_RADIUS * spacing
-    every = np.vstack([points, Territories(points, ranks).halo(points, reach)])
-    if not len(points):
-        return np.zeros(0, bool)
-    distances = KDTree(every).query(points, _CROWD * points.shape[1], distance_upper_bound=reach)[0]
-    return np.isinf(distances[:, -1])
+    """Whether each shares its bin with few others. Those of a refined patch do with many."""
+    side = _BIN_SIDE * spacing
+    every = np.vstack([points, Territories(points, ranks).halo(points, side)])
+    _, bins, counts = np.unique(lots(every // side), return_inverse=True, return_counts=True)
+    return counts[bins[: len(points)]] < _CROWD * points.shape[1]
 
 
 def _level_numbers(lengths: np.ndarray, first: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kfpde.factor.elimination import back_substitute, eliminate
+from kfpde.factor.elimination import back_substitute, eliminate, forward_substitute
 from kfpde.kernels.simd import padded_zeros
 from tests.factor.twins import relative_error
 
@@ -48,3 +48,13 @@ def test_back_substitute_solves(size, width):
     columns = padded(right)
     back_substitute(padded(upper), 1 / np.diag(upper), size, columns, width)
     assert relative_error(columns[:, :width], np.linalg.solve(upper, right)) < 1e-14
+
+
+@pytest.mark.parametrize("edges", [(0, 4, 4, 4), (0, 12, 20, 20), (0, 44, 56, 72)])
+@pytest.mark.parametrize("width", [1, 21])
+def test_forward_substitute_solves_with_the_signs(edges, width):
+    size, signs = edges[3], np.repeat([1, -1, 1], np.diff(edges))
+    upper, right = random_upper(size, size), np.random.default_rng(0).normal(size=(size, width))
+    columns = padded(right)
+    forward_substitute(padded(upper), edges, 1 / np.diag(upper), columns, width)
+    assert relative_error(columns[:, :width], np.linalg.solve(upper.T * signs, right)) < 1e-14

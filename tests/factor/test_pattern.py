@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from kfpde.factor.levels import scattered_levels
 from kfpde.factor.pattern import build_pattern
 from kfpde.factor.schedule import schedules
 from tests.factor.twins import grid, members_of, parents_of, scattered
@@ -43,6 +44,21 @@ def test_parents_hold_the_nearest_earlier_points(layout):
     assert all(np.all(each[: len(each) // 3] < 1.002) for each in ratios)
     assert np.mean([np.all(each < 1.002) for each in ratios]) > 0.94
     assert np.concatenate(ratios).max() < 1.4
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_the_last_levels_of_random_points_are_one(dimension):
+    levels = list(scattered_levels(scattered(8000, dimension), np.zeros((0, dimension)), 20))
+    sizes = [len(level.members) for level in levels]
+    assert sum(sizes) == 8000
+    assert max(sizes) > 0.4 * 8000
+    assert sum(sizes[np.argmax(sizes) + 1 :]) < 0.01 * 8000
+
+
+def test_a_refined_patch_keeps_its_levels():
+    points = np.vstack([scattered(8000), 0.4 + 0.01 * scattered(2000)])
+    levels = list(scattered_levels(points, np.zeros((0, 2)), 20))
+    assert max(np.count_nonzero(level.members >= 8000) for level in levels) < 0.25 * 2000
 
 
 def test_stages_come_in_turn():

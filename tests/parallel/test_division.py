@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import kfpde as kf
-from kfpde.factor.divided import factor_of
+from kfpde.backends.factored import FactoredPrior
+from kfpde.backends.interface import Measured
+from kfpde.factor.divided import copy_runs, factor_of, runs_of
 from kfpde.factor.divided_order import shared_order
 from kfpde.factor.divided_pattern import DividedPattern, pattern_of
 from kfpde.factor.divided_prediction import DividedPredictor
@@ -62,7 +64,8 @@ class Threads(Ranks):
 @pytest.fixture(autouse=True)
 def unlocked(monkeypatch):
     """Python 3.11 lets only one thread at a time into a cached property, of whichever object."""
-    for each in DividedPattern.phases, DividedPattern.workers:
+    of_prior = FactoredPrior.patterns, FactoredPrior.factors, FactoredPrior.order
+    for each in DividedPattern.phases, DividedPattern.workers, *of_prior:
         monkeypatch.setattr(each, "lock", nullcontext(), raising=False)
 
 
@@ -149,6 +152,30 @@ def test_ranks_find_the_maximin_order_together():
     assert np.abs(np.sort(found[:, 0])[::-1] - expected).max() < 1e-3
     one = lengths(ALONE)
     assert np.array_equal(found[np.argsort(-found[:, 0], kind="stable"), 1:], one[:, 1:])
+
+
+def test_copying_runs_is_indexing_by_their_mask():
+    rng = np.random.default_rng(0)
+    mask, spread = rng.random(200) < 0.7, rng.random(200)
+    packed, again = np.zeros(mask.sum()), np.zeros(200)
+    copy_runs(runs_of(mask), packed, spread, True)
+    copy_runs(runs_of(mask), packed, again, False)
+    assert np.array_equal(packed, spread[mask])
+    assert np.array_equal(again, spread * mask)
+
+
+def test_smooth_draws_do_not_depend_on_the_ranks():
+    def drawn(ranks):
+        X = share("square", ranks)
+        known = Functionals.everywhere(X, [derivative((0, 0))])
+        fields = {"u": Measured(RadialCovariance(2, (0.3, 0.3), 1.0, (0.0, 0.0)), known)}
+        prior = FactoredPrior(fields, np.ones(len(X)), {"u": 20}, ranks)
+        return np.column_stack([prior.smooth_draw(64, np.random.default_rng(0)), X])
+
+    one, three = drawn(ALONE), np.vstack(on_ranks(3, drawn))
+    one, three = (each[np.lexsort(each[:, 1:].T), 0] for each in (one, three))
+    assert one.std() > 0.2
+    assert np.abs(three - one).max() < 1e-8
 
 
 def test_a_halo_that_is_too_thin_is_widened(monkeypatch, caplog):
