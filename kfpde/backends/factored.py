@@ -15,11 +15,15 @@ from kfpde.factor.conditional import ROUNDING_NUGGET
 from kfpde.factor.divided import factor_of
 from kfpde.factor.divided_pattern import DividedPattern, pattern_of
 from kfpde.factor.halo import bounds_of
+from kfpde.factor.lattice import find_lattice
 from kfpde.factor.pattern import Pattern, default_growth
 from kfpde.factor.prior import describe_prior
 from kfpde.kernels.covariance import metric_of, radial
 from kfpde.kernels.functionals import Functionals
 from kfpde.kernels.ranks import ALONE, Ranks
+
+# In points along an axis. On fewer, the method's own error hides that of the shared matrices.
+_FINE = 600
 
 
 class FactoredPrior:
@@ -69,11 +73,16 @@ class FactoredPrior:
             for name, (_, functionals) in self.fields.items()
         }
 
+    @cached_property
+    def _is_fine_lattice(self) -> bool:
+        """There all blocks share a few matrices, whose errors add up instead of cancelling."""
+        count, dimension = self.ranks.sum(len(self.points)), self.points.shape[1]
+        return count > _FINE**dimension and find_lattice(self.points, self.ranks) is not None
+
     def _factor(self, name: str, precision: bool) -> BlockFactor:
         kernel, unit = radial(self.fields[name].covariance).radial, self.unit[name]
-        prior = describe_prior(
-            [kernel], [unit.operators], ROUNDING_NUGGET, True, self.neighbors[name]
-        )
+        options = ROUNDING_NUGGET, True, self.neighbors[name], self._is_fine_lattice
+        prior = describe_prior([kernel], [unit.operators], *options)
         return factor_of(
             prior,
             self.patterns[name],

@@ -23,6 +23,8 @@ from kfpde.kernels.tables import (
 
 # The variance, in a magnified block, of polynomials that the conditional mean is to reproduce.
 LARGE_VARIANCE = 1e8
+# That of the next degree, where it has any. More would cost more iterations than it gains.
+_MILD_VARIANCE = 0.04
 # Smoother kernels than this (ν − ½) are left as they are: a block of theirs is singular to rounding
 # at any radius at which the magnified process still resembles the true one.
 SMOOTHEST_MAGNIFIED = 3
@@ -65,12 +67,15 @@ def describe_prior(
     nugget: float,
     magnify: bool,
     reproducing: int = 0,
+    is_exacting: bool = False,
 ) -> Prior:
     """The prior of the kernels, each under its own operators, whose terms share one order.
 
     The conditional means reproduce as many polynomials as `reproducing` neighbours determine.
+    If it `is_exacting`, they nearly reproduce the next degree, and one more is anchored.
     """
-    return _described(tuple(kernels), tuple(map(tuple, operators)), nugget, magnify, reproducing)
+    options = nugget, magnify, reproducing, is_exacting
+    return _described(tuple(kernels), tuple(map(tuple, operators)), *options)
 
 
 @functools.lru_cache(maxsize=64)
@@ -80,6 +85,7 @@ def _described(
     nugget: float,
     magnify: bool,
     reproducing: int,
+    is_exacting: bool,
 ) -> Prior:
     """Every level of a solve asks for the same few. No one writes to their arrays."""
     dimension, kernels = len(kernels[0].units), [_in_the_limit(each) for each in kernels]
@@ -96,18 +102,19 @@ def _described(
         ]
         large = _FREE_VARIANCE if kernel.is_scale_free else LARGE_VARIANCE
         large = _HIGH_DEGREE_VARIANCE if kernel.extra_degrees else large
-        for powers in _monomials(dimension, max([p, *exact])) if magnify else []:
+        highest, more = max([p, *exact]), is_exacting and p == SMOOTHEST_MAGNIFIED
+        for powers in _monomials(dimension, highest + more) if magnify else []:
             for number, operator in enumerate(own, first):
                 for orders, factor in in_kernel_units(operator, kernel):
                     if times := math.prod(map(math.perm, powers, orders)):
                         left = tuple(a - b for a, b in zip(powers, orders, strict=True))
                         terms.append((number, monomials.number(left)))
                         coefficients.append(factor * times)
-            if sum(powers) < p + bool(reproducing):
+            if sum(powers) < p + bool(reproducing) + more:
                 anchored.append(len(degrees))
             degrees.append(sum(powers))
             variances.append(_taylor_variance(powers, p))
-            least.append(large * (sum(powers) in exact))
+            least.append(large * (sum(powers) in exact) + _MILD_VARIANCE * (sum(powers) > highest))
             term_bounds.append(len(terms))
         bounds.append(len(degrees))
         first += len(own)

@@ -65,6 +65,7 @@ class Threads(Ranks):
 def unlocked(monkeypatch):
     """Python 3.11 lets only one thread at a time into a cached property, of whichever object."""
     of_prior = FactoredPrior.patterns, FactoredPrior.factors, FactoredPrior.order
+    of_prior += (FactoredPrior._is_fine_lattice,)
     for each in DividedPattern.phases, DividedPattern.workers, *of_prior:
         monkeypatch.setattr(each, "lock", nullcontext(), raising=False)
 
