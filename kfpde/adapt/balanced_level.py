@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from kfpde.discretize.balances import Balancing
 from kfpde.discretize.solvability import check_solvable
 from kfpde.errors import ConvergenceError
 from kfpde.geometry import Points
+from kfpde.kernels.compiled import serial_blas
 from kfpde.nonlinear.discrete_solution import (
     DiscreteSolution,
     balanced_at_walls,
@@ -50,6 +52,12 @@ _CHORD_STEPS = 3
 
 def solve_balanced(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None) -> Level:
     """The balance rows are taken out again if that suits the coarser level better."""
+    # The sparse solver has threads of its own, and gives the same bits on any number of them.
+    with nullcontext() if isinstance(plan.context.settings.backend, Dense) else serial_blas():
+        return _solved(plan, laws, coarser)
+
+
+def _solved(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None) -> Level:
     context, before = plan.context, None if coarser is None else coarser.structure
     # Graded points follow a rough solution by themselves. Even ones need help.
     is_rough = before is not None and before.needs_balances and not plan.is_graded

@@ -70,9 +70,7 @@ def _means(
 
 
 @compiled_part
-def _solve_for_data(
-    edges: tuple[int, int, int, int], at: int, count: int, work: Workspace
-) -> None:
+def _solve_for_data(edges: tuple[int, int, int, int], at: int, count: int, work: Workspace) -> None:
     """Turn these columns of data into the weights of the queries' covariances, for `_means`."""
     matrix, inverse, columns = work.matrix, work.pivots[0], work.matrix[:, at:]
     eliminate(matrix, edges, edges[3], work.pivots)

@@ -141,7 +141,7 @@ class LocalPredictor:
             work, sums = workspace_for(prior, size), padded_zeros(8, data.shape[1])
             interpolate(prior, known, data, queries, jobs, span, with_variance, work, sums, out)
 
-        in_threads(answer, len(columns), int(np.clip(len(columns) / 8, 8, 8 + 2e10 / size**3)))
+        in_threads(answer, len(columns), int(np.clip(len(columns) / 8, 4, 8 + 2e10 / size**3)))
         answers = np.empty_like(out)
         answers[rows] = out
         return answers

@@ -135,10 +135,10 @@ def limited_blas() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def limited_openmp() -> Iterator[None]:
+def limited_openmp(is_serial: bool = False) -> Iterator[None]:
     """Keep OpenMP to `thread_count()`. Its setting belongs to the calling thread alone."""
     # After a fork, GNU OpenMP would wait for the parent's threads.
-    limit = 1 if is_forked() else thread_count()
+    limit = 1 if is_serial or is_forked() else thread_count()
     counts = [(library, library.num_threads or 1) for library in _libraries("openmp")]
     lowered = [(library, count) for library, count in counts if count > limit]
     try:

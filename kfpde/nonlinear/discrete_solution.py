@@ -121,14 +121,14 @@ def solve_stage(
     fields = {
         name: Measured(kernels[name], each) for name, each in collocation.measurements.items()
     }
-    if ranks.size > 1:
-        with ranks.together():  # A caller that goes on after an error must do so on all ranks.
+    with ranks.together():  # A caller that goes on after an error must do so on all ranks.
+        if ranks.size > 1:
             backend = divided_backend(context, fields, int(ranks.sum(len(collocation.points))))
-            stage = solve_with(context, collocation, backend.fields, backend, guess)
-            return balanced_at_walls(context, stage, collocation, backend)
-    backend = _backend(context, collocation, fields)
-    stage = solve_with(context, collocation, fields, backend, guess)
-    return balanced_at_walls(context, stage, collocation, backend)
+            fields = backend.fields
+        else:
+            backend = _backend(context, collocation, fields)
+        stage = solve_with(context, collocation, fields, backend, guess)
+        return balanced_at_walls(context, stage, collocation, backend)
 
 
 def balanced_at_walls(

@@ -1,4 +1,7 @@
-"""Levels of a high degree, for many digits of a solution that is smooth all over."""
+"""Levels of a high degree, for many digits of a solution that is smooth all over.
+
+They have no balance rows, whose quadrature would cap the accuracy.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,6 @@ from kfpde.adapt.goal import Goal
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
-from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import ScaleFreeCovariance
 from kfpde.nonlinear.context import Kernels, SolveContext
 from kfpde.runtime.capacity import available_bytes
@@ -85,7 +87,7 @@ def _tried(plan: Plan, usual: Level) -> Level | None:
     """None if it fails, or lies further from the usual level than that one's error explains."""
     assert usual.structure is not None
     try:
-        trial = _solved(plan, usual)
+        trial = solve_balanced(plan, [], usual)
     except ProblemError:  # The equations cannot hold on the boundary beside its conditions.
         return None
     most = max(3 * usual.structure.gap, _ERROR_PER_USUAL_DETAIL * usual.detail)
@@ -103,7 +105,7 @@ class HighDegreePlanner(Planner):
         return self._trial.plan
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
-        return self._trial if plan is self._trial.plan else _solved(plan, levels[-1])
+        return self._trial if plan is self._trial.plan else solve_balanced(plan, [], levels[-1])
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         if not levels[-1].plan.extra_degrees:
@@ -149,12 +151,6 @@ def _raised(last: Level, context: SolveContext, extra_degrees: int, points: int 
     assert last.structure is not None
     kernels = with_degrees(last.plan.kernels, extra_degrees)
     return Plan(context, points, kernels, last.plan.probes, last.guess, last.structure.roughness)
-
-
-def _solved(plan: Plan, coarser: Level) -> Level:
-    # The quadrature of the balances would cap the accuracy.
-    with serial_blas():
-        return solve_balanced(plan, [], coarser)
 
 
 def _fits(memory: float, growth: float) -> bool:

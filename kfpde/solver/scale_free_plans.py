@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
 from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
-from kfpde.kernels.compiled import serial_blas
 from kfpde.kernels.covariance import is_scale_free
 from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
 from kfpde.nonlinear.backend_choice import check_capacity, is_direct
@@ -164,9 +162,7 @@ class ScaleFreePlanner(Planner):
         laws, found = self._laws, before.structure if before else None
         if plan.kernels != self._kernels and found and not is_leaking(found):
             laws = []
-        # The sparse solver has threads of its own, and gives the same bits on any number of them.
-        with nullcontext() if isinstance(plan.context.settings.backend, Dense) else serial_blas():
-            return solve_balanced(plan, laws, before)
+        return solve_balanced(plan, laws, before)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         last, goal = levels[-1], self._goal

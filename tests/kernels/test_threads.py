@@ -111,9 +111,11 @@ def test_a_solve_keeps_blas_to_the_quota(monkeypatch):
 
 PROGRAM = """
 import os, numba, kfpde as kf
+from kfpde.kernels.kdtree import KDTree
 numba.set_num_threads(1)
 before = len(os.listdir("/proc/self/task"))
-kf.Ball((0, 0), 1).sample(3000)
+X = kf.Ball((0, 0), 1).sample(30_000).coordinates
+KDTree(X.copy()).query(X.copy(), 20)
 print(len(os.listdir("/proc/self/task")) - before)
 """
 
