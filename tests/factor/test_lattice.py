@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from kfpde.backends.factored import FactoredPrior
+from kfpde.backends.interface import Measured
 from kfpde.factor import blockwise, prediction
+from kfpde.factor.assembly import allocate
 from kfpde.factor.conditional import Source
 from kfpde.factor.congruence import Groups, originals
 from kfpde.factor.lattice import find_lattice, in_steps
@@ -181,3 +184,29 @@ def test_shared_cells_predict_what_separate_ones_do(name):
     separate = prediction.LocalPredictor(matern(3, 1.0), known, 20)
     separate._lattice, separate._points = None, known.points
     assert relative_error(together, separate.mean(data, asked)) < 1e-9
+
+
+def test_a_fine_lattice_extends_polynomials_better(monkeypatch):
+    points, covariance = grid(120), matern(3, 1.0)
+    known = Functionals.everywhere(points, [VALUE])
+    x = points[:, :1] - 0.5
+
+    def errors():
+        prior = FactoredPrior({"u": Measured(covariance, known)}, np.ones(len(x)), {"u": 24})
+        exact = np.hstack([x**4, x**6])
+        found = prior.restored(prior.extend(exact[prior.order[prior.leading]]))
+        return np.sqrt(
+            np.mean((found - exact)[np.abs(points - 0.5).max(axis=1) < 0.4] ** 2, axis=0)
+        )
+
+    usual = errors()
+    monkeypatch.setattr("kfpde.backends.factored._FINE", 100)
+    assert (errors() < [0.1, 0.7] * usual).all()
+
+
+def test_each_block_has_a_column_for_each_functional_of_its_parents():
+    pattern = build_pattern(scattered(500), 10)
+    counts = np.random.default_rng(0).integers(1, 4, 500)
+    blocks = np.arange(len(pattern.bounds) - 1)
+    bounds = allocate(pattern, np.append(0, np.cumsum(counts)), blocks, 3, float).column_bounds
+    assert np.diff(bounds).tolist() == [3 + counts[parents_of(pattern, b)].sum() for b in blocks]
