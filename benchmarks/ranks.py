@@ -23,7 +23,7 @@ ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", 
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 }
 POINTS_OF_A_RANK = 5000, 20_000
-REPEATS = 3
+REPEATS = 5
 
 
 def launch(ranks, *arguments):

@@ -61,9 +61,13 @@ class Bench:
         self.names, self.quick, self.picture, self.release = names, quick, picture, release
         self.take = functools.cache(functools.partial(measure, isolated=not quick))
 
-    def solve(self, size: str, name: str = "elliptic", layout: str | None = "grid") -> dict:
+    def solve(
+        self, size: str, name: str = "elliptic", layout: str | None = "grid", turn: int = 0
+    ) -> dict:
+        """A later `turn` is measured anew."""
+        take = self.take.__wrapped__ if turn else self.take
         offered = _EXTRAS.get(size, {}) if name == "elliptic" else {}
-        return self.take(
+        return take(
             solves.solve,
             name=name,
             count=_COUNTS[size][self.quick],

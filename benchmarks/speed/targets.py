@@ -62,7 +62,10 @@ def flow(bench):
 
 
 def scattered(bench):
-    random, grid = (bench.solve("several", layout=layout) for layout in ("random", "grid"))
+    """The quickest of a few runs each, taken in turn."""
+    layouts, turns = ("random", "grid"), range(1 if bench.quick else 3)
+    runs = [[bench.solve("several", layout=each, turn=turn) for each in layouts] for turn in turns]
+    random, grid = (min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True))
     title = f"random points over a grid, {grid['count']:,} each"
     yield ratio(title, random["seconds"], grid["seconds"], most=2.5)
 
