@@ -23,8 +23,11 @@ LEADING_SHARE = 1 / 11
 # Those must reach a boundary that lies between their lines, so their last takes nearer points too.
 # On three axes that would double the error.
 _UNCOVERED_IF_LEADING = 0.51
-# So many finer points for each axis, in a bin of so many of a level's spacings, are no chance.
-_CROWD, _BIN_SIDE = 10, 3.0
+# The level that reaches this share of scattered points takes in all the rest. A later stage is a
+# preconditioner's, where merging as many would cost iterations.
+_MERGED_FROM, _MERGED_FROM_IF_LATER = 0.37, 0.53
+# But so many finer points for each axis, in a bin of so many spacings, are a refined patch.
+_CROWD, _BIN_SIDE = 12, 3.0
 
 
 class Level(NamedTuple):
@@ -65,8 +68,8 @@ def maximin_levels(
 def scattered_levels(
     points: np.ndarray, given: np.ndarray, neighbors: int, ranks: Ranks = ALONE
 ) -> Iterator[Level]:
-    """The same for many points, of which each rank orders only its own."""
-    order, lengths = shared_order(points, ranks.joined(given), ranks)
+    """The same for many points, of which each rank orders only its own. The finest are merged."""
+    order, lengths = shared_order(points, given := ranks.joined(given), ranks)
     # Lengths that were equal before the points were shaken must stay in one level.
     first = np.sort(ranks.joined(lengths[: neighbors + 1]))[-1 - neighbors] * (1 + 10 * SHAKE)
     number = np.maximum(_level_numbers(lengths, first), 0).astype(int)
@@ -74,10 +77,11 @@ def scattered_levels(
     spacings = np.full(len(counts), np.inf)
     np.minimum.at(spacings, number, lengths)
     spacings = ranks.min(spacings)
-    # Chance leaves many sparse levels after the fullest, whose blocks would hold a point or two.
-    if (fullest := int(counts.argmax())) and spacings[fullest] > 0:
-        late = np.flatnonzero(number > fullest)
-        number[late[_are_scattered(points[order[late]], spacings[fullest], ranks)]] = fullest
+    # Chance leaves many fine levels so sparse that their blocks would hold a point or two.
+    share = _MERGED_FROM_IF_LATER if len(given) else _MERGED_FROM
+    if (last := int(np.searchsorted(np.cumsum(counts), share * counts.sum()))) and spacings[last]:
+        late = np.flatnonzero(number > last)
+        number[late[_are_scattered(points[order[late]], spacings[last], ranks)]] = last
     for each in np.unique(ranks.joined(np.unique(number))):
         own = np.flatnonzero(number == each)
         is_tiled = bool(each > 0 and ranks.sum(len(own)) >= COARSE)
