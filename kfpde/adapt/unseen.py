@@ -83,10 +83,8 @@ def unseen_data(
         except ProblemError:  # The solve has met all the data that it needs.
             continue
         places, asked = warped(X, warps) / scales, warped(Y, warps) / scales
-        closest, count = (
-            nearest(places, asked)[1][:, 0],
-            (4 if rule.is_interior else 2) * X.shape[1],
-        )
+        closest = nearest(places, asked)[1][:, 0]
+        count = (4 if rule.is_interior else 2) * X.shape[1]
         for own, value, slope in zip(seen, values, slopes, strict=True):
             terms = sum(np.abs(slope[read]) * steps[read] for read in steps if read in slope)
             # Smooth data stray a little too, where the nearest points happen to lie in a row.
