@@ -89,10 +89,10 @@ def _solved(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None) -> Le
         balanced = plan.probes.values(context, SlabSolutions([stage], []))
         collocated = plan.probes.values(context, SlabSolutions([plain], [])) if laws else balanced
         sizes = plan.probes.variations(balanced)
-        gap, needed = _distance(balanced, collocated, sizes), bool(laws)
-        moved = np.inf if before is None else _distance(balanced, before.balanced, sizes)
+        gap, needed = distance(balanced, collocated, sizes), bool(laws)
+        moved = np.inf if before is None else distance(balanced, before.balanced, sizes)
         if before is not None and not are_kept:
-            needed &= _leaks(gap, moved, _distance(collocated, before.collocated, sizes))
+            needed &= _leaks(gap, moved, distance(collocated, before.collocated, sizes))
         stage = stage if needed else plain
         factors = backend.factors
         found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in fields}
@@ -101,7 +101,7 @@ def _solved(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None) -> Le
         structure = Structure(
             learned(factors.clouds, {n: found[n].whitened for n in fields}, plan.probes.is_kin),
             factors.spacing,
-            _indicator(factors, details),
+            worst_indicator(factors, details),
             balanced,
             collocated,
             gap,
@@ -133,7 +133,7 @@ def _balances(stage: DiscreteSolution, collocation: Collocation) -> tuple[Balanc
     return balances_of(collocation, z, collocation.plain.parameters_at(stage.parameters.estimates))
 
 
-def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:
+def worst_indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:
     """At each point, that of the worst field in any region that the point belongs to."""
     indicator = np.zeros(len(factors.spacing))
     for cloud in {id(each): each for each in factors.clouds.values()}.values():
@@ -157,7 +157,7 @@ def with_errors(level: Level, errors: Callable[[], Mapping[str, float]]) -> Leve
     if not isinstance(backend := stage.fit.backend, ScaleFreeBackend):
         return level
     settings: dict[str, Any] = {**backend.settings(), "errors": errors}
-    scaled = ScaleFreeBackend(backend.fields, **settings)
+    scaled = type(backend)(backend.fields, **settings)
     stage = dataclasses.replace(stage, fit=dataclasses.replace(stage.fit, backend=scaled))
     return dataclasses.replace(level, course=SlabSolutions([stage], []))
 
@@ -166,16 +166,12 @@ def _backends(
     plan: Plan, fields: dict[str, Measured], is_rough: bool
 ) -> Iterator[ScaleFreeBackend]:
     """With the roughness that was learned, and then with a milder one, which rounds better."""
-    options, solver = plan.context.settings.backend, "direct"
-    if isinstance(options, Dense):
-        solver = "dense"
-    elif options is not None and options.is_direct:
-        solver = options.solver
-    neighbors = dict.fromkeys(fields, _neighbor_count(plan, fields))
+    solver = solver_of(plan)
+    neighbors = dict.fromkeys(fields, neighbor_count(plan, fields))
     with plan.context.monitor.phase("order and pattern"):
         factors = PointFactors(fields, neighbors, solver == "dense")
         clouds, old = factors.clouds, plan.roughness or {}
-        known = {name: inherited(each, *clouds[name].where) for name, each in old.items()}
+        known = {name: inherited(each, clouds[name]) for name, each in old.items()}
     # The balances cap the accuracy, so a prior at the edge of rounding would gain nothing.
     for name, each in old.items() if is_rough else ():
         known[name] = np.maximum(known[name], each.usual * above_rounding(clouds[name]))
@@ -193,7 +189,13 @@ def _backends(
         yield ScaleFreeBackend(fields, neighbors, mild, solver, flat_share=0.5)
 
 
-def _neighbor_count(plan: Plan, fields: dict[str, Measured]) -> int:
+def solver_of(plan: Plan) -> str:
+    if isinstance(options := plan.context.settings.backend, Dense):
+        return "dense"
+    return options.solver if options is not None and options.is_direct else "direct"
+
+
+def neighbor_count(plan: Plan, fields: dict[str, Measured]) -> int:
     context, options = plan.context, plan.context.settings.backend
     usual = _NEIGHBORS[len(context.extents)][context.formulation.width > 1]
     size = sum(len(each.functionals) for each in fields.values())
@@ -229,5 +231,5 @@ def _without_balances(
     return dataclasses.replace(stage, fit=fit, values=values, targets=targets[kept])
 
 
-def _distance(left: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> float:
+def distance(left: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> float:
     return float(np.max(np.sqrt(np.mean((left - right) ** 2, axis=1)) / sizes))

@@ -164,6 +164,9 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
         squares = np.minimum(squares, np.sort(squares)[..., -_TRIMMED, None])
     differences = np.sqrt(np.mean(squares, axis=2)) + 1e-300
     seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
+    if finest.structure and (mixture := finest.structure.mixture):
+        sizes = finest.plan.probes.variations(finest.values)
+        return np.maximum(differences[-1], sizes * mixture.drift)
     if finest.plan.extra_degrees and finest.structure and levels[-2].structure:
         sizes = finest.plan.probes.variations(finest.values)
         return sizes * high_degree_error(levels[-2], finest, differences[-1] / sizes)

@@ -16,7 +16,7 @@ from kfpde.adapt.roughness import Roughness
 from kfpde.adapt.unseen import Unseen, data_probes, unseen_data
 from kfpde.geometry import Points
 from kfpde.geometry.regions import region_of, without_region
-from kfpde.kernels.covariance import ScaleFreeCovariance, extra_degrees
+from kfpde.kernels.covariance import ScaleFreeCovariance, extra_degrees, with_degrees
 from kfpde.kernels.distortion import warped
 from kfpde.learning.principal_part import is_boundary_value_problem, kinship
 from kfpde.nonlinear.context import Kernels, SolveContext
@@ -107,6 +107,22 @@ class Plan(NamedTuple):
     def extra_degrees(self) -> int:
         return max(map(extra_degrees, self.kernels.values()))
 
+    def with_degrees(self, extra_degrees: int) -> Plan:
+        return self._replace(kernels=with_degrees(self.kernels, extra_degrees))
+
+
+class Mixture(NamedTuple):
+    """What a level of mixed degree found out besides.
+
+    `indicator` is each point's share of the error under its own degree, and `is_singular` marks
+    the places that no degree resolves. `drift` is how far the solution moved when its prior was
+    last learned.
+    """
+
+    indicator: np.ndarray
+    is_singular: np.ndarray
+    drift: float
+
 
 class Structure(NamedTuple):
     """What a scale-free level found out for the next.
@@ -129,6 +145,7 @@ class Structure(NamedTuple):
     bytes: float
     balances: tuple[Balance, ...]
     innovation: float
+    mixture: Mixture | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +162,10 @@ class Level:
     def keeps_balances(self) -> bool:
         """Or has shown that it need not."""
         return self.structure is not None or bool(self.plan.context.balancing.laws)
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.structure is not None and self.structure.mixture is not None
 
     @property
     def is_even(self) -> bool:
@@ -214,7 +235,7 @@ class Level:
 
     def values_like(self, other: Level) -> np.ndarray:
         """Of the same kind as the other level's: with balance rows, or without."""
-        if self.structure is None:
+        if self.structure is None or other.is_mixed:
             return self.values
         is_balanced = other.structure is not None and other.structure.needs_balances
         return self.structure.balanced if is_balanced else self.structure.collocated

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from kfpde.geometry import Domain, Points
+from kfpde.geometry.lattice import Spacing
 from kfpde.geometry.search import nearest
 from kfpde.kernels.kdtree import KDTree
 
@@ -21,6 +21,13 @@ _LEAST_SPACING = 3e-7
 _SPREAD = 0.3
 # In spacings: the longest maximin length of a point that is among the finest.
 FINEST = 1.6
+
+# A high degree's parents must stay clear of a singularity, so its spacing grows more slowly.
+_GENTLE_GRADING = 0.1
+# The powers of the spacing that an indicator falls with under a mixed degree.
+_SINGULAR_ORDER, _HIGH_ORDER = 2.0, 12.0
+# Beside a singularity the indicator is large too. Followed far, it would fill a plateau.
+_MOST_IF_SMOOTH, _MIXED_WIDENING, _MIXED_GENERAL = 2.0, 1.5, 0.2
 
 
 class Greed(NamedTuple):
@@ -69,8 +76,7 @@ def refined(
     """About `count` points that even out the indicator. Spacings are in x / scales."""
     X, dimension = points / scales, points.shape[1]
     least = _LEAST_SPACING * np.ptp(X, axis=0).max()
-    widest = np.quantile(spacing, 0.7, weights=spacing**dimension, method="inverted_cdf")
-    widest *= (len(X) / count) ** (greed.general / dimension)
+    widest = _widest(spacing, dimension) * (len(X) / count) ** (greed.general / dimension)
     steps = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-12)) / greed.order
 
     def wanted(level: float) -> np.ndarray:
@@ -87,7 +93,7 @@ def refined(
 
     asked = count = min(count, 0.93 * most)
     for tries in range(12):
-        graded = _graded(X, wanted(level_for(asked)))
+        graded = _graded(X, wanted(level_for(asked)), _GRADING)
         found = domain.sample_graded(lambda Y: graded(Y / scales), scales, seed)  # noqa: B023
         is_near = 0.85 * count <= len(found) <= 1.1 * count
         if len(found) <= most and (is_near or (tries >= 3 and len(found) <= 1.25 * count)):
@@ -97,7 +103,40 @@ def refined(
     return found
 
 
-def _graded(X: np.ndarray, spacing: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def refined_for_mixed_degree(
+    domain: Domain,
+    points: np.ndarray,
+    scales: np.ndarray,
+    spacing: np.ndarray,
+    indicator: np.ndarray,
+    is_singular: np.ndarray,
+    count: float,
+    seed: int,
+) -> Points | None:
+    """Up to `count` points, in cones round the singular places. None if those alone take more."""
+    X, dimension = points / scales, points.shape[1]
+    least = _LEAST_SPACING * np.ptp(X, axis=0).max()
+    widest = _widest(spacing, dimension) * (len(X) / count) ** (_MIXED_GENERAL / dimension)
+    logs = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-14))
+    orders = np.where(is_singular, _SINGULAR_ORDER, _HIGH_ORDER)
+    most = np.where(is_singular, _MOST_SHRINKING, _MOST_IF_SMOOTH)
+    low, high, best = -10.0, 40.0, None
+    for _ in range(10):
+        level = (low + high) / 2
+        shrinking = np.clip(np.exp((logs + level) / orders), 1 / _MIXED_WIDENING, most)
+        graded = _graded(X, np.clip(spacing / shrinking, least, widest), _GENTLE_GRADING)
+        found = domain.sample_graded(lambda Y: graded(Y / scales), scales, seed)  # noqa: B023
+        low, high, best = (low, level, best) if len(found) > count else (level, high, found)
+        if 0.87 * count < len(found) <= count:
+            break
+    return best
+
+
+def _widest(spacing: np.ndarray, dimension: int) -> float:
+    return float(np.quantile(spacing, 0.7, weights=spacing**dimension, method="inverted_cdf"))
+
+
+def _graded(X: np.ndarray, spacing: np.ndarray, grading: float) -> Spacing:
     """The spacing anywhere: that of the nearest point, or less if a finer point is close."""
     octaves = np.floor(2 * np.log2(spacing / spacing.max()))
     groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
@@ -107,7 +146,7 @@ def _graded(X: np.ndarray, spacing: np.ndarray) -> Callable[[np.ndarray], np.nda
         least = np.full(len(Y), spacing.max())
         for group, tree in zip(groups, trees, strict=True):
             distance, index = tree.query(np.ascontiguousarray(Y))
-            least = np.minimum(least, spacing[group[index]] + _GRADING * distance)
+            least = np.minimum(least, spacing[group[index]] + grading * distance)
         return least
 
     return at

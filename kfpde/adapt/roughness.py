@@ -73,7 +73,7 @@ def learned(
     factors, usual = {}, np.zeros(len(clouds))
     for row, (name, cloud) in enumerate(clouds.items()):
         octaves = _octaves(cloud.lengths)
-        factors[name] = _averaged(cloud.embedded, cloud.lengths, innovations[name])
+        factors[name] = averaged(cloud, innovations[name], _AVERAGED)
         usual[row] = np.median(factors[name][octaves == octaves.max()])
     # A solution that is a polynomial has no innovations at all.
     usual = usual if usual.any() else usual + 1e-30
@@ -84,21 +84,22 @@ def learned(
     }
 
 
-def _averaged(embedded: np.ndarray, lengths: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+def averaged(cloud: Cloud, innovations: np.ndarray, count: int) -> np.ndarray:
+    """At each point, the RMS of so many near it in its own octave."""
+    embedded, lengths = cloud.embedded, cloud.lengths
     octaves, factors, known = _octaves(lengths), np.zeros(len(lengths)), np.isfinite(innovations)
     for octave in np.unique(octaves[known]):
         own, width = octaves == octave, 1.5 * 2**octave * lengths.max()
-        distances, near = nearest(embedded[own & known], embedded[own], _AVERAGED)
+        distances, near = nearest(embedded[own & known], embedded[own], count)
         weights = np.exp(-0.5 * (distances**2 - distances[:, :1] ** 2) / width**2)
         squares = innovations[own & known][near] ** 2
         factors[own] = np.sqrt(np.sum(weights * squares, axis=1) / weights.sum(axis=1))
     return factors
 
 
-def inherited(
-    old: Roughness, embedded: np.ndarray, lengths: np.ndarray, spacing: np.ndarray
-) -> np.ndarray:
+def inherited(old: Roughness, cloud: Cloud, unseen_power: float = _UNSEEN_POWER) -> np.ndarray:
     """At new points: the largest factor near by in their own octave, or the next coarser there."""
+    embedded, lengths, spacing = cloud.where
     factors, before = np.full(len(lengths), old.factors.min()), _octaves(old.lengths)
     for octave in np.unique(before)[::-1]:
         source, width = before == octave, 2 * 2**octave * old.lengths.max() / 1.19
@@ -110,4 +111,4 @@ def inherited(
     before = old.spacing[nearest(old.embedded, embedded)[1][:, 0]]
     general = max(old.spacing.max() / spacing.max(), 1.0)
     unseen = np.maximum(before / general / np.maximum(lengths, spacing), 1.0)
-    return np.maximum(factors * unseen**_UNSEEN_POWER, _LEAST * old.usual * from_spacing(spacing))
+    return np.maximum(factors * unseen**unseen_power, _LEAST * old.usual * from_spacing(spacing))

@@ -23,7 +23,7 @@ from kfpde.backends.iterative import IterativeSystem
 from kfpde.backends.sparse import SampledPosterior, SparseBackend
 from kfpde.factor.exact import exact_root
 from kfpde.factor.parents import nearest
-from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, pointwise_root
+from kfpde.factor.pointwise import Hierarchy, Root, hierarchy, point_by_point, pointwise_root
 from kfpde.geometry.spacing import local_spacing
 from kfpde.kernels.covariance import ScaleFreeCovariance, extra_degrees, metric_of
 from kfpde.kernels.functionals import Functionals, order_of
@@ -66,7 +66,8 @@ class PointFactors:
     """What depends on the points and the measurements alone, and so serves any roughness.
 
     If `is_exact`, each point is conditioned on all earlier ones, whatever the `neighbors`.
-    The first points have a flat prior: a `flat_share` of the usual number.
+    The first points have a flat prior: a `flat_share` of the usual number. The order may be that
+    of other factors, `ordered_as`.
     """
 
     def __init__(
@@ -75,11 +76,12 @@ class PointFactors:
         neighbors: Mapping[str, int],
         is_exact: bool,
         flat_share: float = 1.0,
+        ordered_as: PointFactors | None = None,
     ) -> None:
         self._supports = {name: field.functionals.support() for name, field in fields.items()}
         self._fields = {n: Measured(k, each.compacted()) for n, (k, each) in fields.items()}
         self._neighbors = max(neighbors.values())
-        self._is_exact, self._flat_share = is_exact, flat_share
+        self._is_exact, self._flat_share, self._ordered_as = is_exact, flat_share, ordered_as
         points = next(iter(fields.values())).functionals.points
         self.metric = metric_of([field.covariance for field in fields.values()])
         self.embedded = self.metric.embed(points, np.zeros(points.shape[1]))
@@ -90,11 +92,16 @@ class PointFactors:
         """Fields that live in the same region share one."""
         shared: dict[bytes, Cloud] = {}
         is_high = any(extra_degrees(field.covariance) for field in self._fields.values())
-        for support in self._supports.values():
-            if (key := support.tobytes()) not in shared:
-                own = self.embedded[support], self.spacing[support]
+        for name, support in self._supports.items():
+            if (key := support.tobytes()) in shared:
+                continue
+            own = self.embedded[support], self.spacing[support]
+            if self._ordered_as is None:
                 ordered = hierarchy(*own, self._neighbors, _BLOCK_SIZE if is_high else 1)
-                shared[key] = Cloud(np.flatnonzero(support), *own, ordered)
+            else:
+                given = self._ordered_as.clouds[name].hierarchy
+                ordered = point_by_point(own[0], given, self._neighbors)
+            shared[key] = Cloud(np.flatnonzero(support), *own, ordered)
         return {name: shared[support.tobytes()] for name, support in self._supports.items()}
 
     @cached_property
@@ -116,16 +123,37 @@ class PointFactors:
                 roots[name] = pointwise_root(covariance, functionals, pattern, flat)
         return roots
 
+    def points_of_rows(self, name: str) -> np.ndarray:
+        return self._fields[name].functionals.owner[self.roots[name].functional]
+
     def innovations(self, name: str, values: np.ndarray) -> Innovations:
         (matrix, functional), measured = self.roots[name], self._fields[name].functionals
-        point, count = measured.owner[functional], len(measured.points)
-        with np.errstate(invalid="ignore"):
-            squares = np.bincount(point, (matrix @ values) ** 2, count)
-            whitened = np.sqrt(squares / np.bincount(point, minlength=count))
+        point, count = self.points_of_rows(name), len(measured.points)
+        whitened = np.sqrt(mean_by_point((matrix @ values) ** 2, point, count))
         rows, deviation = np.flatnonzero(measured.of_constant()[functional]), np.full(count, np.nan)
         own = np.abs(matrix[rows, functional[rows]]) if len(rows) else np.zeros(0)
         deviation[point[rows]] = 1 / np.where(own > 0, own, np.nan)
         return Innovations(whitened, deviation)
+
+    def mean_deviations(self, name: str) -> np.ndarray:
+        """By point, the geometric mean of its functionals' conditional deviations. NaN if flat."""
+        (matrix, functional), count = self.roots[name], len(self.clouds[name].index)
+        own = np.abs(matrix[np.arange(len(functional)), functional])
+        return np.exp(-mean_by_point(np.log(own + 1e-300), self.points_of_rows(name), count))
+
+    def whitening(self, name: str, roughness: np.ndarray | None) -> sp.csr_array:
+        """The field's Uᵀ, with each point's conditional deviations times its roughness."""
+        matrix = self.roots[name].matrix
+        if roughness is None:
+            return matrix
+        own = roughness[self.points_of_rows(name)]
+        return scaled_matrix(matrix, 1 / own, np.ones(matrix.shape[1]))
+
+
+def mean_by_point(values: np.ndarray, point: np.ndarray, count: int) -> np.ndarray:
+    """NaN at a point that has none."""
+    with np.errstate(invalid="ignore"):
+        return np.bincount(point, values, count) / np.bincount(point, minlength=count)
 
 
 def _same(left: Measured, right: Measured) -> bool:
@@ -196,15 +224,12 @@ class ScaleFreeBackend(SparseBackend):
 
     @cached_property
     def whitener(self) -> Whitener:
-        blocks = []
-        for name, (matrix, functional) in self.factors.roots.items():
-            if name in self.roughness:
-                point = self.fields[name].functionals.compacted().owner[functional]
-                own = self.roughness[name][point]
-                matrix = scaled_matrix(matrix, 1 / own, np.ones(matrix.shape[1]))
-            blocks.append(matrix)
+        blocks = [self._whitening(name) for name in self.fields]
         owner = np.concatenate([field.functionals.owner for field in self.fields.values()])
         return Whitener(_block_diagonal(blocks), owner, self.factors.embedded)
+
+    def _whitening(self, name: str) -> sp.csr_array:
+        return self.factors.whitening(name, self.roughness.get(name))
 
     def system_for(self, rows: Rows, monitor: Monitor) -> IterativeSystem | DirectSystem:
         if (is_data := rows.kind == DATA).any():
@@ -224,7 +249,7 @@ class ScaleFreeBackend(SparseBackend):
         return SampledPosterior(self, lambda count, rng: self._draws(rows, count, rng), rng)
 
     def _draws(self, rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
-        working = ScaleFreeBackend(self.fields, **self.settings())
+        working = self.light(self.fields)
         system = working.system_for(rows, Unmonitored())
         assert isinstance(system, DirectSystem)
         # A few draws would tell their own size too roughly.

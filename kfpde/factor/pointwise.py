@@ -50,13 +50,26 @@ def hierarchy(
 ) -> Hierarchy:
     """The maximin order, in which each block has its nearest earlier points as parents."""
     order, ordered_lengths = _graded_order(embedded, spacing)
-    count, lengths, radii = len(order), np.empty(len(order)), np.empty(len(order))
+    count, lengths = len(order), np.empty(len(order))
     lengths[order] = np.minimum(ordered_lengths, ordered_lengths[min(1, count - 1)])
     bounds, neighbors = np.arange(count + 1), min(neighbors, count)
     if block_size > 1 and count > neighbors:
         order, bounds = _in_blocks(embedded, order, lengths[order], neighbors, block_size)
-    centers = group_centers(embedded, order, bounds)
-    parents, reach = _nearest_earlier(embedded[order], centers, bounds[:-1], neighbors)
+    return _with_parents(embedded, order, bounds, lengths, neighbors)
+
+
+def point_by_point(embedded: np.ndarray, blocked: Hierarchy, neighbors: int) -> Hierarchy:
+    """The same order, with a block for each point. The rows of the two factors may be mixed."""
+    order, count = blocked.pattern.order, len(embedded)
+    bounds, neighbors = np.arange(count + 1), min(neighbors, count)
+    return _with_parents(embedded, order, bounds, blocked.lengths, neighbors)
+
+
+def _with_parents(
+    embedded: np.ndarray, order: np.ndarray, bounds: np.ndarray, lengths: np.ndarray, count: int
+) -> Hierarchy:
+    centers, radii = group_centers(embedded, order, bounds), np.empty(len(order))
+    parents, reach = _nearest_earlier(embedded[order], centers, bounds[:-1], count)
     is_earlier, radii[order] = parents < bounds[:-1, None], np.repeat(reach, np.diff(bounds))
     pattern = Pattern(
         order=order,
@@ -67,6 +80,13 @@ def hierarchy(
         neighbors=0,
     )
     return Hierarchy(pattern, lengths, radii)
+
+
+def among_all(near: np.ndarray) -> Pattern:
+    """Each point given the others in its row, early or late. That is a test, and no prior."""
+    count, width = near.shape
+    bounds, parents = np.arange(count + 1), np.sort(near).ravel().astype(np.int32)
+    return Pattern(bounds[:-1], bounds, parents, width * bounds, np.array([0, count]), 0)
 
 
 def _in_blocks(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -162,3 +163,11 @@ def metric_of(covariances: list[Covariance]) -> Covariance:
 
 def extra_degrees(covariance: Covariance) -> int:
     return covariance.extra_degrees if isinstance(covariance, ScaleFreeCovariance) else 0
+
+
+def with_degrees(kernels: Mapping[str, Covariance], extra_degrees: int) -> dict[str, Covariance]:
+    changed: dict[str, Covariance] = {}
+    for name, kernel in kernels.items():
+        assert isinstance(kernel, ScaleFreeCovariance)
+        changed[name] = replace(kernel, extra_degrees=extra_degrees)
+    return changed

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from kfpde.backends.dense import DenseBackend
 from kfpde.backends.interface import Measured, Rows
+from kfpde.backends.mixed_degree import MixedDegreeBackend
 from kfpde.backends.scale_free import ScaleFreeBackend
 from kfpde.backends.sparse import SparseBackend
 from kfpde.errors import ProblemError
@@ -38,6 +39,7 @@ _BACKENDS: dict[str, Any] = {
     "dense": DenseBackend,
     "sparse": SparseBackend,
     "scale-free": ScaleFreeBackend,
+    "mixed degree": MixedDegreeBackend,
 }
 
 # Nested dicts and lists, whose leaves are numbers, text and arrays.
@@ -191,7 +193,8 @@ def _fit_tree(fit: Fit) -> Tree:
 
 
 def _fit(tree: Tree) -> Fit:
-    family = ScaleFreeCovariance if tree["backend"] == "scale-free" else RadialCovariance
+    backend = _BACKENDS[tree["backend"]]
+    family = ScaleFreeCovariance if issubclass(backend, ScaleFreeBackend) else RadialCovariance
     fields = {
         name: Measured(
             _covariance(family, **{key: _tuples(value) for key, value in covariance.items()}),
@@ -203,7 +206,7 @@ def _fit(tree: Tree) -> Fit:
     }
     jacobian, noise, owner, kind = tree["rows"]
     return Fit(
-        _BACKENDS[tree["backend"]](fields, **tree["settings"]),
+        backend(fields, **tree["settings"]),
         tree["coefficients"],
         Rows(_matrix(jacobian), _matrix(noise), owner, kind),
         tree["responses"],

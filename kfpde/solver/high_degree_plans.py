@@ -5,7 +5,6 @@ They have no balance rows, whose quadrature would cap the accuracy.
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -17,8 +16,8 @@ from kfpde.adapt.goal import Goal
 from kfpde.adapt.levels import Level, Plan, Structure
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
-from kfpde.kernels.covariance import ScaleFreeCovariance
-from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.kernels.covariance import with_degrees
+from kfpde.nonlinear.context import SolveContext
 from kfpde.runtime.capacity import available_bytes
 from kfpde.solver.planner import Planner
 
@@ -52,7 +51,7 @@ def raised_degree(context: SolveContext, goal: Goal, usual: Planner, last: Level
         return None
     # The error shows only in a second level, which must fit too.
     growth = min(_TRIAL_GROWTH, goal.cap / _LEAST_GROWTH / last.size)
-    if growth < 1.2 or not _fits(_HEAVIER * found.bytes, _LEAST_GROWTH * growth):
+    if growth < 1.2 or not fits(_HEAVIER * found.bytes, _LEAST_GROWTH * growth):
         return None
     plan = _raised(last, context, EXTRA_DEGREES[dimension], int(growth * last.size))
     if (trial := _tried(plan, last)) is None:
@@ -115,7 +114,7 @@ class HighDegreePlanner(Planner):
         return self.first()._replace(points=count, guess=levels[-1].guess)
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
-        if (found := levels[-1].structure) and _fits(found.bytes, self._next_growth(levels)):
+        if (found := levels[-1].structure) and fits(found.bytes, self._next_growth(levels)):
             order, excess = self._outlook(levels)
             if order > _LEAST_ORDER or excess < _MOST_GROWTH ** (order / self._dimension):
                 return self
@@ -139,19 +138,11 @@ class HighDegreePlanner(Planner):
         return float(np.clip(excess ** (self._dimension / order), _LEAST_GROWTH, _MOST_GROWTH))
 
 
-def with_degrees(kernels: Kernels, extra_degrees: int) -> Kernels:
-    changed = {}
-    for name, kernel in kernels.items():
-        assert isinstance(kernel, ScaleFreeCovariance)
-        changed[name] = dataclasses.replace(kernel, extra_degrees=extra_degrees)
-    return changed
-
-
 def _raised(last: Level, context: SolveContext, extra_degrees: int, points: int | Points) -> Plan:
     assert last.structure is not None
     kernels = with_degrees(last.plan.kernels, extra_degrees)
     return Plan(context, points, kernels, last.plan.probes, last.guess, last.structure.roughness)
 
 
-def _fits(memory: float, growth: float) -> bool:
+def fits(memory: float, growth: float) -> bool:
     return memory * growth**1.3 < _MEMORY_SHARE * available_bytes()

@@ -14,7 +14,7 @@ from kfpde.adapt.refinement import GREEDY, WARY, is_spread, refined
 from kfpde.backends.options import Dense, Sparse
 from kfpde.geometry import Points
 from kfpde.geometry.search import nearest
-from kfpde.kernels.covariance import is_scale_free
+from kfpde.kernels.covariance import is_scale_free, with_degrees
 from kfpde.learning.principal_part import is_boundary_value_problem, scale_free_kernels, thinness
 from kfpde.nonlinear.backend_choice import check_capacity, is_direct
 from kfpde.nonlinear.context import Kernels, SolveContext, count_of
@@ -22,8 +22,9 @@ from kfpde.nonlinear.default_kernels import default_kernels
 from kfpde.problem.fluxes import balance_laws
 from kfpde.solver.direct_costs import check_asked_solver, cost_of
 from kfpde.solver.handover import MILD_GAP, by_iterations, can_tell, suits_iterations
-from kfpde.solver.high_degree_plans import is_leaking, raised_degree, sharpened, with_degrees
+from kfpde.solver.high_degree_plans import is_leaking, raised_degree, sharpened
 from kfpde.solver.matern_plans import MaternPlanner
+from kfpde.solver.mixed_degree_plans import mixed_degree, suits_mixed_degree
 from kfpde.solver.planner import Planner
 
 # By dimension: the first level, and the fewest points that a level can have.
@@ -52,6 +53,8 @@ _NEARLY_ALL = 0.5
 _UNSEEN_WEIGHT = 100.0
 # Gauss–Newton stops this far below a level's likely error, unless that level is the one asked for.
 _BELOW_ERROR = 1e-3
+# A mixed degree that fails on one level may yet pay on a finer one.
+_MIXED_TRIALS = 2
 
 
 def suits_scale_free(context: SolveContext, goal: Goal, given: Kernels) -> bool:
@@ -91,6 +94,9 @@ class ScaleFreePlanner(Planner):
         self._must_iterate = is_asked and may_pass and not self._names_prior
         is_auto = options is None or (isinstance(options, Sparse) and options.solver == "auto")
         self._is_open = is_auto and not self._names_prior
+        self._may_raise = goal.is_promise and goal.chooses_points
+        self._may_raise &= not (self._must_iterate or isinstance(options, Dense))
+        self._mixed_trials = _MIXED_TRIALS
         if not goal.chooses_points and goal.points and context.settings.backend is None:
             check_capacity(context, default_kernels(context), int(goal.cap))
         with context.monitor.phase("equations"):
@@ -242,19 +248,14 @@ class ScaleFreePlanner(Planner):
         return is_closing or (found.gap < LEAKING and is_spread(found.indicator))
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
-        options, goal = self._context.settings.backend, self._goal
-        is_forced = self._must_iterate
+        last, goal = levels[-1], self._goal
         if self._names_prior:
             return self
         if len(self._context.extents) == 1 and not is_direct(self._context):
             return self._on_a_line(levels)
-        last, has_tried = levels[-1], any(level.plan.extra_degrees for level in levels)
-        may_raise = goal.is_promise and not (has_tried or is_forced or isinstance(options, Dense))
-        may_raise = may_raise and goal.chooses_points and last.structure is not None
-        may_raise = may_raise and not self._has_missed_data(last)
-        if may_raise and (raised := raised_degree(self._context, goal, self, last)):
+        if self._may_raise and (raised := self._raised(levels)):
             return raised
-        if is_forced:
+        if self._must_iterate:
             # A shape may hold far fewer points than were asked of it.
             is_next = not goal.chooses_points and count_of(last.plan.points) > _NEARLY_ALL * count
             is_due = is_next or can_tell(levels)
@@ -264,6 +265,21 @@ class ScaleFreePlanner(Planner):
         if is_due:
             return by_iterations(self._context, goal, self._given, self._laws, levels, count)
         return self
+
+    def _raised(self, levels: Sequence[Level]) -> Planner | None:
+        """A high degree all over, or else wherever the solution is smooth, if either pays."""
+        last, goal = levels[-1], self._goal
+        if last.structure is None or self._has_missed_data(last):
+            return None
+        if any(level.is_mixed for level in levels):
+            return None
+        is_untried = not any(level.plan.extra_degrees for level in levels)
+        if is_untried and (raised := raised_degree(self._context, goal, self, last)):
+            return raised
+        if not self._mixed_trials or self._stays_even(levels) or not suits_mixed_degree(goal, last):
+            return None
+        self._mixed_trials -= 1
+        return mixed_degree(goal, self, self._plan(last.course.points(), last), last)
 
     def _on_a_line(self, levels: Sequence[Level]) -> Planner:
         """There the direct solver soon meets rounding, so Matérn kernels find the last digits."""
