@@ -18,6 +18,8 @@ from kfpde.geometry.search import nearest
 
 # Of the local spacing. A lattice has no one Delaunay triangulation, and a shaken one does.
 _SHAKE = 1e-3
+# Of a simplex's width: the thickness of a flat one, and how far beside it the domain is probed.
+_FLAT, _ASIDE = 1e-6, 0.05
 
 
 class Cells(NamedTuple):
@@ -60,11 +62,24 @@ def triangulate(
     doubtful = np.flatnonzero(is_kept)
     doubtful = doubtful[on_boundary[mesh.simplices[doubtful]].any(axis=1)]
     is_kept[doubtful] = contains(X[mesh.simplices[doubtful]].mean(axis=1))
+    doubtful = doubtful[on_boundary[mesh.simplices[doubtful]].all(axis=1) & is_kept[doubtful]]
+    is_kept[doubtful] = ~_lies_in_boundary(X[mesh.simplices[doubtful]], contains)
     corners, faces_outwards = mesh.simplices[is_kept], ~is_kept[mesh.neighbors[is_kept]]
     is_turned = np.linalg.det(shaken[corners[:, 1:]] - shaken[corners[:, :1]]) < 0
     for each in corners, faces_outwards:
         each[is_turned, :2] = each[is_turned, 1::-1]
     return _with_edges(corners, faces_outwards)
+
+
+def _lies_in_boundary(
+    simplices: np.ndarray, contains: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Such a flat one hides boundary points, and other ones on the two sides of an interface."""
+    centers = simplices.mean(axis=1)
+    _, widths, axes = np.linalg.svd(simplices - centers[:, None])
+    across = _ASIDE * widths[:, -2:-1] * axes[:, -1]
+    is_flat = widths[:, -1] < _FLAT * widths[:, -2]
+    return is_flat & ~(contains(centers + across) & contains(centers - across))
 
 
 def hat_values(
