@@ -27,6 +27,8 @@ _USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
 _MATERN_ORDER = 3.5
 # The share of a high degree's order to trust, and a singularity's error over its innovations.
 _TRUSTED_SHARE, _AT_A_SINGULARITY = 0.8, 8.0
+# What a level of mixed degree usually gains at least.
+_MIXED_GAIN = 8.0
 _TRIMMED = 4
 _WORTH_NAMING = 0.03
 # A singularity that the prior does not allow for leaves at least this relative residual.
@@ -97,7 +99,8 @@ def from_finer(level: Level, finer: Level) -> Estimate:
         return measured(level, probes, finer.values, 1 - shared)
     # If only one of them keeps its balances, their quadrature may be all that parts the two.
     both = (measured(level, probes, each) for each in (finer.values, finer.values_like(level)))
-    return min(both, key=lambda each: each.relative)
+    nearer = min(both, key=lambda each: each.relative)
+    return nearer.at_least(finer.mixture.doubt, "") if finer.mixture else nearer
 
 
 def measured(level: Level, probes: Probes, better: np.ndarray, share: float = 1.0) -> Estimate:
@@ -164,9 +167,9 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
         squares = np.minimum(squares, np.sort(squares)[..., -_TRIMMED, None])
     differences = np.sqrt(np.mean(squares, axis=2)) + 1e-300
     seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
-    if finest.structure and (mixture := finest.structure.mixture):
+    if finest.mixture:
         sizes = finest.plan.probes.variations(finest.values)
-        return np.maximum(differences[-1], sizes * mixture.drift)
+        return np.maximum(differences[-1] / _MIXED_GAIN, sizes * finest.mixture.doubt)
     if finest.plan.extra_degrees and finest.structure and levels[-2].structure:
         sizes = finest.plan.probes.variations(finest.values)
         return sizes * high_degree_error(levels[-2], finest, differences[-1] / sizes)

@@ -115,13 +115,16 @@ class Mixture(NamedTuple):
     """What a level of mixed degree found out besides.
 
     `indicator` is each point's share of the error under its own degree, and `is_singular` marks
-    the places that no degree resolves. `drift` is how far the solution moved when its prior was
-    last learned.
+    the places that no degree resolves. `doubt` is the relative error that the level shows by
+    itself. `in_cones` sums the indicator round those places, and `is_stagnant` if that has
+    hardly fallen since the last level.
     """
 
     indicator: np.ndarray
     is_singular: np.ndarray
-    drift: float
+    doubt: float
+    in_cones: float
+    is_stagnant: bool
 
 
 class Structure(NamedTuple):
@@ -164,8 +167,8 @@ class Level:
         return self.structure is not None or bool(self.plan.context.balancing.laws)
 
     @property
-    def is_mixed(self) -> bool:
-        return self.structure is not None and self.structure.mixture is not None
+    def mixture(self) -> Mixture | None:
+        return self.structure and self.structure.mixture
 
     @property
     def is_even(self) -> bool:
@@ -235,7 +238,7 @@ class Level:
 
     def values_like(self, other: Level) -> np.ndarray:
         """Of the same kind as the other level's: with balance rows, or without."""
-        if self.structure is None or other.is_mixed:
+        if self.structure is None or other.mixture:
             return self.values
         is_balanced = other.structure is not None and other.structure.needs_balances
         return self.structure.balanced if is_balanced else self.structure.collocated

@@ -22,6 +22,8 @@ _SPREAD = 0.3
 # In spacings: the longest maximin length of a point that is among the finest.
 FINEST = 1.6
 
+# A mixed degree needs no triangles, but its points must lie clear of the boundary's tolerance.
+LEAST_IF_MIXED = 2e-8
 # A high degree's parents must stay clear of a singularity, so its spacing grows more slowly.
 _GENTLE_GRADING = 0.1
 # The powers of the spacing that an indicator falls with under a mixed degree.
@@ -115,7 +117,7 @@ def refined_for_mixed_degree(
 ) -> Points | None:
     """Up to `count` points, in cones round the singular places. None if those alone take more."""
     X, dimension = points / scales, points.shape[1]
-    least = _LEAST_SPACING * np.ptp(X, axis=0).max()
+    least = LEAST_IF_MIXED * np.ptp(X, axis=0).max()
     widest = _widest(spacing, dimension) * (len(X) / count) ** (_MIXED_GENERAL / dimension)
     logs = np.log(np.maximum(indicator / (indicator.max() + 1e-300), 1e-14))
     orders = np.where(is_singular, _SINGULAR_ORDER, _HIGH_ORDER)

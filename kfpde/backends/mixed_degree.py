@@ -74,9 +74,19 @@ class MixedDegreeBackend(ScaleFreeBackend):
             self.fields, self._neighbors, False, ordered_as=self._high.factors
         )
 
+    def details(self, name: str, z: np.ndarray) -> np.ndarray:
+        """By point, the innovations under its own degree, in the units of the value."""
+        both = (each.innovations(name, z[self.slices[name]]) for each in self._both)
+        usual, high = (each.whitened * each.deviation for each in both)
+        return np.where(self.is_raised[name], high, usual)
+
+    @property
+    def _both(self) -> tuple[PointFactors, PointFactors]:
+        return self.factors, self._high.factors
+
     def _whitening(self, name: str) -> sp.csr_array:
         parts = []
-        for factors, is_high in (self.factors, False), (self._high.factors, True):
+        for factors, is_high in zip(self._both, [False, True], strict=True):
             is_own = self.is_raised[name][factors.points_of_rows(name)] == is_high
             parts.append(factors.whitening(name, self.roughness[name])[is_own])
         return sp.csr_array(sp.vstack(parts, format="csr"))

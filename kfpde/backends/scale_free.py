@@ -127,13 +127,18 @@ class PointFactors:
         return self._fields[name].functionals.owner[self.roots[name].functional]
 
     def innovations(self, name: str, values: np.ndarray) -> Innovations:
+        squares, count = (self.roots[name].matrix @ values) ** 2, len(self.clouds[name].index)
+        whitened = np.sqrt(mean_by_point(squares, self.points_of_rows(name), count))
+        return Innovations(whitened, self.deviations(name))
+
+    def deviations(self, name: str) -> np.ndarray:
+        """By point, the conditional deviation of its value. NaN if flat."""
         (matrix, functional), measured = self.roots[name], self._fields[name].functionals
-        point, count = self.points_of_rows(name), len(measured.points)
-        whitened = np.sqrt(mean_by_point((matrix @ values) ** 2, point, count))
-        rows, deviation = np.flatnonzero(measured.of_constant()[functional]), np.full(count, np.nan)
+        rows = np.flatnonzero(measured.of_constant()[functional])
         own = np.abs(matrix[rows, functional[rows]]) if len(rows) else np.zeros(0)
-        deviation[point[rows]] = 1 / np.where(own > 0, own, np.nan)
-        return Innovations(whitened, deviation)
+        deviations = np.full(len(measured.points), np.nan)
+        deviations[self.points_of_rows(name)[rows]] = 1 / np.where(own > 0, own, np.nan)
+        return deviations
 
     def mean_deviations(self, name: str) -> np.ndarray:
         """By point, the geometric mean of its functionals' conditional deviations. NaN if flat."""
@@ -255,12 +260,15 @@ class ScaleFreeBackend(SparseBackend):
         # A few draws would tell their own size too roughly.
         draws = system.draw(max(count, _DRAWS_FOR_SIZE), rng)
         for name, error in self.errors.items():
-            own, measured = draws[self.slices[name]], self.fields[name].functionals
-            is_value = measured.of_constant() != 0
-            volumes = self.factors.spacing[measured.owner[is_value]] ** measured.points.shape[1]
-            variance = np.average(np.mean(own[is_value] ** 2, axis=1), weights=volumes)
-            own *= error / np.sqrt(variance + 1e-300)
+            draws[self.slices[name]] *= error / (self.rms_of(name, draws) + 1e-150)
         return draws[:, :count]
+
+    def rms_of(self, name: str, draws: np.ndarray) -> float:
+        """Of one field's values, over its region and the draws."""
+        own, measured = draws[self.slices[name]], self.fields[name].functionals
+        is_value = measured.of_constant() != 0
+        volumes = self.factors.spacing[measured.owner[is_value]] ** measured.points.shape[1]
+        return float(np.sqrt(np.average(np.mean(own[is_value] ** 2, axis=1), weights=volumes)))
 
 
 def _block_diagonal(blocks: list[sp.csr_array]) -> sp.csr_array:

@@ -5,98 +5,106 @@ Like those of a high degree, they have no balance rows.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from kfpde.adapt.goal import AT_CAP, Goal
 from kfpde.adapt.levels import Level, Plan
 from kfpde.adapt.mixed_level import solve_mixed
 from kfpde.adapt.refinement import refined_for_mixed_degree
-from kfpde.geometry import Points
 from kfpde.solver.high_degree_plans import EXTRA_DEGREES, fits
 from kfpde.solver.planner import Planner
 
-# The degree is mixed once the levels agree this well, but are still so many times the accuracy.
-_RESOLVED, _FAR = 1e-2, 300.0
-# Most of a level's gain is the depth at its singularities, which takes few points.
-_GROWTH, _LEAST_GROWTH = 1.6, 1.2
+# The degree is mixed once the levels agree this well, if the usual one would need so many times the
+# points. Its error is taken to fall with a power of the count between the last two numbers.
+_RESOLVED, _FAR, _RATES = 3e-3, 12.0, (1.8, 3.5)
+# Of how far the last level moved: a first mixed one that moves further has begun to leak.
+_APART = 3.0
+# Much of a level's gain is the depth at its singularities, which takes few points.
+_GROWTH = 1.6
 # A level's memory over that of the usual degree.
 _HEAVIER = 3.0
-# The power of the count that the usual degree's error falls with.
-_USUAL_RATE = 2.0
 
 
-def suits_mixed_degree(goal: Goal, last: Level) -> bool:
-    found, context = last.structure, last.plan.context
+def suits_mixed_degree(goal: Goal, levels: Sequence[Level]) -> bool:
+    last, context = levels[-1], levels[-1].plan.context
+    found, formulation = last.structure, context.formulation
     assert found is not None and goal.accuracy is not None
-    formulation = context.formulation
-    if len(context.extents) != 2 or context.domain.size:
+    if len(context.extents) != 2 or context.domain.size or len(levels) < 2:
         return False
-    if formulation.has_data or formulation.parameters:
+    if formulation.has_data or formulation.parameters or found.change > _RESOLVED:
         return False
     # The error shows only in a second level, which must fit too.
     if goal.cap < _GROWTH**2 * last.size or not fits(_HEAVIER * found.bytes, _GROWTH**2):
         return False
-    is_far = bool(last.plan.extra_degrees) or found.change > _FAR * goal.accuracy
-    return is_far and found.change < _RESOLVED
+    if last.plan.extra_degrees:  # The usual degree would lose the digits that this one has gained.
+        return True
+    # In a solid or a flow, balances gain as much at a tenth of the cost.
+    if formulation.width > 1 or levels[-2].structure is None:
+        return False
+    gain = _change(levels[-2]) / (found.change + 1e-300)
+    rate = np.clip(math.log(gain + 1e-300) / math.log(last.size / levels[-2].size), *_RATES)
+    return bool(found.change > goal.accuracy * _FAR**rate)
 
 
 def mixed_degree(goal: Goal, usual: Planner, again: Plan, last: Level) -> Planner | None:
-    """Try it on the last level's points `again`. None if that moves more than that level did."""
+    """Try it on the last level's points `again`. Unless that agrees, it leaves no trace."""
     pilot = solve_mixed(again._replace(is_graded=True), last, EXTRA_DEGREES[2])
-    if pilot is None or _change(pilot) > 3 * _change(last):
+    if pilot is None or _change(pilot) > _APART * _change(last):
         return None
-    return MixedDegreePlanner(goal, usual, last, pilot)
+    return MixedDegreePlanner(goal, usual, pilot)
 
 
 class MixedDegreePlanner(Planner):
-    """It gives way to the `usual` planner once it lags behind where that would be from `start`."""
+    """It goes on from the `pilot`, and gives way to the `usual` planner once it stops gaining."""
 
     extra_patience = 2
 
-    def __init__(self, goal: Goal, usual: Planner, start: Level, pilot: Level) -> None:
-        self._goal, self._usual, self._start, self._pilot = goal, usual, start, pilot
+    def __init__(self, goal: Goal, usual: Planner, pilot: Level) -> None:
+        self._goal, self._usual, self._pilot = goal, usual, pilot
 
     def first(self) -> Plan:
         return self._pilot.plan
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
-        level = solve_mixed(plan, self._last(levels), EXTRA_DEGREES[2])
+        level = solve_mixed(plan, self._mixed(levels)[-1], EXTRA_DEGREES[2])
         return level or self._usual.solve(plan, levels)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
-        last = self._last(levels)
+        last, cap = self._mixed(levels)[-1], self._goal.cap
         wanted = _GROWTH * last.size
-        plan = self._plan(last, self._goal.cap if 1.2 * wanted > self._goal.cap else wanted)
-        return plan or AT_CAP
+        plan = _refined(last, cap if 1.2 * wanted > cap else wanted)
+        # The cones may take more points than that by themselves.
+        return plan or _refined(last, min(_GROWTH * wanted, cap)) or AT_CAP
 
     def beyond(self, levels: Sequence[Level], count: int) -> Plan:
-        return self._plan(levels[-1], count) or self._usual.beyond(levels, count)
-
-    def _last(self, levels: Sequence[Level]) -> Level:
-        return self._pilot if levels[-1] is self._start else levels[-1]
-
-    def _plan(self, last: Level, count: float) -> Plan | None:
-        found, context = last.structure, last.plan.context
-        if found is None or found.mixture is None:
-            return None
-        with context.monitor.phase("refinement"):
-            X, scales = last.course.points().coordinates, context.scales(last.plan.kernels)
-            where = context.domain, X, scales, found.spacing, *found.mixture[:2]
-            points: Points | None = refined_for_mixed_degree(*where, count, context.settings.seed)
-        if points is None:
-            return None
-        return last.plan._replace(points=points, guess=last.guess, roughness=found.roughness)
+        return _refined(levels[-1], count) or self._usual.beyond(levels, count)
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         found = levels[-1].structure
-        if found is not None and found.mixture and fits(found.bytes, _GROWTH):
-            if not all(map(self._lags, levels[-2:])):
-                return self
+        mixtures = [each.mixture for each in self._mixed(levels) if each.mixture]
+        is_leaking = all(each.is_stagnant for each in mixtures[-2:])
+        is_idle = len(mixtures) > 3 and mixtures[-1].doubt > mixtures[-4].doubt / 4
+        if found and found.mixture and not (is_leaking or is_idle) and fits(found.bytes, _GROWTH):
+            return self
         return self._usual.successor(levels, count)
 
-    def _lags(self, level: Level) -> bool:
-        expected = _change(self._start) * (self._start.size / level.size) ** _USUAL_RATE
-        return level.is_mixed and _change(level) > expected
+    def _mixed(self, levels: Sequence[Level]) -> list[Level]:
+        later = (each for each in levels if each.mixture and each.size > self._pilot.size)
+        return [self._pilot, *later]
+
+
+def _refined(last: Level, count: float) -> Plan | None:
+    found, context = last.structure, last.plan.context
+    if found is None or found.mixture is None:
+        return None
+    with context.monitor.phase("refinement"):
+        X, scales = last.course.points().coordinates, context.scales(last.plan.kernels)
+        where = context.domain, X, scales, found.spacing, *found.mixture[:2]
+        points = refined_for_mixed_degree(*where, count, context.settings.seed)
+    return points and last.plan._replace(points=points, guess=last.guess, roughness=found.roughness)
 
 
 def _change(level: Level) -> float:

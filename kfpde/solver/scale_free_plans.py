@@ -269,14 +269,14 @@ class ScaleFreePlanner(Planner):
     def _raised(self, levels: Sequence[Level]) -> Planner | None:
         """A high degree all over, or else wherever the solution is smooth, if either pays."""
         last, goal = levels[-1], self._goal
-        if last.structure is None or self._has_missed_data(last):
-            return None
-        if any(level.is_mixed for level in levels):
+        if last.structure is None or last.mixture or self._has_missed_data(last):
             return None
         is_untried = not any(level.plan.extra_degrees for level in levels)
         if is_untried and (raised := raised_degree(self._context, goal, self, last)):
             return raised
-        if not self._mixed_trials or self._stays_even(levels) or not suits_mixed_degree(goal, last):
+        if not self._mixed_trials or not suits_mixed_degree(goal, levels):
+            return None
+        if self._stays_even(levels) and not last.plan.extra_degrees:
             return None
         self._mixed_trials -= 1
         return mixed_degree(goal, self, self._plan(last.course.points(), last), last)
