@@ -173,20 +173,29 @@ def watched(points, *problems):
     from mpi4py import MPI
 
     import kfpde as kf
-    from benchmarks.cases.engineering import holes, kovasznay
+    from benchmarks.cases.engineering import corner, holes, kovasznay
     from benchmarks.cases.paper import elliptic
     from kfpde.backends.iterative import IterativeSystem
+    from kfpde.solver import matern_plans
 
     comm, solve = MPI.COMM_WORLD, IterativeSystem.solve
     IterativeSystem.solve = lambda system, targets, *_: solve(system, targets, 1e-2)
-    makers = [m for m in (elliptic, holes, kovasznay) if not problems or m.__name__ in problems]
     warnings.simplefilter("ignore", kf.AccuracyWarning)
-    for make, layout in itertools.product(makers, ["lattice", "random"]):
+    runs = [*itertools.product((elliptic, holes, kovasznay), ["lattice", "random"])]
+    for make, layout in [*runs, (corner, "graded")]:
+        if problems and make.__name__ not in problems:
+            continue
         problem, lengths = make().problem, collections.Counter()
         domain, options = problem.domain, {"backend": kf.Sparse(solver="cg"), "tolerance": 0.5}
         given = domain.sample(int(points), layout) if layout == "random" else int(points)
+        if layout == "graded":  # The first level has them all, drawn together at the corner.
+            problem = kf.Problem(domain, problem.conditions, {"u": kf.Field(kf.Matern(3.5, 0.5))})
+            options["accuracy"], matern_plans.first_count = 1e-12, lambda _: int(points)
         with watching(lengths, getattr(given, "coordinates", None)):
-            solution = kf.solve(problem, given, comm=comm, **options)
+            try:
+                solution = kf.solve(problem, given, comm=comm, **options)
+            except kf.ConvergenceError as missed:
+                solution = missed.solution
             solution["u"](domain.sample_inside(100))
         lengths = functools.reduce(operator.or_, comm.allgather(lengths))
         if comm.rank == 0:

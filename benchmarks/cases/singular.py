@@ -65,3 +65,35 @@ def blurred():
         "rise": (value_at("T", 0.5, 1, offset=base), 68.6197),
     }
     return Case(kf.Problem(unit_square(), conditions, {"T": kf.Field()}), {"T": exact}, figures)
+
+
+def rippled(name="corner", wavenumber=8.0):
+    """Poisson's equation, whose solution is a harmonic singularity among smooth ripples."""
+    domain, singular = {
+        "corner": (kf.Box(x=(-1, 1), y=(-1, 1)) - kf.Box(x=(0, 2), y=(-2, 0)), _at_a_corner),
+        "root": (unit_square(), _square_root),
+        "weak": (unit_square(), _weak),
+    }[name]
+
+    def ripples(x, y, lib=jnp):
+        return lib.sin(wavenumber * x + 0.3) * lib.cos(0.8 * wavenumber * y - 0.2)
+
+    def exact(x, y, lib=jnp):
+        return singular(x, y, lib) + ripples(x, y, lib)
+
+    equation = kf.Equation(lambda x, y, u: u.laplacian + 1.64 * wavenumber**2 * ripples(x, y))
+    problem = kf.Problem(domain, [equation, kf.Dirichlet(lambda x, y: exact(x, y))])
+    return Case(problem, {"u": lambda x, y: exact(x, y, np)})
+
+
+def _at_a_corner(x, y, lib):
+    return lib.hypot(x, y) ** (2 / 3) * lib.cos(2 / 3 * lib.arctan2(-x - y, y - x))
+
+
+def _square_root(x, y, lib):
+    return lib.hypot(x - 0.5, y) ** 0.5 * lib.cos(lib.arctan2(lib.abs(y), x - 0.5) / 2)
+
+
+def _weak(x, y, lib):
+    """The imaginary part of z² log z, which a load has in a square's corner."""
+    return x * y * lib.log(x**2 + y**2 + 1e-300) + (x**2 - y**2) * lib.arctan2(y, x)

@@ -6,7 +6,8 @@ import numpy as np
 
 from kfpde.geometry import Points
 from kfpde.kernels.ranks import ALONE, Ranks
-from kfpde.nonlinear.context import Kernels, SolveContext
+from kfpde.nonlinear.context import Kernels, SolveContext, count_of
+from kfpde.nonlinear.division import graded_sample
 from kfpde.nonlinear.rounding_floor import least_spacing
 from kfpde.nonlinear.spacing import Spacing
 from kfpde.nonlinear.spots import spots_of
@@ -39,13 +40,14 @@ def fewer_points(
         spacing.lengths = ranks.joined(lengths)
     low, high = np.quantile(spacing.lengths, [0.02, 0.98])
     if high < 2.5 * low:
-        if ranks.size > 1 and evenness(own_scales) > _AS_EVEN * evenness(scales):
+        if ranks.size == 1:
+            return context.domain.sample_scaled(count, scales, seed)
+        if evenness(own_scales) > _AS_EVEN * evenness(scales):
             return count  # Of which each rank places only its own.
-        return context.domain.sample_scaled(count, scales, seed)
     widening = ratio ** (1 / X.shape[1])
-    first = context.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
-    widening *= (len(first) / count) ** (1 / X.shape[1])
-    return context.domain.sample_graded(lambda Y: widening * spacing(Y), scales, seed)
+    first = graded_sample(context, kernels, lambda Y: widening * spacing(Y), scales, count)
+    widening *= (count_of(first) / count) ** (1 / X.shape[1])
+    return graded_sample(context, kernels, lambda Y: widening * spacing(Y), scales, count)
 
 
 def graded_points(context: SolveContext, kernels: Kernels, count: int) -> int | Points:
@@ -65,14 +67,14 @@ def graded_points(context: SolveContext, kernels: Kernels, count: int) -> int | 
             closest = np.min([spot.distances(X) for spot in spots], axis=0)
             return np.clip(step * (closest / _GRADED) ** power, min(finest, step), step)
 
-        return context.domain.sample_graded(spacing, scales, context.settings.seed)
+        return graded_sample(context, kernels, spacing, scales, count)
 
     step, best = (1.5 * context.domain.fill * cells.prod() / count) ** (1 / dimension), None
     for _ in range(8):
-        points = sample(step)
-        if len(points) <= count and (best is None or len(points) > len(best)):
+        size = count_of(points := sample(step))
+        if size <= count and (best is None or size > count_of(best)):
             best = points
-        if 0.85 * count < len(points) <= count:
+        if 0.85 * count < size <= count:
             break
-        step *= (len(points) / (0.93 * count)) ** (1 / dimension)
+        step *= (size / (0.93 * count)) ** (1 / dimension)
     return count if best is None else best

@@ -54,19 +54,31 @@ def pattern_of(
     while True:
         held, view = _with_halos(points, lattice, layers, depths, territories), View(ranks)
         builder = Builder(held.points, held.lattice, held.home == ranks.rank, view)
+        is_short = []
         for layer, depth, is_undivided in zip(held.layers, depths, is_coarse, strict=True):
             view.enter(territories.window(depth))
             builder.add(layer, is_undivided)
-        if ranks.all(view.is_enough):
+            is_short.append(not view.is_enough)
+            view.is_enough = True
+        if not (short := np.flatnonzero(ranks.max(np.array(is_short)))).size:
             break
         _log.debug("The halo was too thin for the pattern, and is doubled.")
-        depths *= 2
+        depths = _deepened(depths, short)
     colours = 1 + ranks.max(max(each.max() for each in builder.colours))
     turns = [
         np.where(each < 0, -1, 0 if is_coarse[number] else 1 + number * colours + each)
         for number, each in enumerate(builder.colours)
     ]
     return DividedPattern(builder.pattern(neighbors), np.concatenate(turns), held, ranks)
+
+
+def _deepened(depths: np.ndarray, short: np.ndarray) -> np.ndarray:
+    """A level needs all before it as deep as itself. On graded points most are deeper already."""
+    deeper = depths.copy()
+    for level in short:
+        own = depths[level] if depths[level] < math.inf else depths[: level + 1].min()
+        deeper[: level + 1] = np.maximum(deeper[: level + 1], 2 * own)
+    return deeper
 
 
 def _depth(layer: Layer, points: np.ndarray, so_far: int) -> float:

@@ -61,6 +61,18 @@ def less_product(
 
 
 @compiled_part
+def _less_earlier(
+    upper: np.ndarray, edges: Any, segment: int, i: int, columns: np.ndarray, j: int
+) -> Any:
+    """The tile at (i, j), less what all earlier rows give it, with its segment's sign."""
+    tile = _scaled(load_tile(columns, i, j), -1.0)
+    for earlier in range(segment + 1):
+        start, stop = edges[earlier], min(edges[earlier + 1], i)
+        tile = less_product(_scaled(tile, -1.0), upper, i, columns, j, start, stop)
+    return tile
+
+
+@compiled_part
 def _pivot(matrix: np.ndarray, i: int, floors: np.ndarray, inverse: np.ndarray) -> int:
     """Factor the 4 × 4 block at (i, i), and return how many of its rows were lost to rounding."""
     lost = 0
@@ -98,10 +110,7 @@ def eliminate(
             u01 = u02 = u03 = u12 = u13 = u23 = 0.0
             first = i // 8 * 8
             for j in range(first, width, LANES):
-                tile = _scaled(load_tile(matrix, i, j), -1.0)
-                for earlier in range(segment + 1):
-                    start, stop = edges[earlier], min(edges[earlier + 1], i)
-                    tile = less_product(_scaled(tile, -1.0), matrix, i, matrix, j, start, stop)
+                tile = _less_earlier(matrix, edges, segment, i, matrix, j)
                 if j == first:
                     store_tile(matrix, i, j, tile)
                     lost += _pivot(matrix, i, floors, inverse)
@@ -131,10 +140,7 @@ def forward_substitute(
     for segment in range(3):
         for i in range(edges[segment], edges[segment + 1], 4):
             for j in range(0, width, LANES):
-                tile = _scaled(load_tile(columns, i, j), -1.0)
-                for earlier in range(segment + 1):
-                    start, stop = edges[earlier], min(edges[earlier + 1], i)
-                    tile = less_product(_scaled(tile, -1.0), upper, i, columns, j, start, stop)
+                tile = _less_earlier(upper, edges, segment, i, columns, j)
                 a = tile[0] * inverse[i]
                 b = (tile[1] - upper[i, i + 1] * a) * inverse[i + 1]
                 c = (tile[2] - upper[i, i + 2] * a - upper[i + 1, i + 2] * b) * inverse[i + 2]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfpde.factor.divided_order import SHAKE, shared_order
-from kfpde.factor.halo import COARSE, Territories, lots, pooled
+from kfpde.factor.halo import COARSE, FEWEST_SCATTERED, Territories, lots, pooled
 from kfpde.factor.lattice import Lattice
 from kfpde.factor.ordering import distances_to, widest_first
 from kfpde.kernels.ranks import ALONE, Ranks
@@ -68,8 +68,11 @@ def maximin_levels(
 def scattered_levels(
     points: np.ndarray, given: np.ndarray, neighbors: int, ranks: Ranks = ALONE
 ) -> Iterator[Level]:
-    """The same for many points, of which each rank orders only its own. The finest are merged."""
-    order, lengths = shared_order(points, given := ranks.joined(given), ranks)
+    """The same for many points, of which each rank orders only its own. The finest are merged.
+
+    Each rank has all those `given` that may be the nearest to one of its points.
+    """
+    order, lengths = shared_order(points, given, ranks)
     # Lengths that were equal before the points were shaken must stay in one level.
     first = np.sort(ranks.joined(lengths[: neighbors + 1]))[-1 - neighbors] * (1 + 10 * SHAKE)
     number = np.maximum(_level_numbers(lengths, first), 0).astype(int)
@@ -78,13 +81,13 @@ def scattered_levels(
     np.minimum.at(spacings, number, lengths)
     spacings = ranks.min(spacings)
     # Chance leaves many fine levels so sparse that their blocks would hold a point or two.
-    share = _MERGED_FROM_IF_LATER if len(given) else _MERGED_FROM
+    share = _MERGED_FROM_IF_LATER if ranks.sum(len(given)) else _MERGED_FROM
     if (last := int(np.searchsorted(np.cumsum(counts), share * counts.sum()))) and spacings[last]:
         late = np.flatnonzero(number > last)
         number[late[_are_scattered(points[order[late]], spacings[last], ranks)]] = last
     for each in np.unique(ranks.joined(np.unique(number))):
         own = np.flatnonzero(number == each)
-        is_tiled = bool(each > 0 and ranks.sum(len(own)) >= COARSE)
+        is_tiled = bool((each > 0 or not neighbors) and ranks.sum(len(own)) >= COARSE)
         yield Level(order[own], float(spacings[each]), turns=-lengths[own], is_tiled=is_tiled)
 
 
@@ -138,10 +141,16 @@ def lattice_levels(
         if ranks.sum(len(members := np.concatenate([members, joining]))):
             period = level.period if number else None
             yield level._replace(members=members, period=period, turns=turns)
-    if ranks.sum(len(rest := np.flatnonzero(waiting))):
-        given = np.vstack([given, points[~waiting]])
-        for level in maximin_levels(points[rest], given, 0, ranks, lattice.place[rest]):
-            yield level._replace(members=rest[level.members])
+    rest, given = np.flatnonzero(waiting), np.vstack([given, points[~waiting]])
+    if (count := ranks.sum(len(rest))) >= FEWEST_SCATTERED:
+        # They are a refined patch, so each has an earlier point within a cell of the lattice.
+        depth = 2 * float(np.linalg.norm(lattice.steps))
+        given = np.vstack([given, Territories(points, ranks).halo(given, depth)])
+        last = scattered_levels(points[rest], given, 0, ranks)
+    else:
+        last = maximin_levels(points[rest], given, 0, ranks, lattice.place[rest])
+    for level in last if count else ():
+        yield level._replace(members=rest[level.members])
 
 
 def _sublattices(lattice: Lattice, neighbors: int, ranks: Ranks) -> list[Level]:
@@ -170,7 +179,7 @@ def _sublattices(lattice: Lattice, neighbors: int, ranks: Ranks) -> list[Level]:
 
 
 def _rim(lattice: Lattice, ranks: Ranks) -> np.ndarray:
-    """The points that are not nodes, or that lack a next node in some direction."""
+    """The points whose nearest node is missing, or lacks a next one in some direction."""
     nodes, is_node = lattice.nodes, lattice.is_node
     if ranks.size > 1:
         halo = Territories(nodes.T.astype(float), ranks).halo(nodes.compress(is_node, 1).T, 1)
@@ -186,4 +195,4 @@ def _rim(lattice: Lattice, ranks: Ranks) -> np.ndarray:
     for axis in range(filled.ndim):
         for shift in -1, 1:
             inner &= np.roll(padded, shift, axis)[(slice(1, -1),) * filled.ndim]
-    return np.flatnonzero(~(inner.ravel()[place[: len(lattice.place)]] & lattice.is_node))
+    return np.flatnonzero(~inner.ravel()[place[: len(lattice.place)]])

@@ -114,7 +114,7 @@ def layers_of(
         if lattice is not None and ranks.sum(lattice.is_node[stage].sum()) > total / 3:
             levels = lattice_levels(own, lattice.take(stage), given, least, ranks)
         elif count >= max(FEWEST_SCATTERED, total / 3):
-            levels = scattered_levels(own, given, least, ranks)
+            levels = scattered_levels(own, ranks.joined(given), least, ranks)
         else:
             key = np.zeros(len(own), np.int8) if total >= FEWEST_SORTED else None
             levels = maximin_levels(own, given, least, ranks, key)
@@ -162,7 +162,8 @@ class Builder:
             cut = cut_by_tile(members, around.reach)
             bounds, owned = self._place(level, cut, is_undivided)
             view.keep_to_tiles(tile_side(around.reach))
-            view.needs(self._corners(level), 0.0, of_level=True)
+            if view.ranks.size > 1:
+                view.needs(self._corners(level), 0.0, of_level=True)
             numbers = lots(self._placed[bounds[owned]])
             numbers -= view.ranks.min(numbers.min(initial=np.iinfo(np.uint64).max))
             parents = around.parents(self._placed, bounds, Wanted(owned, numbers, owned, is_whole))

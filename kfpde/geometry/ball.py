@@ -20,6 +20,7 @@ from kfpde.geometry.lattice import Spacing, check_capacity
 from kfpde.geometry.points import Contacts, Points
 from kfpde.geometry.search import normalized, norms, thin
 from kfpde.geometry.shape import Shape, side_at_depth
+from kfpde.geometry.territory import Territory
 
 # Quasi-random candidates for each point of a ball of more than three axes.
 _CANDIDATES = 4
@@ -169,7 +170,11 @@ class _HighBall(Ball):
         )
 
     def _sample_graded(
-        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+        self,
+        spacing: Spacing,
+        scales: np.ndarray,
+        rng: np.random.Generator,
+        territory: Territory | None = None,
     ) -> Points:
         sizes = spacing(self._draw_inside(256, rng))
         typical = np.mean(sizes ** -len(self.axes)) ** (-1 / len(self.axes))

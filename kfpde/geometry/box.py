@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import Any
 
@@ -137,16 +138,24 @@ class Box(Solid):
         return self._lattice(np.maximum(np.round(self._extent / steps), 2) + 1)
 
     def _sample_graded(
-        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+        self,
+        spacing: Spacing,
+        scales: np.ndarray,
+        rng: np.random.Generator,
+        territory: Territory | None = None,
     ) -> Points:
         cells, relative = graded_cells(self._extent / scales, spacing, self._draw_inside(256, rng))
         # Every face refines the same lattice, so the points of neighbouring faces line up.
         faces = itertools.product((0, 1, None), repeat=len(self.axes))
-        points = [self._refine_face(ends, cells, relative) for ends in faces]
+        points = [self._refine_face(ends, cells, relative, territory) for ends in faces]
         return self._with_faces(np.concatenate(points))
 
     def _refine_face(
-        self, ends: tuple[int | None, ...], cells: np.ndarray, spacing: Spacing
+        self,
+        ends: tuple[int | None, ...],
+        cells: np.ndarray,
+        spacing: Spacing,
+        territory: Territory | None,
     ) -> np.ndarray:
         """Points inside the face that lies at ends[k] of axis k, or spans it where that is None."""
         free = [axis for axis, end in enumerate(ends) if end is None]
@@ -157,7 +166,13 @@ class Box(Solid):
             X[:, free] += ticks * (self._extent / cells)[free]
             return X
 
-        return place(refine(cells[free], lambda t: spacing(place(t)))[0]) if free else corner
+        survey = None
+        if territory is not None and len(free) == len(ends):
+            lattice = {"origin": self.bounds[0], "steps": self._extent / cells}
+            survey = functools.partial(territory.meets_cells, **lattice)
+        return (
+            place(refine(cells[free], lambda t: spacing(place(t)), survey)[0]) if free else corner
+        )
 
     def _draw_boundary(self, count: int, rng: np.random.Generator) -> Points:
         if len(self.axes) == 1:

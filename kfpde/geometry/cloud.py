@@ -16,6 +16,7 @@ from kfpde.geometry.gaps import clear_of_boundary
 from kfpde.geometry.lattice import Spacing
 from kfpde.geometry.points import Contacts, Points, as_points
 from kfpde.geometry.search import clearance, distinct_rows, nearest, normalized, norms, thin
+from kfpde.geometry.territory import Territory
 
 
 class PointCloud(Domain):
@@ -136,7 +137,11 @@ class PointCloud(Domain):
         return self._thinned(steps, np.ones(self.size), rng)
 
     def _sample_graded(
-        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+        self,
+        spacing: Spacing,
+        scales: np.ndarray,
+        rng: np.random.Generator,
+        territory: Territory | None = None,
     ) -> Points:
         return self._thinned(scales, spacing(self._all.coordinates), rng)
 

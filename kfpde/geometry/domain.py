@@ -23,7 +23,7 @@ from kfpde.geometry.lattice import (
     proportions,
 )
 from kfpde.geometry.points import Contacts, Points, as_points
-from kfpde.geometry.territory import Territory
+from kfpde.geometry.territory import Share, Territory
 
 State = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -124,7 +124,18 @@ class Domain(ABC):
         """Points whose spacing in x / scales follows `spacing(X)`, for X within the bounds."""
         if not callable(spacing):
             raise ProblemError("spacing must be a function of an (n, axes) array of points.")
+        scales = checks.axis_scales(scales, self.axes)
+        return self._sample_graded(self._checked(spacing), scales, checks.generator(seed))
 
+    def _graded_share(
+        self, spacing: Spacing, scales: np.ndarray, seed: int, territory: Territory
+    ) -> Share:
+        """Those points of `sample_graded` that lie in the territory, or on the boundary."""
+        rng = checks.generator(seed)
+        points = self._sample_graded(self._checked(spacing), scales, rng, territory)
+        return Share(territory.share_of(points), territory)
+
+    def _checked(self, spacing: Spacing) -> Spacing:
         def checked_spacing(X: np.ndarray) -> np.ndarray:
             X = np.clip(X, *self.bounds)
             values = checks.real_array(spacing(X) if len(X) else [], "spacing(X)")
@@ -132,8 +143,7 @@ class Domain(ABC):
                 raise ProblemError("spacing(X) must give a positive, finite number for each row.")
             return np.broadcast_to(values, len(X))
 
-        scales = checks.axis_scales(scales, self.axes)
-        return self._sample_graded(checked_spacing, scales, checks.generator(seed))
+        return checked_spacing
 
     def sample_inside(self, n: int, seed: int = 0) -> np.ndarray:
         """Independent uniform draws from the interior, of shape (n, axes)."""
@@ -168,8 +178,13 @@ class Domain(ABC):
 
     @abstractmethod
     def _sample_graded(
-        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
-    ) -> Points: ...
+        self,
+        spacing: Spacing,
+        scales: np.ndarray,
+        rng: np.random.Generator,
+        territory: Territory | None = None,
+    ) -> Points:
+        """Given a `territory`, it may leave out the interior points beyond that."""
 
     @abstractmethod
     def _draw_boundary(self, count: int, rng: np.random.Generator) -> Points:

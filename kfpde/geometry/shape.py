@@ -131,10 +131,14 @@ class Shape(Domain):
         return points
 
     def _sample_graded(
-        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+        self,
+        spacing: Spacing,
+        scales: np.ndarray,
+        rng: np.random.Generator,
+        territory: Territory | None = None,
     ) -> Points:
         cells, relative = graded_cells(self._extent / scales, spacing, self._draw_inside(256, rng))
-        return self._sample_cells(cells, relative, rng)
+        return self._sample_cells(cells, relative, rng, territory=territory)
 
     def _sample_cells(
         self,
@@ -206,9 +210,8 @@ class Shape(Domain):
             if territory is None:
                 return deep | ~far, deep
             # Cells across the territory's edge are surveyed again, so that none grows beyond it.
-            low, high = (territory.box - origin) / steps
-            beyond = np.maximum(low - centers, centers - high).max(axis=1)
-            return (deep | ~far) & (beyond < size), deep & (beyond < -size / 2)
+            meets, is_within = territory.meets_cells(centers, size, origin, steps)
+            return (deep | ~far) & meets, deep & is_within
 
         local = None if spacing is None else lambda ticks: spacing(origin + ticks * steps)
         ticks, keep = refine(cells, local, survey)

@@ -20,6 +20,7 @@ from kfpde.geometry.lattice import (
     graded_cells,
 )
 from kfpde.geometry.points import Contacts, Points
+from kfpde.geometry.territory import Territory
 from kfpde.geometry.usage import usage
 
 
@@ -139,7 +140,11 @@ class SpaceTime(Domain):
         return self._layers(self.space._sample_steps(steps[:-1], rng), layers)
 
     def _sample_graded(
-        self, spacing: Spacing, scales: np.ndarray, rng: np.random.Generator
+        self,
+        spacing: Spacing,
+        scales: np.ndarray,
+        rng: np.random.Generator,
+        territory: Territory | None = None,
     ) -> Points:
         if isinstance(self.space, Box):
             return self._from_hull(self._hull._sample_graded(spacing, scales, rng))

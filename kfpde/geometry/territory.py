@@ -44,9 +44,35 @@ class Territory(NamedTuple):
         contacts = np.searchsorted(kept, index), piece, normal
         return Points(points.axes, X[kept], contacts, points.parts)
 
+    def meets_cells(
+        self, centers: np.ndarray, size: float, origin: np.ndarray, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Which cells of a lattice may reach into it, and which lie inside. They count in steps."""
+        low, high = (self.box - origin) / steps
+        beyond = np.maximum(low - centers, centers - high).max(axis=1)
+        return beyond < size, beyond < -size / 2
+
     def count(self, share: Points) -> int:
         """The points of the whole sample."""
         return int(self.ranks.sum(int(self.holds(share.coordinates).sum())))
+
+
+class Share(Points):
+    """One rank's part of a sample of `total` points: its `territory`, and the whole boundary."""
+
+    territory: Territory
+    total: int
+
+    def __init__(self, points: Points, territory: Territory) -> None:
+        super().__init__(points.axes, points.coordinates, points.contacts, points.parts)
+        object.__setattr__(self, "territory", territory)
+        object.__setattr__(self, "total", territory.count(points))
+
+    def whole(self) -> Points:
+        """For a level that is too small to divide."""
+        is_rim = self._on_boundary()
+        inside = self.territory.ranks.joined(self.coordinates[~is_rim])
+        return self.select(is_rim)._with_interior(inside)
 
 
 def territory_of(X: np.ndarray, scales: np.ndarray, ranks: Ranks) -> Territory:

@@ -8,6 +8,7 @@ from kfpde.backends.options import Sparse
 from kfpde.discretize.balanced_collocation import collocated_with_balances
 from kfpde.errors import ProblemError
 from kfpde.geometry import Points
+from kfpde.geometry.territory import Share
 from kfpde.kernels.ranks import ALONE
 from kfpde.nonlinear.backend_choice import check_capacity, is_dense, is_divided, most_dense_points
 from kfpde.nonlinear.context import Kernels, SolveContext, count_of
@@ -62,7 +63,7 @@ def _collocated(
 
 def final_points(context: SolveContext, request: int | Points, kernels: Kernels) -> Points:
     """The points asked for, less those that the sparse back end could not tell apart."""
-    asked = count_of(request)
+    asked, request = count_of(request), request.whole() if isinstance(request, Share) else request
     if not isinstance(context.settings.backend, Sparse) and is_dense(context, kernels, asked):
         check_capacity(context, kernels, asked)
         return context.sample(request, kernels) if isinstance(request, int) else request

@@ -12,6 +12,7 @@ import numpy as np
 
 from kfpde.discretize.balances import Balancing
 from kfpde.geometry import Domain, Points
+from kfpde.geometry.territory import Share
 from kfpde.kernels.covariance import Covariance, metric_of
 from kfpde.kernels.distortion import warped
 from kfpde.kernels.ranks import ALONE, Ranks
@@ -29,6 +30,8 @@ _LOAD_PROBES = 200
 
 
 def count_of(request: int | Points) -> int:
+    if isinstance(request, Share):
+        return request.total
     return request if isinstance(request, int) else len(request)
 
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from kfpde.discretize.divided_balances import divided_with_balances
 from kfpde.geometry import Points
-from kfpde.geometry.territory import Territory, territory_of
+from kfpde.geometry.lattice import Spacing
+from kfpde.geometry.territory import Share, Territory, territory_of
 from kfpde.kernels.distortion import warped
+from kfpde.nonlinear.backend_choice import is_divided
 from kfpde.nonlinear.context import Kernels, SolveContext, count_of
 from kfpde.nonlinear.rounding_floor import thinned
 from kfpde.problem import Collocation
@@ -43,13 +45,31 @@ def shared_collocation(
         return own, left_out
 
 
+def graded_sample(
+    context: SolveContext, kernels: Kernels, spacing: Spacing, scales: np.ndarray, count: int
+) -> Points:
+    """About `count` points at this spacing. If ranks are to divide them, each places its own."""
+    domain, seed, draws = context.domain, context.settings.seed, _draw_count(context, count)
+    if count <= draws or not is_divided(context, kernels, count):
+        return domain.sample_graded(spacing, scales, seed)
+    widening = (count / draws) ** (1 / len(scales))
+    sketch = domain.sample_graded(lambda X: widening * spacing(X), scales, seed)
+    territory = territory_of(sketch.coordinates, scales, context.ranks)
+    return domain._graded_share(spacing, scales, seed, territory)
+
+
+def _draw_count(context: SolveContext, count: int) -> int:
+    return int(np.clip(_DRAWN_SHARE * count, 2 * _DRAWS, context.ranks.size * _DRAWS))
+
+
 def _share(
     context: SolveContext, request: int | Points, kernels: Kernels
 ) -> tuple[Points, Territory]:
     """This rank's territory, and its points with those of the whole boundary."""
+    if isinstance(request, Share):
+        return request, request.territory
     ranks, domain, scales = context.ranks, context.domain, context.scales(kernels)
-    draws = int(np.clip(_DRAWN_SHARE * count_of(request), 2 * _DRAWS, ranks.size * _DRAWS))
-    warps = next(iter(kernels.values())).warps
+    draws, warps = _draw_count(context, count_of(request)), next(iter(kernels.values())).warps
     if isinstance(request, int) and not domain.size:
         even = territory_of(domain.sample_inside(draws), scales, ranks)
         share = domain._sample_share(request, scales, context.settings.seed, even)

@@ -104,7 +104,9 @@ def _refined(last: Level, count: float) -> Plan | None:
         X, scales = last.course.points().coordinates, context.scales(last.plan.kernels)
         where = context.domain, X, scales, found.spacing, *found.mixture[:2]
         points = refined_for_mixed_degree(*where, count, context.settings.seed)
-    return points and last.plan._replace(points=points, guess=last.guess, roughness=found.roughness)
+    if points is None:
+        return None
+    return last.plan._replace(points=points, guess=last.guess, roughness=found.roughness)
 
 
 def _change(level: Level) -> float:

@@ -81,6 +81,9 @@ def cases():
     problem = kf.Problem(ell, [kf.Equation(lambda u: u.laplacian), kf.Dirichlet(corner)])
     yield "corner", problem, {"points": 8000}, X, error(corner(*X.T))
 
+    problem = kf.Problem(ell, problem.conditions, poisson().fields)
+    yield "graded", problem, {"accuracy": 2e-5}, X, error(corner(*X.T))
+
     beam = cantilever()
     tip, wanted = beam.figures["tip"]
     X, size = beam.probes(), {"points": 3000}

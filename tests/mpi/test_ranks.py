@@ -32,6 +32,7 @@ OTHERS = {f"random {name}": "" for name in ON_A_LATTICE} | {
     "beam": "balance",
     "layer": "thin layers along x",
     "corner": "a singularity at the corner",
+    "graded": "a singularity at the corner",
 }
 
 
@@ -149,7 +150,9 @@ def test_a_table_has_each_point_once(folder, results):
 
 def test_no_rank_holds_an_array_of_all_points(monkeypatch):
     monkeypatch.chdir(ROOT)
-    runs = (benchmark.launch(size, "watched", 25_000 * size, "elliptic") for size in (2, 4))
+    runs = (
+        benchmark.launch(size, "watched", 25_000 * size, "elliptic", "corner") for size in (2, 4)
+    )
     for few, many in zip(*runs, strict=True):
         assert max(many["lengths"].values()) > 25_000
         assert not benchmark.undivided_arrays(few["lengths"], many["lengths"], 100_000)

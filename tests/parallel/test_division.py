@@ -36,6 +36,9 @@ OFF_A_LATTICE = {
     "crowded in a corner": SQUARE.sample(8000, "random").coordinates ** 2,
     "round a periodic axis": SQUARE.sample_scaled(10_000, [1, 1]).on("interior"),
     "random in a bar": DOMAINS["bar"][0].sample(7000, "random").coordinates,
+    "a patch in a lattice": SQUARE.sample_graded(
+        lambda X: np.where(np.hypot(*(X - 0.4).T) < 0.2, 0.0037, 0.0075), 1.0
+    ).coordinates,
 }
 
 
@@ -135,9 +138,31 @@ def test_points_factors_and_predictions_do_not_depend_on_the_ranks(name, size):
     assert_alike(name, size)
 
 
-@pytest.mark.parametrize(("name", "size"), [*zip(OFF_A_LATTICE, [4, 3, 3, 2], strict=True)])
+@pytest.mark.parametrize(("name", "size"), [*zip(OFF_A_LATTICE, [4, 3, 3, 2, 3], strict=True)])
 def test_nor_do_they_off_a_lattice(name, size):
     assert_alike(name, size)
+
+
+@pytest.mark.parametrize("name", ["square", "notch and pinhole", "bar"])
+def test_ranks_place_the_graded_points_of_one_process(name):
+    domain = DOMAINS[name][0]
+    scales = np.ones(len(domain.axes))
+
+    def spacing(X):
+        return np.clip(0.05 * np.linalg.norm(X - 0.5, axis=1), 0.002, 0.01) * 8 ** (X.shape[1] - 2)
+
+    def placed(ranks):
+        territory = territory_of(whole.coordinates, scales, ranks)
+        own = domain._graded_share(spacing, scales, 0, territory)
+        made = domain._sample_graded(spacing, scales, np.random.default_rng(0), territory)
+        return own.total, len(made.on("interior")), own.whole()
+
+    whole = domain.sample_graded(spacing, scales)
+    totals, made, joined = zip(*on_ranks(4, placed), strict=True)
+    assert totals == (len(whole),) * 4 and max(made) < 0.4 * len(whole)
+    for part in "interior", "boundary":
+        one, many = (np.unique(each.on(part), axis=0) for each in (whole, joined[1]))
+        assert np.array_equal(one, many)
 
 
 def test_ranks_find_the_maximin_order_together():

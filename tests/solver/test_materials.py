@@ -8,6 +8,8 @@ import pytest
 import kfpde as kf
 from benchmarks.cases import materials, sources, vectors
 from benchmarks.cases.case import unit_square
+from kfpde.discretize.cells import triangulate
+from kfpde.discretize.integrals import face_areas
 
 pytestmark = pytest.mark.filterwarnings("error::kfpde.AccuracyWarning")
 
@@ -45,6 +47,23 @@ def test_a_default_solve(make, bound):
     assert not case.exact or case.variation_error(solution) < bound
     for figure, value in case.figures.values():
         assert figure(solution) == pytest.approx(value, rel=bound)
+
+
+def test_graded_interfaces_lose_no_heat():
+    """The two sides must integrate the flux at the same points, however close those are."""
+    case = materials.junction()
+    assert case.variation_error(kf.solve(case.problem, accuracy=3e-5)) < 3e-5
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_cells_of_graded_points_have_every_boundary_point(dimension):
+    box, least = kf.Box(**dict.fromkeys("xyz"[:dimension], (0, 1))), 1e-5
+    points = box.sample_graded(lambda X: least + 0.3 * np.linalg.norm(X, axis=1), 1.0)
+    X, on_boundary = points.coordinates, points._on_boundary()
+    faces = triangulate(X, on_boundary, box.contains).outer_faces
+    assert np.array_equal(np.unique(faces), np.flatnonzero(on_boundary))
+    area = np.linalg.norm(face_areas(X, faces), axis=1).sum() / (dimension - 1)
+    assert area == pytest.approx(2 * dimension)
 
 
 def test_a_region_on_both_sides_of_a_thin_layer_is_named():
