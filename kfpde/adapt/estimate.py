@@ -27,7 +27,7 @@ _USUAL_GRADED, _USUAL_SPREAD, _USUAL_GATHERED = 5.0, 4.2, 2.5
 _MATERN_ORDER = 3.5
 # The share of a high degree's order to trust, and a singularity's error over its innovations.
 _TRUSTED_SHARE, _AT_A_SINGULARITY = 0.8, 8.0
-# What a level of mixed degree usually gains at least.
+# What a level of mixed degree usually gains at least, if its singular points are held.
 _MIXED_GAIN = 8.0
 _TRIMMED = 4
 _WORTH_NAMING = 0.03
@@ -169,7 +169,8 @@ def _extrapolated(levels: Sequence[Level]) -> np.ndarray:
     seen = np.log(differences[0] / differences[-1]) / steps[0] if len(steps) > 1 else None
     if finest.mixture:
         sizes = finest.plan.probes.variations(finest.values)
-        return np.maximum(differences[-1] / _MIXED_GAIN, sizes * finest.mixture.doubt)
+        gain = _MIXED_GAIN if finest.mixture.is_held else 1.0
+        return np.maximum(differences[-1] / gain, sizes * finest.mixture.doubt)
     if finest.plan.extra_degrees and finest.structure and levels[-2].structure:
         sizes = finest.plan.probes.variations(finest.values)
         return sizes * high_degree_error(levels[-2], finest, differences[-1] / sizes)

@@ -116,15 +116,15 @@ class Mixture(NamedTuple):
 
     `indicator` is each point's share of the error under its own degree, and `is_singular` marks
     the places that no degree resolves. `doubt` is the relative error that the level shows by
-    itself. `in_cones` sums the indicator round those places, and `is_stagnant` if that has
-    hardly fallen since the last level.
+    itself, and `in_cones` sums the indicator round those places. It `is_held` if a value is
+    prescribed at each that matters: what leaks from any other spreads over the whole domain.
     """
 
     indicator: np.ndarray
     is_singular: np.ndarray
     doubt: float
     in_cones: float
-    is_stagnant: bool
+    is_held: bool
 
 
 class Structure(NamedTuple):

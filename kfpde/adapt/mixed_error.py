@@ -22,9 +22,11 @@ _PER_DEVIATION, _DRAWS, _PER_DRIFT = 2.0, 4, 0.5
 # A cone's points are this many times closer than the widest, and so many spacings from its tip.
 _GRADED, _CORE = 6.0, 10.0
 # Their indicators fall by the first number in a level. If not, the error is the second times them.
-_FALLING, _PER_DETAIL = 3.0, 10.0
+_FALLING, _PER_DETAIL = 1.7, 10.0
 # The error, in spacings, that a singularity leaves whose points can be no closer.
 _AT_THE_FLOOR = 3.0
+# A singular point matters from this share of the largest indicator, and so many points are near it.
+_MAJOR, _NEAR = 0.1, 25
 
 
 class Pass(NamedTuple):
@@ -58,7 +60,8 @@ def mixture_of(
     if is_singular.any():
         distances, tip = nearest(factors.embedded[is_singular], factors.embedded)
         is_in_cone &= (distances > _CORE * factors.spacing[is_singular][tip])[:, 0]
-    in_cones = float(indicator[is_in_cone].sum())
+    # The first such level has the points of another degree, and no cones yet.
+    in_cones = 0.0 if before is None else float(indicator[is_in_cone].sum())
     is_stagnant = before is not None and _FALLING * in_cones > before.in_cones > 0
     draws, steps = system.draw(_DRAWS, np.random.default_rng(0)), factors.spacing / side
     doubt = max(
@@ -67,7 +70,22 @@ def mixture_of(
         _PER_DETAIL * in_cones * is_stagnant,
         np.minimum(indicator, _AT_THE_FLOOR * steps)[steps < 3 * LEAST_IF_MIXED].max(initial=0),
     )
-    return Mixture(indicator, is_singular, float(doubt), in_cones, is_stagnant)
+    is_major = is_singular & (indicator > _MAJOR * indicator.max())
+    return Mixture(
+        indicator, is_singular, float(doubt), in_cones, _are_held(backend, draws, is_major)
+    )
+
+
+def _are_held(backend: MixedDegreeBackend, draws: np.ndarray, is_chosen: np.ndarray) -> bool:
+    """Whether each of these points is near one at which the posterior leaves a value no freedom."""
+    X = backend.factors.embedded
+    is_fixed = np.zeros(len(X), bool)
+    for name, (_, measured) in backend.fields.items():
+        is_still = np.abs(draws[backend.slices[name]]).max(axis=1) <= 1e-12 * backend.rms_of(
+            name, draws
+        )
+        is_fixed[measured.owner[is_still & (measured.of_constant() != 0)]] = True
+    return bool(is_fixed[nearest(X, X[is_chosen], _NEAR)[1]].any(axis=1).all())
 
 
 def _indicators(cloud: Cloud, sizes: np.ndarray, is_singular: np.ndarray) -> np.ndarray:

@@ -26,6 +26,8 @@ from kfpde.nonlinear.discrete_solution import prior_mean, solve_with
 from kfpde.nonlinear.slab_solutions import SlabSolutions
 
 _PASSES, _MOST_FAILURES, _AVERAGED = 3, 2, 8
+# A pass has gone astray if it moves this many times further than the passes and the level before.
+_ASTRAY = 5.0
 # Under the usual degree, a solution's innovations of a high degree are mostly its own error.
 _BENEFIT_OF_DOUBT = 0.1
 # Where the points are this many times closer than before, the last level says nothing of the
@@ -74,8 +76,11 @@ class _Degrees:
             found[name] = np.maximum(usual, rough), np.where(is_unseen, np.inf, doubt * high)
         return found
 
+    def as_observed(self, z: np.ndarray) -> dict[str, _Roughness]:
+        return {name: self._observed(name, z) for name in self._fields}
+
     def relearned(self, z: np.ndarray) -> dict[str, _Roughness]:
-        """From a solution on these points."""
+        """From a solution on these points, less what looks like a false source."""
         found, is_singular = {}, self.singular_points(z)
         for name, cloud in self.usual.clouds.items():
             own, observed = is_singular[cloud.index], self._observed(name, z)
@@ -131,6 +136,7 @@ def _solved(plan: Plan, coarser: Level, extra_degrees: int) -> Level | None:
         found = degrees.at_first(z, coarser)
     least = max(_BELOW_CHANGE * coarser.structure.change, _LEAST)
     sizes, values, passes = plan.probes.variations(coarser.values), coarser.values, 0
+    learn, most = degrees.relearned, _ASTRAY * coarser.structure.change
     for _ in range(_PASSES + _MOST_FAILURES):
         with context.monitor.phase("factor"):
             backend = degrees.backend(found, plan.probes.by_field(least * sizes))
@@ -138,12 +144,17 @@ def _solved(plan: Plan, coarser: Level, extra_degrees: int) -> Level | None:
             least *= _RAISED
             continue
         with context.monitor.phase("error estimates", absorb=True):
-            course, before, passes = SlabSolutions([stage], []), values, passes + 1
-            values = plan.probes.values(context, course)
-            if passes == _PASSES:
-                last = Pass(backend, stage, values, distance(values, before, sizes))
+            new = plan.probes.values(context, course := SlabSolutions([stage], []))
+            drift = distance(new, values, sizes)
+            if passes and drift > most:  # It was real roughness, as of a face across a notch.
+                learn, most = degrees.as_observed, np.inf
+                found = learn(guess.values)
+                continue
+            if (passes := passes + 1) == _PASSES:
+                last = Pass(backend, stage, new, drift)
                 return Level(plan, course, _structure(plan, degrees, last, coarser))
-            guess, found = stage, degrees.relearned(stage.values)
+            guess, values, most = stage, new, max(most, _ASTRAY * drift)
+            found = learn(stage.values)
     return None
 
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kfpde.adapt.balanced_level import distance
 from kfpde.adapt.goal import AT_CAP, Goal
 from kfpde.adapt.levels import Level, Plan
 from kfpde.adapt.mixed_level import solve_mixed
@@ -19,9 +20,10 @@ from kfpde.solver.planner import Planner
 
 # The degree is mixed once the levels agree this well, if the usual one would need so many times the
 # points. Its error is taken to fall with a power of the count between the last two numbers.
-_RESOLVED, _FAR, _RATES = 3e-3, 12.0, (1.8, 3.5)
-# Of how far the last level moved: a first mixed one that moves further has begun to leak.
-_APART = 3.0
+_RESOLVED, _FAR, _RATES = 5e-3, 12.0, (1.8, 3.5)
+# Of how far the last usual level moved: a mixed one that lies further from it has a leak. The
+# pilot has no points to spare for the singularities, and may lie further, unless one is not held.
+_APART, _APART_AT_FIRST, _APART_IF_FREE = 1.5, 3.0, 0.4
 # Much of a level's gain is the depth at its singularities, which takes few points.
 _GROWTH = 1.6
 # A level's memory over that of the usual degree.
@@ -52,25 +54,32 @@ def suits_mixed_degree(goal: Goal, levels: Sequence[Level]) -> bool:
 def mixed_degree(goal: Goal, usual: Planner, again: Plan, last: Level) -> Planner | None:
     """Try it on the last level's points `again`. Unless that agrees, it leaves no trace."""
     pilot = solve_mixed(again._replace(is_graded=True), last, EXTRA_DEGREES[2])
-    if pilot is None or _change(pilot) > _APART * _change(last):
+    if pilot is None or pilot.mixture is None:
         return None
-    return MixedDegreePlanner(goal, usual, pilot)
+    most = (_APART_AT_FIRST if pilot.mixture.is_held else _APART_IF_FREE) * _change(last)
+    return MixedDegreePlanner(goal, usual, last, pilot) if _change(pilot) <= most else None
 
 
 class MixedDegreePlanner(Planner):
-    """It goes on from the `pilot`, and gives way to the `usual` planner once it stops gaining."""
+    """It goes on from the `pilot`, which has the points of the `start`.
+
+    It gives way to the `usual` planner once it strays from that level, or stops gaining.
+    """
 
     extra_patience = 2
 
-    def __init__(self, goal: Goal, usual: Planner, pilot: Level) -> None:
-        self._goal, self._usual, self._pilot = goal, usual, pilot
+    def __init__(self, goal: Goal, usual: Planner, start: Level, pilot: Level) -> None:
+        self._goal, self._usual, self._start, self._pilot = goal, usual, start, pilot
 
     def first(self) -> Plan:
         return self._pilot.plan
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
         level = solve_mixed(plan, self._mixed(levels)[-1], EXTRA_DEGREES[2])
-        return level or self._usual.solve(plan, levels)
+        known, most = self._start.values, _APART * _change(self._start)
+        if level and distance(level.values, known, plan.probes.variations(known)) <= most:
+            return level
+        return self._usual.solve(plan, levels)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         last, cap = self._mixed(levels)[-1], self._goal.cap
@@ -85,9 +94,8 @@ class MixedDegreePlanner(Planner):
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         found = levels[-1].structure
         mixtures = [each.mixture for each in self._mixed(levels) if each.mixture]
-        is_leaking = all(each.is_stagnant for each in mixtures[-2:])
-        is_idle = len(mixtures) > 3 and mixtures[-1].doubt > mixtures[-4].doubt / 4
-        if found and found.mixture and not (is_leaking or is_idle) and fits(found.bytes, _GROWTH):
+        is_idle = len(mixtures) > 3 and mixtures[-1].doubt > mixtures[-4].doubt / 2
+        if found and found.mixture and not is_idle and fits(found.bytes, _GROWTH):
             return self
         return self._usual.successor(levels, count)
 

@@ -53,7 +53,7 @@ _NEARLY_ALL = 0.5
 _UNSEEN_WEIGHT = 100.0
 # Gauss–Newton stops this far below a level's likely error, unless that level is the one asked for.
 _BELOW_ERROR = 1e-3
-# A mixed degree that fails on one level may yet pay on a finer one.
+# A mixed degree that is refused on one level may yet pay on a finer one.
 _MIXED_TRIALS = 2
 
 
@@ -276,10 +276,9 @@ class ScaleFreePlanner(Planner):
             return raised
         if not self._mixed_trials or not suits_mixed_degree(goal, levels):
             return None
-        if self._stays_even(levels) and not last.plan.extra_degrees:
-            return None
-        self._mixed_trials -= 1
-        return mixed_degree(goal, self, self._plan(last.course.points(), last), last)
+        mixed = mixed_degree(goal, self, self._plan(last.course.points(), last), last)
+        self._mixed_trials = 0 if mixed else self._mixed_trials - 1
+        return mixed
 
     def _on_a_line(self, levels: Sequence[Level]) -> Planner:
         """There the direct solver soon meets rounding, so Matérn kernels find the last digits."""
