@@ -101,7 +101,7 @@ def _solved(plan: Plan, laws: Sequence[BalanceLaw], coarser: Level | None) -> Le
         structure = Structure(
             learned(factors.clouds, {n: found[n].whitened for n in fields}, plan.probes.is_kin),
             factors.spacing,
-            worst_indicator(factors, details),
+            _indicator(factors, details),
             balanced,
             collocated,
             gap,
@@ -133,7 +133,7 @@ def _balances(stage: DiscreteSolution, collocation: Collocation) -> tuple[Balanc
     return balances_of(collocation, z, collocation.plain.parameters_at(stage.parameters.estimates))
 
 
-def worst_indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:
+def _indicator(factors: PointFactors, details: dict[str, np.ndarray]) -> np.ndarray:
     """At each point, that of the worst field in any region that the point belongs to."""
     indicator = np.zeros(len(factors.spacing))
     for cloud in {id(each): each for each in factors.clouds.values()}.values():

@@ -114,13 +114,11 @@ class Plan(NamedTuple):
 class Mixture(NamedTuple):
     """What a level of mixed degree found out besides.
 
-    `indicator` is each point's share of the error under its own degree, and `is_singular` marks
-    the places that no degree resolves. `doubt` is the relative error that the level shows by
-    itself, and `in_cones` sums the indicator round those places. It `is_held` if a value is
-    prescribed at each that matters: what leaks from any other spreads over the whole domain.
+    `is_singular` marks the points that no degree resolves, and `in_cones` sums the indicator round
+    them. It `is_held` if a value is prescribed at each that matters: what leaks from any other
+    spreads over the whole domain. `doubt` is the relative error that the level shows by itself.
     """
 
-    indicator: np.ndarray
     is_singular: np.ndarray
     doubt: float
     in_cones: float

@@ -38,9 +38,23 @@ class Pass(NamedTuple):
     drift: float
 
 
+def mixed_indicator(
+    last: Pass, is_singular: np.ndarray, size_of: Mapping[str, float]
+) -> np.ndarray:
+    """Each point's share of the error, under its own degree."""
+    factors = last.backend.factors
+    side, indicator = np.ptp(factors.embedded, axis=0).max(), np.zeros(len(factors.spacing))
+    for name, cloud in factors.clouds.items():
+        details = last.backend.details(name, last.stage.values) / size_of[name]
+        own = _indicators(cloud, details * np.sqrt(cloud.spacing / side), is_singular[cloud.index])
+        indicator[cloud.index] = np.maximum(indicator[cloud.index], own)
+    return indicator
+
+
 def mixture_of(
     last: Pass,
     system: DirectSystem,
+    indicator: np.ndarray,
     is_singular: np.ndarray,
     size_of: Mapping[str, float],
     before: Mixture | None,
@@ -51,11 +65,6 @@ def mixture_of(
     since each inherits it. It shows only in details that do not fall.
     """
     backend, factors = last.backend, last.backend.factors
-    side, indicator = np.ptp(factors.embedded, axis=0).max(), np.zeros(len(factors.spacing))
-    for name, cloud in factors.clouds.items():
-        details = backend.details(name, last.stage.values) / size_of[name]
-        own = _indicators(cloud, details * np.sqrt(cloud.spacing / side), is_singular[cloud.index])
-        indicator[cloud.index] = np.maximum(indicator[cloud.index], own)
     is_in_cone = _GRADED * factors.spacing < factors.spacing.max()
     if is_singular.any():
         distances, tip = nearest(factors.embedded[is_singular], factors.embedded)
@@ -63,17 +72,16 @@ def mixture_of(
     # The first such level has the points of another degree, and no cones yet.
     in_cones = 0.0 if before is None else float(indicator[is_in_cone].sum())
     is_stagnant = before is not None and _FALLING * in_cones > before.in_cones > 0
-    draws, steps = system.draw(_DRAWS, np.random.default_rng(0)), factors.spacing / side
+    draws = system.draw(_DRAWS, np.random.default_rng(0))
+    steps = factors.spacing / np.ptp(factors.embedded, axis=0).max()
     doubt = max(
         _PER_DEVIATION * max(backend.rms_of(name, draws) / size for name, size in size_of.items()),
         _PER_DRIFT * last.drift,
         _PER_DETAIL * in_cones * is_stagnant,
         np.minimum(indicator, _AT_THE_FLOOR * steps)[steps < 3 * LEAST_IF_MIXED].max(initial=0),
     )
-    is_major = is_singular & (indicator > _MAJOR * indicator.max())
-    return Mixture(
-        indicator, is_singular, float(doubt), in_cones, _are_held(backend, draws, is_major)
-    )
+    is_held = _are_held(backend, draws, is_singular & (indicator > _MAJOR * indicator.max()))
+    return Mixture(is_singular, float(doubt), in_cones, is_held)
 
 
 def _are_held(backend: MixedDegreeBackend, draws: np.ndarray, is_chosen: np.ndarray) -> bool:
@@ -81,9 +89,8 @@ def _are_held(backend: MixedDegreeBackend, draws: np.ndarray, is_chosen: np.ndar
     X = backend.factors.embedded
     is_fixed = np.zeros(len(X), bool)
     for name, (_, measured) in backend.fields.items():
-        is_still = np.abs(draws[backend.slices[name]]).max(axis=1) <= 1e-12 * backend.rms_of(
-            name, draws
-        )
+        sizes = np.abs(draws[backend.slices[name]]).max(axis=1)
+        is_still = sizes <= 1e-12 * backend.rms_of(name, draws)
         is_fixed[measured.owner[is_still & (measured.of_constant() != 0)]] = True
     return bool(is_fixed[nearest(X, X[is_chosen], _NEAR)[1]].any(axis=1).all())
 

@@ -10,9 +10,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kfpde.adapt.balanced_level import distance, neighbor_count, solver_of, worst_indicator
+from kfpde.adapt.balanced_level import distance, neighbor_count, solver_of
 from kfpde.adapt.levels import Level, Plan, Structure
-from kfpde.adapt.mixed_error import Pass, mixture_of
+from kfpde.adapt.mixed_error import Pass, mixed_indicator, mixture_of
 from kfpde.adapt.roughness import averaged, inherited, learned
 from kfpde.adapt.singular_points import SingularityTest, self_similar_shares
 from kfpde.backends.direct import DirectSystem
@@ -159,20 +159,21 @@ def _solved(plan: Plan, coarser: Level, extra_degrees: int) -> Level | None:
 
 
 def _structure(plan: Plan, degrees: _Degrees, last: Pass, coarser: Level) -> Structure:
-    """All but its mixture is as the usual degree sees it, so that such a level can follow."""
+    """Its roughness is as the usual degree sees it."""
     factors, (backend, stage, values, _) = degrees.usual, last
     size_of = plan.probes.by_field(sizes := plan.probes.variations(values))
-    found = {n: factors.innovations(n, stage.values[backend.slices[n]]) for n in backend.fields}
-    details = {n: each.whitened * each.deviation / size_of[n] for n, each in found.items()}
+    whitened = {
+        name: factors.innovations(name, stage.values[where]).whitened
+        for name, where in backend.slices.items()
+    }
     system = backend.system_for(stage.fit.rows, plan.context.monitor)
     assert isinstance(system, DirectSystem)
     is_singular = degrees.singular_points(stage.values)
+    indicator = mixed_indicator(last, is_singular, size_of)
     return Structure(
-        roughness=learned(
-            factors.clouds, {n: found[n].whitened for n in found}, plan.probes.is_kin
-        ),
+        roughness=learned(factors.clouds, whitened, plan.probes.is_kin),
         spacing=factors.spacing,
-        indicator=worst_indicator(factors, details),
+        indicator=indicator,
         balanced=values,
         collocated=values,
         gap=0.0,
@@ -182,5 +183,5 @@ def _structure(plan: Plan, degrees: _Degrees, last: Pass, coarser: Level) -> Str
         bytes=system.analysis.bytes,
         balances=(),
         innovation=0.0,
-        mixture=mixture_of(last, system, is_singular, size_of, coarser.mixture),
+        mixture=mixture_of(last, system, indicator, is_singular, size_of, coarser.mixture),
     )

@@ -21,9 +21,11 @@ from kfpde.solver.planner import Planner
 # The degree is mixed once the levels agree this well, if the usual one would need so many times the
 # points. Its error is taken to fall with a power of the count between the last two numbers.
 _RESOLVED, _FAR, _RATES = 5e-3, 12.0, (1.8, 3.5)
-# Of how far the last usual level moved: a mixed one that lies further from it has a leak. The
-# pilot has no points to spare for the singularities, and may lie further, unless one is not held.
+# Of how far the last usual level moved: a mixed one that lies further from it has a leak. The pilot
+# has no points to spare for the singularities. One that no value holds nearly always leaks.
 _APART, _APART_AT_FIRST, _APART_IF_FREE = 1.5, 3.0, 0.4
+# On fewer points the cones would starve the rest.
+_FEWEST = 2000
 # Much of a level's gain is the depth at its singularities, which takes few points.
 _GROWTH = 1.6
 # A level's memory over that of the usual degree.
@@ -44,7 +46,7 @@ def suits_mixed_degree(goal: Goal, levels: Sequence[Level]) -> bool:
     if last.plan.extra_degrees:  # The usual degree would lose the digits that this one has gained.
         return True
     # In a solid or a flow, balances gain as much at a tenth of the cost.
-    if formulation.width > 1 or levels[-2].structure is None:
+    if formulation.width > 1 or last.size < _FEWEST or levels[-2].structure is None:
         return False
     gain = _change(levels[-2]) / (found.change + 1e-300)
     rate = np.clip(math.log(gain + 1e-300) / math.log(last.size / levels[-2].size), *_RATES)
@@ -54,10 +56,15 @@ def suits_mixed_degree(goal: Goal, levels: Sequence[Level]) -> bool:
 def mixed_degree(goal: Goal, usual: Planner, again: Plan, last: Level) -> Planner | None:
     """Try it on the last level's points `again`. Unless that agrees, it leaves no trace."""
     pilot = solve_mixed(again._replace(is_graded=True), last, EXTRA_DEGREES[2])
-    if pilot is None or pilot.mixture is None:
+    if pilot is None or not _agrees(pilot, last, _APART_AT_FIRST):
         return None
-    most = (_APART_AT_FIRST if pilot.mixture.is_held else _APART_IF_FREE) * _change(last)
-    return MixedDegreePlanner(goal, usual, last, pilot) if _change(pilot) <= most else None
+    return MixedDegreePlanner(goal, usual, last, pilot)
+
+
+def _agrees(mixed: Level, usual: Level, share: float) -> bool:
+    assert mixed.mixture is not None
+    apart = distance(mixed.values, usual.values, usual.plan.probes.variations(usual.values))
+    return apart <= (share if mixed.mixture.is_held else _APART_IF_FREE) * _change(usual)
 
 
 class MixedDegreePlanner(Planner):
@@ -76,10 +83,10 @@ class MixedDegreePlanner(Planner):
 
     def solve(self, plan: Plan, levels: Sequence[Level]) -> Level:
         level = solve_mixed(plan, self._mixed(levels)[-1], EXTRA_DEGREES[2])
-        known, most = self._start.values, _APART * _change(self._start)
-        if level and distance(level.values, known, plan.probes.variations(known)) <= most:
+        if level and _agrees(level, self._start, _APART):
             return level
-        return self._usual.solve(plan, levels)
+        assert self._start.structure is not None
+        return self._usual.solve(plan._replace(roughness=self._start.structure.roughness), levels)
 
     def finer(self, levels: Sequence[Level], count: int) -> Plan | str:
         last, cap = self._mixed(levels)[-1], self._goal.cap
@@ -94,7 +101,7 @@ class MixedDegreePlanner(Planner):
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         found = levels[-1].structure
         mixtures = [each.mixture for each in self._mixed(levels) if each.mixture]
-        is_idle = len(mixtures) > 3 and mixtures[-1].doubt > mixtures[-4].doubt / 2
+        is_idle = len(mixtures) > 4 and mixtures[-1].doubt > mixtures[-4].doubt / 2
         if found and found.mixture and not is_idle and fits(found.bytes, _GROWTH):
             return self
         return self._usual.successor(levels, count)
@@ -110,7 +117,7 @@ def _refined(last: Level, count: float) -> Plan | None:
         return None
     with context.monitor.phase("refinement"):
         X, scales = last.course.points().coordinates, context.scales(last.plan.kernels)
-        where = context.domain, X, scales, found.spacing, *found.mixture[:2]
+        where = context.domain, X, scales, found.spacing, found.indicator, found.mixture.is_singular
         points = refined_for_mixed_degree(*where, count, context.settings.seed)
     if points is None:
         return None

@@ -182,6 +182,8 @@ class ScaleFreePlanner(Planner):
                 return OVER_BUDGET
         if not cost_of(levels, count).fits:
             return "More points would not fit in memory. Ask for less."
+        # A mixed degree that has given way may have learned a leak.
+        last = next(level for level in reversed(levels) if not level.mixture)
         return self._plan(count, last) if is_even else self._graded(last, count)
 
     def beyond(self, levels: Sequence[Level], count: int) -> Plan:
