@@ -137,7 +137,7 @@ def insulated_half():
         (rippled, 1e-6, 16_000),
         (lambda: rippled("weak", 12.0), 1e-9, 16_000),
         (insulated_half, 1e-6, 25_000),
-        (materials.inclusion, 1e-7, 15_000),
+        (materials.inclusion, 1e-8, 15_000),
     ],
 )
 def test_a_tight_accuracy_is_met(make, accuracy, most):
