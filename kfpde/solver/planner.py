@@ -7,6 +7,9 @@ from collections.abc import Sequence
 
 from kfpde.adapt.levels import Level, Plan
 
+# A step to the cap may be so short that it shows only the scatter between two sets of points.
+_TOO_CLOSE = 0.85
+
 
 class Planner(ABC):
     """`extra_patience` is how many more levels than usual may pass without a gain."""
@@ -38,7 +41,10 @@ class Planner(ABC):
 
     def comparable(self, levels: Sequence[Level]) -> list[Level]:
         """The levels that the last one's error is estimated from, with that one last."""
-        return [*(level for level in levels[:-1] if not level.course.failure), levels[-1]]
+        coarser, last = [level for level in levels[:-1] if not level.course.failure], levels[-1]
+        if len(coarser) > 1 and coarser[-1].size > _TOO_CLOSE * last.size:
+            coarser.pop()
+        return [*coarser, last]
 
     def successor(self, levels: Sequence[Level], count: int) -> Planner:
         """Who plans the level of so many points."""

@@ -12,6 +12,7 @@ from benchmarks.cases.case import Case, rms, unit_square
 from benchmarks.cases.engineering import LAPLACE, advection, corner, cube, helmholtz
 from benchmarks.cases.inverse import decay
 from benchmarks.cases.paper import elliptic
+from benchmarks.cases.singular import jump
 from kfpde.kernels.distortion import Spot, Warp, pulled_back
 from kfpde.kernels.functionals import Functionals, derivative
 from kfpde.nonlinear.context import SolveContext
@@ -135,6 +136,12 @@ def test_a_jump_in_the_boundary_values():
     problem = kf.Problem(unit_square(), [LAPLACE, kf.Dirichlet(lambda x, y: jnp.arctan2(y, x))])
     case = Case(problem, {"u": lambda x, y: np.arctan2(y, x)})
     assert case.relative_error(kf.solve(problem, accuracy=3e-3)) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_short_last_step_to_the_cap_is_no_reason_to_refuse():
+    case = jump()
+    assert case.variation_error(kf.solve(case.problem, 15_000, accuracy=1e-4)) < 1e-4
 
 
 def test_a_thin_layer_takes_few_points(thin_layer):

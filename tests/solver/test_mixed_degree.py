@@ -137,10 +137,11 @@ def insulated_half():
         (rippled, 1e-6, 16_000),
         (lambda: rippled("weak", 12.0), 1e-9, 16_000),
         (insulated_half, 1e-6, 25_000),
-        (materials.inclusion, 1e-8, 15_000),
+        (materials.inclusion, 1e-8, 25_000),
     ],
 )
 def test_a_tight_accuracy_is_met(make, accuracy, most):
+    """The usual degree misses each of these on 25,000 points."""
     solution = kf.solve((case := make()).problem, accuracy=accuracy)
     assert case.variation_error(solution) < accuracy and len(solution.points) < most
     assert "more degrees" in repr(solution)
