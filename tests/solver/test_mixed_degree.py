@@ -43,7 +43,7 @@ def harmonic(X, power):
 
 
 def test_a_singularity_among_ripples_takes_few_points(root):
-    """The usual degree needs over 25,000."""
+    """The usual degree needs about 20,000."""
     error = ROOT.variation_error(root)
     assert error < 3e-6 and len(root.points) < 12_000
     assert error / 2 < root.error_estimate < 10 * error
