@@ -137,7 +137,6 @@ def insulated_half():
         (rippled, 1e-6, 16_000),
         (lambda: rippled("weak", 12.0), 1e-9, 16_000),
         (insulated_half, 1e-6, 25_000),
-        (materials.inclusion, 1e-8, 25_000),
     ],
 )
 def test_a_tight_accuracy_is_met(make, accuracy, most):
@@ -145,6 +144,12 @@ def test_a_tight_accuracy_is_met(make, accuracy, most):
     solution = kf.solve((case := make()).problem, accuracy=accuracy)
     assert case.variation_error(solution) < accuracy and len(solution.points) < most
     assert "more degrees" in repr(solution)
+
+
+@pytest.mark.slow
+def test_each_region_has_its_own_degrees():
+    solution = kf.solve((case := materials.inclusion()).problem, 20_000, accuracy=1e-8)
+    assert case.variation_error(solution) < 1e-9 and "more degrees" in repr(solution)
 
 
 @pytest.mark.slow
